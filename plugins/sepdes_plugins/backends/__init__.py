@@ -1,0 +1,1 @@
+"""Backends for Σ φ_k(Δt A) v_k, one to a file."""

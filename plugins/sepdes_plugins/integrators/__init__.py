@@ -1,0 +1,1 @@
+"""Time integrators, one to a file."""

@@ -1,0 +1,1 @@
+"""From the equation to the system that integrators advance."""

@@ -1,0 +1,1 @@
+"""The equation and its data, in UFL."""

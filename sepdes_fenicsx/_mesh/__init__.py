@@ -1,0 +1,1 @@
+"""Meshes with named groups, and the files they come from."""

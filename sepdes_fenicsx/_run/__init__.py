@@ -1,0 +1,1 @@
+"""Advancing paths, and keeping their statistics."""

@@ -1,0 +1,1 @@
+"""Studies that couple several simulations on the same Brownian paths."""
