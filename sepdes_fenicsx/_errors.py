@@ -1,0 +1,75 @@
+"""The errors that a program may want to catch, and checks of plain arguments."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+
+class PluginError(ValueError):
+    """A plugin is unknown, broken, installed twice, or was given an unknown option."""
+
+
+class ToleranceError(RuntimeError):
+    """A backend or a linear solver cannot meet its tolerance."""
+
+
+class BlowUpError(FloatingPointError, RuntimeError):
+    """A path left the range of floating-point numbers."""
+
+    def __init__(self, time: float, seed: int, path: int) -> None:
+        super().__init__(time, seed, path)
+        self.time, self.seed, self.path = time, seed, path
+
+    def __str__(self) -> str:
+        return (
+            f"Path {self.path} of seed {self.seed} blew up (is not finite) at t = {self.time:g}. "
+            f"Repeat it with run(seed={self.seed}, path={self.path}). Try a smaller dt or an "
+            "integrator made for stiff or fast-growing drifts, and check that the drift and the "
+            "noise coefficient are defined for every value that u takes."
+        )
+
+
+def number(value: Any, name: str) -> float:
+    """`value` as a finite float."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, but is {value!r}.")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, but is {value!r}.")
+    return float(value)
+
+
+def positive(value: Any, name: str) -> float:
+    """`value` as a finite float above zero."""
+    if number(value, name) <= 0:
+        raise ValueError(f"{name} must be positive, but is {value!r}. Pass a number above 0.")
+    return float(value)
+
+
+def integer(value: Any, name: str, minimum: int = 1) -> int:
+    """`value` as an int of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer of at least {minimum}, but is {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, but is {value!r}.")
+    return int(value)
+
+
+def choice(value: Any, name: str, known: Collection[str]) -> str:
+    """`value`, which must be one of `known`."""
+    if not isinstance(value, str) or value not in known:
+        raise ValueError(f"{name}={value!r} is unknown. Use one of {', '.join(map(repr, known))}.")
+    return value
+
+
+def multiple(span: Any, span_name: str, step: float, step_name: str) -> int:
+    """The number of steps in `span`, which must be whole up to rounding."""
+    ratio = positive(span, span_name) / step
+    count = round(ratio)
+    if count < 1 or abs(ratio - count) > 1e-12 * count:
+        raise ValueError(
+            f"{span_name} = {span!r} is not a multiple of {step_name} = {step!r}. Use "
+            f"{span_name} = {max(count, 1) * step:.15g}, or "
+            f"{step_name} = {span / math.ceil(ratio)!r}."
+        )
+    return count

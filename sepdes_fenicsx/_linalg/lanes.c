@@ -1,0 +1,112 @@
+/* Kernels on COUNT vectors of type T: adjacent paths of row-major blocks that are w paths wide.
+   kernels.py instantiates this file for 16, 8, 4, 2 and 1 paths. */
+
+#define EACH _Pragma("GCC unroll 8") for (int l = 0; l < COUNT; l++)
+#define ROW(block, i) ((T *)((block) + (int64_t)(i) * w))
+
+/* sum = (row i of a sparse matrix) x. Two partial sums hide the latency of the additions. */
+INLINE void NAME(row)(T *sum, const Sparse *a, int64_t i, const double *x, int64_t w) {
+  const int32_t *column = a->column;
+  const double *value = a->value;
+  int64_t k = a->start[i], end = a->start[i + 1];
+  T other[COUNT];
+  EACH sum[l] = other[l] = (T){0};
+  for (; k + 1 < end; k += 2) {
+    EACH sum[l] += value[k] * ROW(x, column[k])[l];
+    EACH other[l] += value[k + 1] * ROW(x, column[k + 1])[l];
+  }
+  if (k < end) EACH sum[l] += value[k] * ROW(x, column[k])[l];
+  EACH sum[l] += other[l];
+}
+
+INLINE void NAME(terms)(int64_t n, int64_t w, int64_t first, const Sparse *a, const double *x,
+                        double scale, const int64_t terms, const double *weights,
+                        double *const *blocks, double *out) {
+  for (int64_t i = 0; i < n; i++) {
+    T sum[COUNT];
+    EACH sum[l] = (T){0};
+    if (a) {
+      NAME(row)(sum, a, i, x + first, w);
+      EACH sum[l] *= scale;
+    }
+    for (int64_t j = 0; j < terms; j++)
+      EACH sum[l] += ROW(weights + first, j)[l] * ROW(blocks[j] + first, i)[l];
+    EACH ROW(out + first, i)[l] = sum[l];
+  }
+}
+
+/* out = scale a x + sum of weights[j] blocks[j], in one pass. The matrix may be absent. */
+static void NAME(combine)(int64_t n, int64_t w, int64_t first, const Sparse *matrix,
+                          const double *x, double scale, int64_t terms, const double *weights,
+                          double *const *blocks, double *out) {
+  /* A local copy and constant counts let the compiler keep everything in registers. */
+  const Sparse copy = matrix ? *matrix : (Sparse){0}, *a = matrix ? &copy : 0;
+#define WITH(count) NAME(terms)(n, w, first, a, x, scale, count, weights, blocks, out)
+  if (terms == 0) WITH(0);
+  else if (terms == 2) WITH(2);
+  else if (terms == 3) WITH(3);
+  else WITH(terms);
+#undef WITH
+}
+
+/* out[j] = the dot product of blocks[j] and y, path by path. */
+static void NAME(dots)(int64_t n, int64_t w, int64_t first, int64_t terms, double *const *blocks,
+                       const double *y, double *out) {
+  for (int64_t top = 0; top < n; top += 128) /* These rows of y stay in cache. */
+    for (int64_t j = 0; j < terms; j++) {
+      T sum[COUNT];
+      EACH sum[l] = (T){0};
+      for (int64_t i = top; i < n && i < top + 128; i++)
+        EACH sum[l] += ROW(blocks[j] + first, i)[l] * ROW(y + first, i)[l];
+      EACH ROW(out + first, j)[l] += sum[l];
+    }
+}
+
+/* Eliminates one panel from the transposed system: its rows are final, and update later ones. */
+INLINE void NAME(scatter)(const int rows, int64_t top, int64_t count, const int32_t *column,
+                          const double *value, double *x, int64_t w) {
+  T own[PANEL][COUNT];
+  PIVOTS(r) {
+    EACH own[r][l] = ROW(x, top + r)[l];
+    PIVOTS(q) if (q < r) EACH own[r][l] -= value[r * rows + q] * own[q][l];
+    if (r) EACH ROW(x, top + r)[l] = own[r][l];
+  }
+  for (int64_t k = rows; k < count; k++) {
+    T *target = ROW(x, column[k]), sum[COUNT];
+    EACH sum[l] = target[l];
+    PIVOTS(r) EACH sum[l] -= value[k * rows + r] * own[r][l];
+    EACH target[l] = sum[l];
+  }
+}
+
+/* Solves for the rows of one panel, all later rows being known. */
+INLINE void NAME(gather)(const int rows, int64_t top, int64_t count, const int32_t *column,
+                         const double *value, const double *scale, double *x, const int32_t *to,
+                         double *out, int64_t w) {
+  T own[PANEL][COUNT];
+  PIVOTS(r) EACH own[r][l] = scale[top + r] * ROW(x, top + r)[l];
+  for (int64_t k = count - 1; k >= rows; k--) {
+    T known[COUNT];
+    EACH known[l] = ROW(x, column[k])[l];
+    PIVOTS(r) EACH own[r][l] -= value[k * rows + r] * known[l];
+  }
+  PIVOTS(back) {
+    const int r = rows - 1 - back;
+    PIVOTS(q) if (q < r) EACH own[q][l] -= value[r * rows + q] * own[r][l];
+    EACH ROW(x, top + r)[l] = ROW(out, to[top + r])[l] = own[r][l];
+  }
+}
+
+/* out[to] = upper^-1 scale lower^-T b[from], with x as workspace. */
+static void NAME(solve)(int64_t n, int64_t w, int64_t first, const Panels *lower,
+                        const double *scale, const Panels *upper, const int32_t *from,
+                        const int32_t *to, const double *b, double *x, double *out) {
+  for (int64_t i = 0; i < n; i++) EACH ROW(x + first, i)[l] = ROW(b + first, from[i])[l];
+  for (int64_t p = 0; p < *lower->count; p++) BY_HEIGHT(NAME(scatter), lower, p, x + first, w);
+  for (int64_t p = *upper->count - 1; p >= 0; p--)
+    BY_HEIGHT(NAME(gather), upper, p, scale, x + first, to, out + first, w);
+}
+
+#undef NAME
+#undef T
+#undef COUNT
