@@ -1,0 +1,81 @@
+"""A ParaView collection: an index of times, and a folder of VTU frames beside it."""
+
+import re
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+from dolfinx import fem
+
+from .files import MARK, PARTIAL, claim, is_marked, on_root, write_atomically
+from .sampling import gather
+from .vtu import Grid
+
+_HEAD = (
+    f'<?xml version="1.0"?>\n<!-- {MARK} -->\n'
+    '<VTKFile type="Collection" version="1.0">\n<Collection>\n'
+).encode()
+_TAIL = b"</Collection>\n</VTKFile>\n"
+
+
+class Pvd:
+    """The index only ever lists frames that are complete on disk."""
+
+    def __init__(
+        self, path: Path, V: fem.FunctionSpace, cell_data: dict[str, np.ndarray], keep: int
+    ) -> None:
+        self._path, self._comm = path, V.mesh.comm
+        self._folder = path.with_name(f"{path.stem}_frames")
+        self._entries: list[bytes] = []
+        self._grid = Grid(V, cell_data)
+        self.frames = on_root(self._comm, path, lambda: self._open(keep))
+
+    def write(self, index: int, t: float, fields: dict[str, np.ndarray], paths: int) -> None:
+        whole = {name: gather(self._comm, values) for name, values in fields.items()}
+
+        def write_frame() -> int:
+            claim(self._frame(index))
+            write_atomically(self._frame(index), self._grid.encode(whole, paths))
+            self._entries[index : index + 1] = [self._entry(index, t)]
+            self._write_index()
+            return len(self._entries)
+
+        self.frames = on_root(self._comm, self._path, write_frame)
+
+    def _open(self, keep: int) -> int:
+        claim(self._path)
+        claim(self._folder, Path.is_dir)
+        found = {f for f in self._folder.glob("*.vtu") if re.fullmatch(r"\d{6,}", f.stem)}
+        for frame in sorted(found):
+            claim(frame)
+        self._folder.mkdir(exist_ok=True)
+        probe = self._folder / PARTIAL
+        probe.touch()  # an unwritable folder fails now, not after the first step
+        for index, t in enumerate(self._times()[:keep] if keep else []):
+            if not is_marked(self._frame(index)):
+                break
+            self._entries.append(self._entry(index, t))
+            found.remove(self._frame(index))
+        self._write_index()
+        for stale in [*found, *self._folder.glob(f"*{PARTIAL}")]:
+            stale.unlink()
+        return len(self._entries)
+
+    def _times(self) -> list[float]:
+        try:
+            entries = ElementTree.parse(self._path).iter("DataSet")
+            return [float(entry.attrib["timestep"]) for entry in entries]
+        except (FileNotFoundError, ElementTree.ParseError, KeyError, ValueError):
+            return []  # `frames` tells the caller that nothing could be kept
+
+    def _frame(self, index: int) -> Path:
+        return self._folder / f"{index:06d}.vtu"
+
+    def _entry(self, index: int, t: float) -> bytes:
+        file = quoteattr(f"{self._folder.name}/{self._frame(index).name}")
+        return f'<DataSet timestep="{float(t)!r}" file={file}/>\n'.encode()
+
+    def _write_index(self) -> None:
+        claim(self._path)
+        write_atomically(self._path, [_HEAD, b"".join(self._entries), _TAIL])

@@ -1,0 +1,48 @@
+"""Observables as plain CSV."""
+
+import csv
+import hashlib
+import io
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .files import write_atomically
+
+
+class Table:
+    """A CSV file has no room for a mark, so a hidden file beside it holds its checksum."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._record = path.with_name(f".{path.name}.sepdes")
+
+    def is_ours(self, path: Path) -> bool:
+        if not (path.is_file() and self._record.is_file()):
+            return False
+        return _checksum(path.read_bytes()) in self._record.read_bytes().split()
+
+    def remove(self) -> None:
+        self.path.unlink(missing_ok=True)
+        self._record.unlink(missing_ok=True)
+
+    def write(
+        self, times: np.ndarray, observables: dict[str, np.ndarray], paths: Sequence[int]
+    ) -> None:
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(["path", "time", *observables])
+        columns = [np.reshape(v, (len(paths), len(times))) for v in observables.values()]
+        for i, path in enumerate(paths):
+            rows = np.column_stack([times, *(column[i] for column in columns)])
+            writer.writerows([path, *row] for row in rows.tolist())
+        new = text.getvalue().encode()
+        # With both on record, the file is ours wherever the run is killed.
+        versions = [new, self.path.read_bytes()] if self.path.exists() else [new]
+        write_atomically(self._record, [_checksum(version) + b"\n" for version in versions])
+        write_atomically(self.path, [new])
+
+
+def _checksum(content: bytes) -> bytes:
+    return hashlib.sha256(content).hexdigest().encode()

@@ -1,0 +1,132 @@
+"""A function space as one VTK unstructured grid, and its frames as raw binary VTU."""
+
+import sys
+from xml.sax.saxutils import quoteattr
+
+import basix
+import basix.ufl
+import numpy as np
+import scipy.sparse
+from dolfinx import cpp, fem
+
+from .files import MARK
+from .sampling import basis, gather, geometry_element, owned_cells, positions
+
+# VTK's numbers for the linear cell and for the Lagrange cell of any degree.
+_CELL_TYPES = {
+    "interval": (3, 68),
+    "triangle": (5, 69),
+    "quadrilateral": (9, 70),
+    "tetrahedron": (10, 71),
+    "hexahedron": (12, 72),
+}
+
+
+class Grid:
+    """The whole mesh, on rank 0. Making it is collective.
+
+    VTK has one set of equispaced nodes for both shape and values. Taking the higher of the two
+    degrees represents both exactly.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, cell_data: dict[str, np.ndarray]) -> None:
+        mesh, element = V.mesh, V.element.basix_element
+        comm, cells, shape = mesh.comm, owned_cells(mesh), mesh.topology.cell_name()
+        self._cellwise = element.degree == 0
+        degree = max(element.degree, geometry_element(mesh).degree)
+        nodal = basix.ufl.element(
+            "Lagrange",
+            shape,
+            degree,
+            basix.LagrangeVariant.equispaced,
+            discontinuous=element.discontinuous and not self._cellwise,
+            dtype=mesh.geometry.x.dtype,
+        )
+        order = _vtk_order(mesh.topology.cell_type, nodal.dim, degree)
+        reference = nodal.basix_element.points[order]
+        nodes = gather(comm, _global_dofs(fem.functionspace(mesh, nodal), cells)[:, order])
+        dofs = gather(comm, _global_dofs(V, cells))
+        x = gather(comm, positions(mesh, cells, reference))
+        self._cell_data = {name: gather(comm, values) for name, values in cell_data.items()}
+
+        _, first, connectivity = np.unique(nodes.ravel(), return_index=True, return_inverse=True)
+        cell, node = np.divmod(first, nodal.dim)
+        self._points = x[cell, node]
+        self._cells = {
+            "connectivity": connectivity,
+            "offsets": nodal.dim * np.arange(1, len(nodes) + 1),
+            "types": np.full(len(nodes), _CELL_TYPES[shape][degree > 1], dtype=np.uint8),
+        }
+        size = V.dofmap.index_map.size_global
+        if self._cellwise:
+            self._sample = _rows(np.ones(dofs.shape), dofs, size)
+        else:
+            # Rounding makes the weights of coinciding nodes exactly 0 and 1.
+            weights = basis(element, reference)
+            weights = np.where(abs(weights - weights.round()) < 1e-13, weights.round(), weights)
+            self._sample = _rows(weights[node], dofs[cell], size)
+
+    def encode(self, fields: dict[str, np.ndarray], paths: int) -> list[bytes | memoryview]:
+        """The file of one frame, from values in the global order of the dofs."""
+        sampled = {name: self._sample @ values for name, values in fields.items()}
+        sections = {
+            "FieldData": {"paths": np.array([paths], dtype=np.int64)},
+            "Points": {"Points": self._points},
+            "Cells": self._cells,
+            "PointData": {} if self._cellwise else sampled,
+            "CellData": (sampled if self._cellwise else {}) | self._cell_data,
+        }
+        # Arrays are stored last first: in the other order meshio can mistake one for another.
+        offset = sum(8 + a.nbytes for arrays in sections.values() for a in arrays.values())
+        xml: list[str] = []
+        data: list[bytes | memoryview] = []
+        for section, arrays in sections.items():
+            active = next(iter(sampled), None)
+            shown = section in ("PointData", "CellData") and active in arrays
+            xml.append(f"<{section} Scalars={quoteattr(str(active))}>" if shown else f"<{section}>")
+            for name, array in arrays.items():
+                offset -= 8 + array.nbytes
+                xml.append(_array_tag(name, array, offset))
+                data[:0] = [np.uint64(array.nbytes).tobytes(), np.ascontiguousarray(array).data]
+            xml.append(f"</{section}>")
+            if section == "FieldData":
+                points, cells = len(self._points), len(self._cells["types"])
+                xml.append(f'<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">')
+        head = [
+            f'<?xml version="1.0"?>\n<!-- {MARK} -->',
+            '<VTKFile type="UnstructuredGrid" version="1.0" header_type="UInt64" '
+            f'byte_order="{sys.byteorder.title()}Endian">\n<UnstructuredGrid>',
+            *xml,
+            '</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">\n_',
+        ]
+        return ["\n".join(head).encode(), *data, b"\n</AppendedData>\n</VTKFile>\n"]
+
+
+def _array_tag(name: str, array: np.ndarray, offset: int) -> str:
+    kind = {"f": "Float", "i": "Int", "u": "UInt"}[array.dtype.kind]
+    components = f' NumberOfComponents="{array.shape[1]}"' if array.ndim > 1 else ""
+    return (
+        f'<DataArray type="{kind}{8 * array.itemsize}" Name={quoteattr(name)}{components} '
+        f'NumberOfTuples="{len(array)}" format="appended" offset="{offset}"/>'
+    )
+
+
+def _vtk_order(cell_type: cpp.mesh.CellType, nodes: int, degree: int) -> np.ndarray:
+    order = np.argsort(cpp.io.perm_vtk(cell_type, nodes))
+    if cell_type.name == "hexahedron":
+        # Files of version 1.0, the last that meshio reads, have the last two edges exchanged.
+        edges = order[8 : 8 + 12 * (degree - 1)].reshape(12, degree - 1)
+        edges[[10, 11]] = edges[[11, 10]]
+    return order
+
+
+def _global_dofs(V: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
+    local = V.dofmap.list[cells]
+    return V.dofmap.index_map.local_to_global(local.ravel()).reshape(local.shape)
+
+
+def _rows(weights: np.ndarray, columns: np.ndarray, size: int) -> scipy.sparse.csr_array:
+    rows, entries = np.nonzero(weights)
+    return scipy.sparse.csr_array(
+        (weights[rows, entries], (rows, columns[rows, entries])), shape=(len(weights), size)
+    )

@@ -1,0 +1,76 @@
+"""XDMF with HDF5 through DOLFINx's writer, which writes from all ranks at once."""
+
+from pathlib import Path
+
+import numpy as np
+from dolfinx import fem, io
+
+from .files import MARK, claim, is_marked, on_root, write_atomically
+from .sampling import geometry_element, owned_cells
+
+
+class Xdmf:
+    """The file is closed after each frame, so that it can be read during the run."""
+
+    def __init__(
+        self, path: Path, V: fem.FunctionSpace, cell_data: dict[str, np.ndarray], keep: int
+    ) -> None:
+        mesh, element = V.mesh, V.element.basix_element
+        remedy = f"Write to '{path.with_suffix('.pvd')}' instead."
+        if keep:
+            raise ValueError(f"The output '{path}' cannot be resumed: it is XDMF. {remedy}")
+        if ":" in path.name:
+            raise ValueError(f"XDMF cannot have ':' in the file name of the output. {remedy}")
+        degree = geometry_element(mesh).degree
+        if element.degree and (element.degree != degree or degree > 2 or element.discontinuous):
+            raise ValueError(
+                "An XDMF output holds cell values, or continuous fields of the mesh's own degree "
+                f"up to 2. Here the field has degree {element.degree} and the mesh {degree}. "
+                + remedy
+            )
+        self._path, self._mesh, self._field = path, mesh, fem.Function(V)
+        self.frames = 0
+        self._fixed = []
+        for name, values in cell_data.items():
+            space = fem.functionspace(mesh, ("DG", 0, values.shape[1:]))
+            function = fem.Function(space, name=name)
+            rows = function.x.array.reshape(-1, *values.shape[1:])
+            rows[space.dofmap.list[owned_cells(mesh), 0]] = values
+            self._fixed.append(function)
+        on_root(mesh.comm, path, self._claim)
+        self._write("w", [], 0.0)
+
+    def write(self, index: int, t: float, fields: dict[str, np.ndarray], paths: int) -> None:
+        if index != self.frames or any(set(name) & set("/:") for name in fields):
+            raise ValueError(
+                f"The XDMF output '{self._path}' cannot replace a frame, nor hold a field with "
+                "'/' or ':' in its name. Write to a .pvd file instead."
+            )
+        functions = []
+        for name, values in fields.items():
+            function = self._field.copy()
+            function.name = name
+            function.x.array[: len(values)] = values
+            function.x.scatter_forward()
+            functions.append(function)
+        self._write("a", functions + self._fixed, t)
+        self.frames += 1
+
+    def _claim(self) -> None:
+        claim(self._path)
+        claim(self._path.with_suffix(".h5"), lambda h5: h5.is_file() and is_marked(self._path))
+        write_atomically(self._path, [f"<!-- {MARK} -->\n<Xdmf/>\n".encode()])
+
+    def _write(self, mode: str, functions: list[fem.Function], t: float) -> None:
+        try:
+            with io.XDMFFile(self._mesh.comm, self._path, mode) as file:
+                if mode == "w":
+                    file.write_information("origin", MARK)
+                    file.write_mesh(self._mesh)
+                for function in functions:
+                    file.write_function(function, t)
+        except RuntimeError as error:
+            raise OSError(
+                f"Cannot write the output '{self._path}': {error} Close programs that have it "
+                "open, and check that the disk has free space."
+            ) from error
