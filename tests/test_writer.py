@@ -20,6 +20,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from paraview_probe import open_in_paraview
+from sepdes_fenicsx._output.plot import plot
 from sepdes_fenicsx._output.series import Series
 
 TIMES = [0.0, 0.1 + 0.2, 1e3 / 3]
@@ -115,6 +116,10 @@ def write_in_parallel(folder):
     fill(folder / "other.xdmf", fem.functionspace(domain, ("Lagrange", 1)), regions=regions)
     with pytest.raises(FileExistsError):
         fill(folder / "theirs.pvd", V)
+    solid = fem.Function(fem.functionspace(box("tetrahedron", domain.comm), ("DG", 0)))
+    figure = plot(solid, folder / "solid.png")
+    assert (figure is None) == (domain.comm.rank > 0)
+    assert figure is None or len(figure.axes[0].collections[0].get_paths()) == 6 * 8
 
 
 def test_two_ranks_write_one_seamless_grid_that_one_rank_resumes(tmp_path):

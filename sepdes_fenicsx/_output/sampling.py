@@ -39,6 +39,8 @@ def evaluate(
     expression: ufl.core.expr.Expr, mesh: Mesh, cells: np.ndarray, points: np.ndarray
 ) -> np.ndarray:
     """An expression at the reference points: cells × points × components."""
+    # Adding zero ties an expression of plain numbers to the mesh.
+    expression = expression + fem.Constant(mesh, np.zeros(expression.ufl_shape))
     values = fem.Expression(expression, points, comm=mesh.comm).eval(mesh, cells)
     return values.reshape(len(cells), len(points), int(np.prod(expression.ufl_shape)))
 

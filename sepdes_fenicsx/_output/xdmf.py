@@ -1,6 +1,7 @@
 """XDMF with HDF5 through DOLFINx's writer, which writes from all ranks at once."""
 
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 from dolfinx import fem, io
@@ -41,10 +42,10 @@ class Xdmf:
         self._write("w", [], 0.0)
 
     def write(self, index: int, t: float, fields: dict[str, np.ndarray], paths: int) -> None:
-        if index != self.frames or any(set(name) & set("/:") for name in fields):
+        if index != self.frames or any(set(name) & set("/:'") for name in fields):
             raise ValueError(
                 f"The XDMF output '{self._path}' cannot replace a frame, nor hold a field with "
-                "'/' or ':' in its name. Write to a .pvd file instead."
+                "a slash, colon or apostrophe in its name. Write to a .pvd file instead."
             )
         functions = []
         for name, values in fields.items():
@@ -54,7 +55,26 @@ class Xdmf:
             function.x.scatter_forward()
             functions.append(function)
         self._write("a", functions + self._fixed, t)
+        on_root(self._mesh.comm, self._path, self._merge)
         self.frames += 1
+
+    def _merge(self) -> None:
+        """DOLFINx gives each field a grid of its own, which ParaView shows as partial blocks."""
+        root = ElementTree.parse(self._path).getroot()
+        domain = root.findall("Domain")[0]
+        series, *fields = domain.findall("Grid")
+        shape = [series.findall(f".//{tag}")[0] for tag in ("Topology", "Geometry")]
+        if not self.frames:  # the mesh's grid becomes the series
+            series.clear()
+            series.attrib.update(
+                Name="run:frames", GridType="Collection", CollectionType="Temporal"
+            )
+        frame = ElementTree.SubElement(series, "Grid", Name="frame", GridType="Uniform")
+        frame.extend([*shape, *fields[0].iter("Time")])
+        for field in fields:
+            frame.extend(field.findall(".//Attribute"))
+            domain.remove(field)
+        write_atomically(self._path, [ElementTree.tostring(root, "utf-8", xml_declaration=True)])
 
     def _claim(self) -> None:
         claim(self._path)
@@ -68,7 +88,7 @@ class Xdmf:
                     file.write_information("origin", MARK)
                     file.write_mesh(self._mesh)
                 for function in functions:
-                    file.write_function(function, t)
+                    file.write_function(function, t, mesh_xpath="/Xdmf/Domain")
         except RuntimeError as error:
             raise OSError(
                 f"Cannot write the output '{self._path}': {error} Close programs that have it "

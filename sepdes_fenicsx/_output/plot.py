@@ -1,0 +1,68 @@
+"""A quick picture of fields."""
+
+import io
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from dolfinx import fem
+
+from .files import MARK, claim, on_root, write_atomically
+from .patches import patches
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def plot(
+    fields: fem.Function | Mapping[str, fem.Function],
+    path: str | os.PathLike[str] | None = None,
+    *,
+    ax: "Axes | None" = None,
+) -> "Figure | None":
+    """Draw a Function, or a panel for each of `{title: Function}`, and save it at `path` if given.
+
+    A solid shows its boundary, and a vector its magnitude, with streamlines in 2D. `ax` draws one
+    field on axes of your own. Call it on all ranks: rank 0 gets the figure and the others None.
+    """
+    named = {fields.name: fields} if isinstance(fields, fem.Function) else fields
+    if not isinstance(named, Mapping) or not all(
+        isinstance(u, fem.Function) for u in named.values()
+    ):
+        raise TypeError(
+            f"fields must be a DOLFINx Function or a dict of them, but is {fields!r}. "
+            "For a result, call result.plot()."
+        )
+    if not named:
+        raise ValueError("fields is empty. Pass at least one Function.")
+    pieces = {str(name): patches(u) for name, u in named.items()}
+    drawn = []
+
+    def draw() -> None:
+        from .panels import figure  # matplotlib is slow to import
+
+        if ax is not None and len(pieces) > 1:
+            raise ValueError(f"ax holds one field, but fields has {len(pieces)}. Leave ax out.")
+        drawn.append(figure(pieces, ax))
+        if path is not None:
+            _save(drawn[0], Path(path).expanduser())
+
+    on_root(next(iter(named.values())).function_space.mesh.comm, Path(path or ""), draw)
+    return drawn[0] if drawn else None
+
+
+def _save(figure: "Figure", file: Path) -> None:
+    kind = file.suffix.lower()
+    if kind not in (".png", ".pdf", ".svg"):
+        raise ValueError(
+            f"path = '{file}' must end in .png, .pdf or .svg. For another format, leave path out "
+            "and call savefig on the figure that is returned."
+        )
+    claim(file, lambda old: old.is_file() and MARK.encode() in old.read_bytes())
+    picture = io.BytesIO()
+    # The root figure, since axes of the user's may sit in a subfigure.
+    figure.figure.savefig(picture, format=kind[1:], bbox_inches="tight", metadata={"Creator": MARK})
+    file.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(file, [picture.getvalue()])
