@@ -24,7 +24,7 @@ from sepdes_fenicsx._output.plot import plot
 from sepdes_fenicsx._output.series import Series
 
 TIMES = [0.0, 0.1 + 0.2, 1e3 / 3]
-NAME = "a<b> & \"é\" 'c'"
+NAME = 'a<b> & "é"'
 
 
 def box(shape, comm=MPI.COMM_SELF):
@@ -85,7 +85,10 @@ def test_paraview_shows_exact_values_and_times(tmp_path):
     cases = [(box(shape), None, degree) for shape in shapes for degree in range(5)]
     for shape, gdim in [*zip(shapes, [2, 2, 2, 3, 3], strict=True), ("triangle", 3)]:
         cases += [(bent(shape, gdim), gdim - 1, degree) for degree in range(4)]
-    files = [tmp_path / "new" / f"{i} {NAME}.pvd" for i in range(len(cases))]
+    files = [tmp_path / "new" / f"{i}'s {NAME}.pvd" for i in range(len(cases))]
+    cases += [(box(shape), None, degree) for shape in shapes for degree in (0, 1)]
+    cases += [(bent("tetrahedron", 3), 2, 2), (bent("hexahedron", 3), 2, 2)]
+    files += [tmp_path / f"{i} é&.xdmf" for i in range(len(files), len(cases))]
     for file, (domain, axis, degree) in zip(files, cases, strict=True):
         V = fem.functionspace(domain, ("Lagrange" if degree else "DG", degree))
         u = owned_values(V, degree, axis)
@@ -93,12 +96,13 @@ def test_paraview_shows_exact_values_and_times(tmp_path):
         for i, t in enumerate(TIMES):
             series.write(i, t, {NAME: (1 + t) * u, "variance": -u}, paths=7)
 
-    for frames, (domain, axis, degree) in zip(open_in_paraview(files), cases, strict=True):
-        case = f"{domain.topology.cell_name()}, degree {degree}, bent along {axis}"
+    opened = open_in_paraview(files)
+    for file, frames, (domain, axis, degree) in zip(files, opened, cases, strict=True):
+        case = f"{file.suffix}, {domain.topology.cell_name()}, degree {degree}, bent along {axis}"
         assert [frame["time"] for frame in frames] == TIMES
         for frame in frames:
             assert frame["type"] == "vtkUnstructuredGrid"
-            assert frame["field_data"]["paths"] == [7]
+            assert file.suffix == ".xdmf" or frame["field_data"]["paths"] == [7]
             where, data = ("inside", "inside_data") if degree else ("centres", "cell_data")
             exact = polynomial(frame[where], degree, axis)
             for name, factor in [(NAME, 1 + frame["time"]), ("variance", -1)]:

@@ -74,6 +74,9 @@ class Xdmf:
         for field in fields:
             frame.extend(field.findall(".//Attribute"))
             domain.remove(field)
+        for item in frame.iter("DataItem"):
+            item.set("Precision", "8")  # or ParaView rounds to single precision
+        root.set("xmlns:xi", "http://www.w3.org/2001/XInclude")  # DOLFINx counts on it
         write_atomically(self._path, [ElementTree.tostring(root, "utf-8", xml_declaration=True)])
 
     def _claim(self) -> None:
