@@ -1,0 +1,210 @@
+"""A DOLFINx mesh with named boundaries and regions."""
+
+import numbers
+import unicodedata
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import dolfinx.mesh
+import numpy as np
+from dolfinx import la
+
+from .._parallel import together, total
+
+type Key = str | int
+type Where = Key | Callable[[np.ndarray], np.ndarray]
+
+
+class Domain:
+    """A mesh with named parts, which may overlap. Collective.
+
+    `boundaries` and `regions` are each DOLFINx MeshTags, or a dict from a name to a marker
+    function or to an array of local indices. The attributes of the same names map each group's
+    name (or its number, if it has none) to its local facets or cells.
+    """
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh, boundaries: Any = None, regions: Any = None):
+        _check(mesh)
+        self.mesh = mesh
+        topology, dim = mesh.topology, mesh.topology.dim
+        topology.create_entities(dim - 1)
+        topology.create_connectivity(dim - 1, dim)
+        topology.create_connectivity(dim, dim)
+        self._exterior = dolfinx.mesh.exterior_facet_indices(topology)
+        self.boundaries = self._groups(boundaries, dim - 1, "boundaries")
+        self.regions = self._groups(regions, dim, "regions")
+        # A file's named groups answer to their numbers too.
+        self._names: dict[str, dict[int, str]] = {"boundary": {}, "region": {}}
+        # Where cells of the file were split: the file's cell for each of the mesh's input cells.
+        self._parents: np.ndarray | None = None
+        self._sizes = {
+            kind: dict(zip(groups, self._count(list(groups.values()), d), strict=True))
+            for kind, groups, d in [
+                ("boundary", self.boundaries, dim - 1),
+                ("region", self.regions, dim),
+            ]
+        }
+
+    def facets(self, where: Where | None = None) -> np.ndarray:
+        """The exterior facets that this rank owns in a group, under a marker, or in all."""
+        if where is None:
+            return self._exterior.copy()
+        if callable(where):
+            found = self._mark(where, self.mesh.topology.dim - 1)
+        else:
+            found = self._look_up(where, "boundary", self.boundaries)
+        exterior = np.intersect1d(found, self._exterior).astype(np.int32)
+        outside, anywhere = total(self.mesh.comm, [len(exterior), len(found)])
+        if not outside:
+            cause = "It lies in the interior of the mesh. " if anywhere else ""
+            if callable(where) and not anywhere:
+                cause = "A marker must hold at all vertices of a facet (try np.isclose). "
+            raise ValueError(
+                f"The boundary {_label(where)} matches no exterior facet. {cause}"
+                f"{self._known('boundary')}"
+            )
+        return exterior
+
+    def cells(self, where: Where) -> np.ndarray:
+        """The local cells, ghosts included, in a group or with their midpoint under a marker."""
+        if callable(where):
+            found = self._mark(where, self.mesh.topology.dim)
+        else:
+            found = self._look_up(where, "region", self.regions).copy()
+        if not self.mesh.comm.allreduce(len(found)):
+            raise ValueError(f"The region {_label(where)} matches no cell. {self._known('region')}")
+        return found
+
+    def region_numbers(self) -> np.ndarray:
+        """Each local cell's region number (the smallest region's, if several), or 0."""
+        number: dict[Key, int] = {name: n for n, name in self._names["region"].items()}
+        number |= {key: key for key in self.regions if isinstance(key, int)}
+        for key in self.regions:
+            number.setdefault(key, max(number.values(), default=0) + 1)
+        values = np.zeros(self._local(self.mesh.topology.dim), dtype=np.int32)
+        for key in sorted(self.regions, key=lambda key: -self._sizes["region"][key]):
+            values[self.regions[key]] = number[key]
+        return values
+
+    def __repr__(self) -> str:
+        topology = self.mesh.topology
+        return (
+            f"Domain in {self.mesh.geometry.dim}D: "
+            f"{topology.index_map(topology.dim).size_global} {topology.cell_name()} cells, "
+            f"{topology.index_map(0).size_global} vertices\n"
+            f"  boundaries: {self._list('boundary', 'facets')}\n"
+            f"  regions: {self._list('region', 'cells')}"
+        )
+
+    def _list(self, kind: str, unit: str = "") -> str:
+        number = {name: n for n, name in self._names[kind].items()}
+        items = [
+            repr(key)
+            + (f" = {number[key]}" if key in number else "")
+            + (f" ({size} {unit})" if unit else "")
+            for key, size in self._sizes[kind].items()
+        ]
+        return ", ".join(items) or "none"
+
+    def _known(self, kind: str) -> str:
+        if not self._sizes[kind]:
+            return f"This mesh has no {kind} groups: use a marker, as in lambda x: x[0] < 1e-9."
+        return f"The {kind} groups are {self._list(kind)}."
+
+    def _look_up(self, where: Any, kind: str, groups: dict[Key, np.ndarray]) -> np.ndarray:
+        key = _key(where)
+        if isinstance(key, int):
+            key = self._names[kind].get(key, key)
+        if key not in groups:
+            raise ValueError(f"The {kind} {where!r} is unknown. {self._known(kind)}")
+        return groups[key]
+
+    def _local(self, dim: int) -> int:
+        index_map = self.mesh.topology.index_map(dim)
+        return index_map.size_local + index_map.num_ghosts
+
+    def _count(self, groups: list[np.ndarray], dim: int) -> list[int]:
+        owned = self.mesh.topology.index_map(dim).size_local
+        return [int(n) for n in total(self.mesh.comm, [(g < owned).sum() for g in groups])]
+
+    def _mark(self, marker: Callable[[np.ndarray], np.ndarray], dim: int) -> np.ndarray:
+        def checked(x: np.ndarray) -> np.ndarray:
+            marks = np.asarray(marker(x))
+            if marks.dtype != bool or marks.shape not in ((), x.shape[1:]):
+                raise ValueError(
+                    f"The marker {_label(marker)} must give True or False for each column of x, "
+                    f"but gave {marks.dtype} of shape {marks.shape} for x of shape {x.shape}."
+                )
+            return np.broadcast_to(marks, x.shape[1:]).copy()
+
+        with together(self.mesh.comm):
+            if dim < self.mesh.topology.dim:
+                return np.sort(dolfinx.mesh.locate_entities(self.mesh, dim, checked))
+            cells = np.arange(self._local(dim), dtype=np.int32)
+            return cells[checked(dolfinx.mesh.compute_midpoints(self.mesh, dim, cells).T)]
+
+    def _groups(self, given: Any, dim: int, name: str) -> dict[Key, np.ndarray]:
+        if isinstance(given, dolfinx.mesh.MeshTags):
+            if given.dim != dim or given.topology is not self.mesh.topology._cpp_object:
+                raise ValueError(f"{name} must be MeshTags of dimension {dim} on this mesh.")
+            values = np.unique(np.concatenate(self.mesh.comm.allgather(np.unique(given.values))))
+            given = {int(value): given.indices[given.values == value] for value in values}
+        if not isinstance(given, Mapping | None):
+            raise TypeError(
+                f"{name} must be MeshTags, or a dict from names to marker functions or index "
+                f"arrays, but is {given!r}."
+            )
+        return {
+            _key(key): self._mark(part, dim)
+            if callable(part)
+            else self._shared(part, dim, f"{name}[{key!r}]")
+            for key, part in (given or {}).items()
+        }
+
+    def _shared(self, part: Any, dim: int, name: str) -> np.ndarray:
+        """The indices, with those that other ranks list and this one also holds."""
+        with together(self.mesh.comm):
+            indices, size = np.asarray(part), self._local(dim)
+            if indices.size and (
+                indices.dtype.kind not in "iu" or indices.min() < 0 or indices.max() >= size
+            ):
+                raise ValueError(f"{name} must be a marker function or local indices below {size}.")
+        marks = la.vector(self.mesh.topology.index_map(dim))
+        marks.array[indices.astype(np.int32)] = 1
+        marks.scatter_reverse(la.InsertMode.add)
+        marks.scatter_forward()
+        return np.flatnonzero(marks.array).astype(np.int32)
+
+
+def as_domain(obj: Any) -> Domain:
+    """`obj` itself, or a plain DOLFINx mesh as a Domain without groups."""
+    return obj if isinstance(obj, Domain) else Domain(obj)
+
+
+def _check(mesh: Any) -> None:
+    if not isinstance(mesh, dolfinx.mesh.Mesh):
+        raise TypeError(
+            f"The domain must be a Domain or a DOLFINx mesh, but is a {type(mesh).__name__}. "
+            "Open a file or a Gmsh model with read_mesh."
+        )
+    if mesh.geometry.x.dtype != np.float64:
+        raise TypeError(
+            f"The mesh has {mesh.geometry.x.dtype} coordinates. Build it with dtype=np.float64."
+        )
+    if mesh.ufl_domain() is None or mesh.topology.cell_name() in ("point", "prism", "pyramid"):
+        raise ValueError(
+            "The mesh must have one kind of cell: intervals, triangles, quadrilaterals, "
+            "tetrahedra or hexahedra. Mesh the domain again with one of those."
+        )
+
+
+def _key(key: Any) -> Key:
+    if isinstance(key, str):
+        return unicodedata.normalize("NFC", key)  # An accent can be stored in two ways.
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        return int(key)
+    raise TypeError(f"A part of a mesh is a name, a number or a marker function, not {key!r}.")
+
+
+def _label(where: Where) -> str:
+    return getattr(where, "__name__", repr(where))
