@@ -1,0 +1,88 @@
+"""Keeps MPI ranks in step, also when one of them fails."""
+
+import contextlib
+import os
+import pickle
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ._errors import integer
+
+
+@contextlib.contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raises on all ranks what the body raises on any. The body must not communicate."""
+    if comm.size == 1:
+        yield
+        return
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    if comm.allreduce(failure is not None, MPI.LOR):
+        errors = comm.allgather(failure and _portable(failure))
+        raise failure or next(error for error in errors if error is not None)
+
+
+def total(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
+    """An array of floats, reduced over the ranks."""
+    values = np.array(values, dtype=np.float64)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, values, op)
+    return values
+
+
+def split_ranks(ranks_per_mesh: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> MPI.Comm:
+    """A communicator to build the mesh on, so that both the mesh and the paths are spread.
+
+    Each group of `ranks_per_mesh` ranks shares one copy of the mesh; the groups share the paths.
+    """
+    if comm.size % integer(ranks_per_mesh, "ranks_per_mesh"):
+        raise ValueError(
+            f"ranks_per_mesh = {ranks_per_mesh} does not divide the {comm.size} ranks. "
+            "Start a multiple of it."
+        )
+    return comm.Split(comm.rank // ranks_per_mesh, comm.rank)
+
+
+def cores(comm: MPI.Intracomm) -> int:
+    """This rank's share of the cores that it may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        mine = os.sched_getaffinity(0)
+    else:
+        mine = set(range(os.cpu_count() or 1))
+    rivals = 1
+    if comm.size > 1:
+        node = MPI.Get_processor_name()
+        others = comm.allgather((node, mine))
+        rivals = sum(name == node and bool(theirs & mine) for name, theirs in others)
+    return max(1, len(mine) // rivals)
+
+
+def abort_on_uncaught_errors() -> None:
+    """Ends all ranks when one dies of an exception: the others would wait for it for ever."""
+    show = sys.excepthook
+
+    def hook(*exception: Any) -> None:
+        show(*exception)
+        sys.stdout.flush()
+        sys.stderr.flush()
+        time.sleep(0.3)  # mpiexec drops output that it has not yet forwarded.
+        MPI.COMM_WORLD.Abort(1)
+
+    if MPI.COMM_WORLD.size > 1:
+        sys.excepthook = hook
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
