@@ -1,0 +1,60 @@
+"""Spreads a mesh that rank 0 holds, and its groups, over the ranks."""
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import dolfinx.mesh
+import numpy as np
+import ufl
+
+from .clean import Layout
+from .domain import Domain, Key
+from .raw import distinct
+
+
+def distribute(comm: MPI.Comm, read: tuple[np.ndarray, np.ndarray, Layout] | None) -> Domain:
+    """`read` is the points, the cells and their layout on rank 0, and None elsewhere."""
+    empty = comm.bcast(read and (read[0][:0], read[1][:0], read[2]))
+    points, cells, layout = read or empty
+    element = basix.ufl.element(
+        "Lagrange",
+        layout.shape,
+        layout.degree,
+        basix.LagrangeVariant.equispaced,
+        shape=points.shape[1:],
+    )
+    links = layout.cells_per_facet
+    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, links)
+    mesh = dolfinx.mesh.create_mesh(
+        comm, cells, ufl.Mesh(element), points, partitioner if comm.size > 1 else None, links
+    )
+    original = mesh.topology.original_cell_index
+    regions = {key: np.flatnonzero(np.isin(original, c)) for key, c in layout.regions.items()}
+    domain = Domain(mesh, _boundaries(mesh, layout), regions)
+    domain._names, domain._parents = layout.names, layout.parents
+    return domain
+
+
+def _boundaries(mesh: dolfinx.mesh.Mesh, layout: Layout) -> dict[Key, np.ndarray]:
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_entities(dim - 1)
+    topology.create_connectivity(dim - 1, dim)
+    topology.create_connectivity(dim - 1, 0)
+    corners = basix.topology(mesh.basix_cell())
+    vertices = topology.connectivity(dim, 0).array.reshape(-1, len(corners[0]))
+    node = np.zeros(vertices.max(initial=0) + 1, dtype=np.int64)
+    node[vertices] = mesh.geometry.input_global_indices[
+        mesh.geometry.dofmaps[0][:, : len(corners[0])]
+    ]
+    facets = node[topology.connectivity(dim - 1, 0).array].reshape(-1, len(corners[dim - 1][0]))
+
+    groups = {}
+    for key, rows in layout.boundaries.items():
+        near = np.flatnonzero(np.isin(facets[:, 0], rows))
+        which = distinct(np.vstack([rows, facets[near]]))[1]
+        groups[key] = near[np.isin(which[len(rows) :], which[: len(rows)])]
+    exterior = dolfinx.mesh.exterior_facet_indices(topology)
+    for key, points in layout.point_sets.items():
+        groups.setdefault(key, exterior[np.isin(facets[exterior], points).all(axis=1)])
+    return {key: found for key, found in groups.items() if mesh.comm.allreduce(len(found))}

@@ -1,0 +1,40 @@
+"""Takes a mesh out of Gmsh. As a script, it does so for a file, in a process of its own.
+
+It imports nothing of the package, so that the script does not start MPI.
+"""
+
+import pickle
+import sys
+from typing import Any
+
+import numpy as np
+
+_SHAPES = {"line": "interval"}
+
+
+def extract(model: Any) -> tuple[np.ndarray, list[tuple], dict[tuple[int, int], str]]:
+    """The points, (shape, nodes, group numbers) for each block of elements, and the names."""
+    tags, points, _ = model.mesh.getNodes()
+    tags, first = np.unique(tags, return_index=True)
+    blocks = []
+    for dim, entity in model.getEntities():
+        groups = [abs(int(n)) for n in model.getPhysicalGroupsForEntity(dim, entity)]
+        kinds, _, nodes = model.mesh.getElements(dim, entity)
+        for kind, flat in zip(kinds, nodes, strict=True):
+            name, _, _, count, *_ = model.mesh.getElementProperties(kind)
+            shape = name.split()[0].lower()
+            rows = np.searchsorted(tags, flat).reshape(-1, count)
+            blocks.append((_SHAPES.get(shape, shape), rows, groups))
+    names = {(d, n): model.getPhysicalName(d, n) for d, n in model.getPhysicalGroups()}
+    return np.reshape(points, (-1, 3))[first], blocks, names
+
+
+if __name__ == "__main__":
+    import gmsh
+
+    gmsh.initialize(readConfigFiles=False)
+    gmsh.open(sys.argv[1])
+    if gmsh.model.getNumberOfPartitions():
+        gmsh.model.mesh.unpartition()
+    with open(sys.argv[2], "wb") as output:
+        pickle.dump(extract(gmsh.model), output)

@@ -1,0 +1,114 @@
+"""Gmsh's files and live models."""
+
+import os
+import pickle
+import re
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+# meshio.read keeps one group per element and fails where some elements have none. Its readers
+# of single sections lose nothing.
+from meshio.gmsh import _gmsh22, _gmsh41
+
+from . import gmsh_api
+from .formats import from_meshio_cells
+from .raw import MeshError, Raw, block
+from .text import decode
+
+_HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)")
+
+
+def read_model(model: Any) -> Raw:
+    return _from_api(*gmsh_api.extract(model))
+
+
+def read_msh(path: Path, scratch: Path) -> Raw:
+    data = path.read_bytes()
+    header = _HEADER.search(data)
+    if header is None or header[2] == b"0":
+        data = re.sub(r"\n\s+", "\n", decode(data)).encode()
+        header = _HEADER.search(data)
+    if header is None:
+        raise MeshError("it has no $MeshFormat section. Save it from Gmsh in format 4.1 or 2.2.")
+    if b"$EndElements" not in data:
+        raise MeshError("it has no $EndElements: it is truncated or has no cells. Save it again.")
+    # Gmsh would run a file that starts otherwise, or an .opt file next to it, as a script.
+    data, copy = data[header.start() :], scratch / "mesh.msh"
+    copy.write_bytes(data)
+    try:
+        return _with_meshio(copy, data, header[1].decode(), header[2] == b"0", int(header[3]))
+    except MeshError:
+        raise
+    except Exception as error:
+        return _with_gmsh(copy, error)
+
+
+def _with_meshio(path: Path, data: bytes, version: str, text: bool, size: int) -> Raw:
+    if version not in ("2", "2.0", "2.1", "2.2", "4.1") or b"$PartitionedEntities" in data:
+        raise NotImplementedError(f"format {version}, or a partitioned mesh")
+    with path.open("rb") as file:
+
+        def section(name: str) -> Any:
+            file.seek(data.index(f"\n${name}".encode()) + 1)
+            file.readline()
+            return file
+
+        blocks = []
+        if version == "4.1":
+            physical = None
+            if b"\n$Entities" in data:
+                physical, _ = _gmsh41._read_entities(section("Entities"), text, size)
+            points, tags, _ = _gmsh41._read_nodes(section("Nodes"), text, size)
+            cells, values, _ = _gmsh41._read_elements(
+                section("Elements"), tags, None, None, text, size, {}
+            )
+            for kind, entity in zip(cells, values.get("gmsh:geometrical", []), strict=True):
+                blocks.append(new := from_meshio_cells(kind.type, kind.data))
+                numbers = physical[new.dim].get(entity[0], []) if physical else []
+                new.groups = {abs(int(n)): np.arange(len(entity)) for n in numbers}
+        else:
+            points, tags = _gmsh22._read_nodes(section("Nodes"), text)
+            cells = []
+            _, values = _gmsh22._read_cells(section("Elements"), cells, tags, text)
+            left = values.get("gmsh:physical", {})
+            for kind, nodes in cells:
+                blocks.append(new := from_meshio_cells(kind, nodes))
+                if kind in left:
+                    numbers, left[kind] = np.split(left[kind], [len(nodes)])
+                    new.tag(np.abs(numbers).reshape(len(nodes)))
+                    new.groups.pop(0, None)
+    listed = decode(data.partition(b"$PhysicalNames")[2].partition(b"$EndPhysicalNames")[0])
+    names = re.findall(r'^[ \t]*(\d)[ \t]+(\d+)[ \t]+"?(.*?)"?[ \t]*$', listed, re.MULTILINE)
+    return Raw(points, blocks, {(int(dim), int(n)): name for dim, n, name in names})
+
+
+def _with_gmsh(path: Path, failure: Exception) -> Raw:
+    """In another process: Gmsh can crash on a damaged file, and has one session per process."""
+    result = path.with_suffix(".pickle")
+    # A Gmsh that was built with MPI must not take itself for one of our ranks.
+    env = {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI_", "HYDRA"))}
+    run = subprocess.run(
+        [sys.executable, "-P", gmsh_api.__file__, str(path), str(result)],
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        env=env,
+    )
+    if run.returncode:
+        last = (decode(run.stderr).strip() or "it crashed").splitlines()[-1]
+        raise MeshError(
+            f"neither meshio ({failure!r}) nor Gmsh ({last}) can read it. If it is damaged, save "
+            "it again, in format 4.1. If Gmsh is missing, install the gmsh package."
+        ) from failure
+    return _from_api(*pickle.loads(result.read_bytes()))
+
+
+def _from_api(points: np.ndarray, listed: list[tuple], names: dict[tuple[int, int], str]) -> Raw:
+    blocks = []
+    for shape, nodes, numbers in listed:
+        blocks.append(new := block(shape, nodes, gmsh_order=True))
+        new.groups = {n: np.arange(len(nodes)) for n in numbers}
+    return Raw(points, blocks, names)

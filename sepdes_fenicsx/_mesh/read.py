@@ -1,0 +1,130 @@
+"""Opens a mesh file or a live Gmsh model."""
+
+import contextlib
+import io
+import os
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.spatial
+
+from .._errors import integer
+from .._parallel import together
+from . import abaqus, formats, gmsh_files
+from .clean import clean
+from .distribute import distribute
+from .domain import Domain
+from .raw import MeshError, Raw
+
+
+def read_mesh(
+    path: Any,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    facets: str | os.PathLike | None = None,
+    tags: str | None = None,
+    gdim: int | None = None,
+) -> Domain:
+    """The mesh in a Gmsh, XDMF, VTU, VTK, Medit or Abaqus file, or in `gmsh.model`. Collective.
+
+    Rank 0 reads, and the mesh is spread over `comm`.
+
+    Args:
+        facets: a second file, which holds the boundary groups.
+        tags: the array of cell data that holds the groups, if the file has several.
+        gdim: the number of coordinates to keep. By default a constant z, then y, is dropped.
+    """
+    if not isinstance(comm, MPI.Comm):
+        raise TypeError(f"comm must be an MPI communicator, not {comm!r}. Name other arguments.")
+    if gdim is not None and integer(gdim, "gdim") > 3:
+        raise ValueError(f"gdim must be 1, 2 or 3, but is {gdim}.")
+    read = None
+    with together(comm):
+        if comm.rank == 0:
+            raw = _read(path, tags)
+            extra = None if facets is None else _read(facets, tags)
+            with _explained(path):
+                if extra is not None:
+                    _add_facets(raw, extra, facets)
+                read = clean(raw, gdim)
+    return distribute(comm, read)
+
+
+def _read(source: Any, tags: str | None) -> Raw:
+    if not isinstance(source, str | os.PathLike):
+        model = getattr(source, "model", source)
+        if not hasattr(model, "getPhysicalGroups"):
+            raise TypeError(
+                f"read_mesh takes a path or gmsh.model, not a {type(source).__name__}. To name "
+                "the parts of a DOLFINx mesh, use Domain."
+            )
+        with _explained(source):
+            return gmsh_files.read_model(model)
+    path = Path(source).expanduser()
+    path.open("rb").close()  # A missing file is an OSError, unlike a damaged one.
+    with tempfile.TemporaryDirectory() as scratch, _explained(path):
+        match path.suffix.lower():
+            case ".msh" | ".msh2" | ".msh4" | ".gmsh":
+                return gmsh_files.read_msh(path, Path(scratch))
+            case ".xdmf" | ".xmf":
+                return formats.read_xdmf(path, tags)
+            case ".vtu" | ".vtk":
+                return formats.read_vtk(path, tags)
+            case ".mesh" | ".meshb":
+                return formats.read_medit(path, Path(scratch))
+            case ".inp":
+                return abaqus.read_abaqus(path)
+        raise MeshError(
+            "its extension is none of .msh, .xdmf, .vtu, .vtk, .mesh and .inp. Mesh a geometry "
+            "with Gmsh first; convert another mesh format with meshio."
+        )
+
+
+@contextlib.contextmanager
+def _explained(source: Any) -> Iterator[None]:
+    """Turns whatever a reader raises or prints into one clear error or warning."""
+    name = repr(os.fspath(source)) if isinstance(source, str | os.PathLike) else "the Gmsh model"
+    printed = io.StringIO()
+    try:
+        with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stderr(printed):
+            yield
+        said = " ".join(printed.getvalue().split())
+        if "cannot handle" in said:
+            raise MeshError(f"{said} Convert them to triangles or tetrahedra.")
+    except MeshError as error:
+        raise ValueError(f"Cannot read {name}: {error}") from None
+    except OSError as error:
+        raise OSError(f"Cannot read {name}: {error}. Check the files that it refers to.") from error
+    except (Exception, SystemExit) as error:
+        raise ValueError(
+            f"Cannot read {name}: it is truncated, damaged or not a mesh of this format "
+            f"({error!r}). Save it again from the program that made it."
+        ) from error
+    for warning in caught:
+        if warning.category is UserWarning:
+            warnings.warn(warning.message, stacklevel=5)
+
+
+def _add_facets(raw: Raw, extra: Raw, name: Any) -> None:
+    """The second file may number its points differently, so they are matched by position."""
+    dim = max((block.dim for block in raw.blocks), default=0) - 1
+    blocks = [block for block in extra.blocks if block.dim == dim and block.groups]
+    if not blocks:
+        raise MeshError(f"facets={name} has no tagged elements of dimension {dim}. Check the file.")
+    if not np.array_equal(raw.points, extra.points):
+        ours, theirs = (
+            np.pad(p, [(0, 0), (0, 3 - p.shape[1])]) for p in (raw.points, extra.points)
+        )
+        distance, nearest = scipy.spatial.KDTree(ours).query(theirs)
+        for block in blocks:
+            if (distance[block.nodes] > 1e-6 * np.ptp(ours, axis=0).max()).any():
+                raise MeshError(f"facets={name} belongs to another mesh. Export both together.")
+            block.nodes = nearest[block.nodes]
+    raw.blocks += blocks
+    raw.names |= extra.names
