@@ -1,0 +1,216 @@
+"""Steady Darcy flow, q = −(k/μ)∇p and ∇·q = 0, by lowest-order mixed finite elements."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import dolfinx.fem.petsc
+import dolfinx.mesh
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+import ufl
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+from .._errors import ToleranceError, positive
+from .._mesh.domain import Domain, as_domain
+from .._parallel import together
+from .data import Expr, coefficient, evaluate
+
+PREFIX = "sepdes_darcy_"
+_DEGREE = 4  # of the quadrature
+
+
+class Velocity(fem.Function):
+    """The Darcy flux, in the Raviart–Thomas space. `pressure` is constant on each cell."""
+
+    pressure: fem.Function
+
+
+def darcy(domain: Any, permeability: Any, pressure: dict, viscosity: float = 1.0) -> Velocity:
+    """The flow that the given boundary pressures drive. No fluid crosses the other boundaries.
+
+    Args:
+        permeability: a number, a tensor, a dict by region, an array with one value for each cell
+            in the mesh's input order, a Function, a UFL expression or a function of x.
+        pressure: a value for each of some boundaries, given by name, number or marker.
+    """
+    domain = as_domain(domain)
+    mesh, viscosity = domain.mesh, positive(viscosity, "viscosity")
+    if mesh.topology.dim == 1 < mesh.geometry.dim:
+        raise ValueError("darcy cannot solve on a network of lines. Use an interval along x.")
+    if not isinstance(pressure, dict) or not pressure:
+        raise ValueError(
+            f"pressure = {pressure!r} must be a dict from boundaries to values, such as "
+            "{'inlet': 1.0, 'outlet': 0.0}."
+        )
+    k = _permeability(permeability, domain)
+    parts = [domain.facets(where) for where in pressure]
+    values = [coefficient(p, domain, f"pressure[{w!r}]", [()]) for w, p in pressure.items()]
+    open_facets = np.concatenate(parts)
+    if mesh.comm.allreduce(len(np.unique(open_facets)) < len(open_facets), MPI.LOR):
+        raise ValueError("Boundaries in pressure overlap. Give each facet one pressure.")
+    _check_components(domain, open_facets)
+
+    dim = mesh.topology.dim
+    if dim == 1:
+        fluxes = basix.ufl.element("Lagrange", mesh.basix_cell(), 1, shape=(1,))
+    else:
+        fluxes = basix.ufl.element("RT", mesh.basix_cell(), 1)
+    constants = basix.ufl.element("DG", mesh.basix_cell(), 0)
+    W = fem.functionspace(mesh, basix.ufl.mixed_element([fluxes, constants]))
+    (q, p), (v, w) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    order = np.argsort(open_facets)
+    labels = np.repeat(np.arange(len(parts), dtype=np.int32), [len(part) for part in parts])
+    tags = dolfinx.mesh.meshtags(mesh, dim - 1, open_facets[order], labels[order])
+    dx = ufl.dx(mesh, degree=_DEGREE)
+    ds = ufl.ds(mesh, subdomain_data=tags, degree=_DEGREE)
+    n = ufl.FacetNormal(mesh)
+
+    # The viscosity only divides the flux, so it stays out of the system.
+    drag = ufl.inv(k) * q if k.ufl_shape else q / k
+    a = (ufl.dot(drag, v) - p * ufl.div(v) - ufl.div(q) * w) * dx
+    L = sum(-value * ufl.dot(v, n) * ds(i) for i, value in enumerate(values))
+    closed = np.setdiff1d(domain.facets(), open_facets)
+    V = W.sub(0).collapse()[0]
+    if dim < mesh.geometry.dim:
+        _check_surface(V, domain)
+    dofs = fem.locate_dofs_topological((W.sub(0), V), dim - 1, closed)
+    solution = _solve(fem.form(a), fem.form(L), fem.dirichletbc(fem.Function(V), dofs, W.sub(0)), W)
+
+    flux = solution.sub(0).collapse()
+    velocity = Velocity(flux.function_space, name="velocity")
+    velocity.x.array[:] = flux.x.array / viscosity
+    velocity.pressure = solution.sub(1).collapse()
+    velocity.pressure.name = "pressure"
+    return velocity
+
+
+def _permeability(value: Any, domain: Domain) -> Expr:
+    mesh, gdim = domain.mesh, domain.mesh.geometry.dim
+    if isinstance(value, np.ndarray | list | tuple):
+        array = np.asarray(value)
+        if array.dtype.kind in "iuf" and array.ndim and array.shape != (gdim, gdim):
+            value = _by_cell(array, domain)
+    k = coefficient(value, domain, "permeability", [(), (gdim, gdim)])
+    samples = evaluate(k, mesh, basix.make_quadrature(mesh.basix_cell(), _DEGREE)[0])
+    with together(mesh.comm):
+        if not np.isfinite(samples).all():
+            raise ValueError("permeability is not finite in some cells. Correct its values.")
+        if k.ufl_shape:
+            samples = np.linalg.eigvalsh(samples + samples.mT) / 2
+        if (samples <= 0).any():
+            raise ValueError(
+                f"permeability must be positive (definite), but reaches {samples.min():g}. Give "
+                "impermeable rock a small positive value, or leave it out of the mesh."
+            )
+    return k
+
+
+def _by_cell(array: np.ndarray, domain: Domain) -> fem.Function:
+    topology, gdim, parents = domain.mesh.topology, domain.mesh.geometry.dim, domain._parents
+    cells, count = topology.original_cell_index, topology.index_map(topology.dim).size_global
+    if parents is not None:
+        cells, count = parents[cells], int(parents[-1]) + 1
+    if array.shape not in ((count,), (count, gdim, gdim)):
+        raise ValueError(
+            f"permeability has the shape {array.shape}. Give one value for each cell, in the shape "
+            f"({count},) or ({count}, {gdim}, {gdim}), or one {gdim} × {gdim} tensor."
+        )
+    k = fem.Function(fem.functionspace(domain.mesh, ("DG", 0, array.shape[1:])))
+    k.x.array.reshape(-1, *array.shape[1:])[k.function_space.dofmap.list[:, 0]] = array[cells]
+    return k
+
+
+def _check_components(domain: Domain, open_facets: np.ndarray) -> None:
+    """Without a pressure somewhere on each connected piece, the system is singular."""
+    mesh, topology, dim = domain.mesh, domain.mesh.topology, domain.mesh.topology.dim
+    topology.create_connectivity(dim, dim - 1)
+    numbering, sides = topology.index_map(dim - 1), len(basix.topology(mesh.basix_cell())[dim - 1])
+    own = topology.connectivity(dim, dim - 1).array[: sides * topology.index_map(dim).size_local]
+    gathered = mesh.comm.gather([numbering.local_to_global(f) for f in (own, open_facets)])
+    with together(mesh.comm):
+        if gathered is not None:
+            facets, given = (np.concatenate(part) for part in zip(*gathered, strict=True))
+            graph = scipy.sparse.coo_array(
+                (np.ones(len(facets)), (np.repeat(facets[::sides], sides), facets)),
+                shape=(numbering.size_global,) * 2,
+            )
+            pieces, piece = scipy.sparse.csgraph.connected_components(graph, directed=False)
+            if missing := pieces - len(np.unique(piece[given])):
+                raise ValueError(
+                    f"pressure gives no condition on {missing} of the mesh's {pieces} connected "
+                    "components. Give each a pressure, or join them (in Gmsh, with fragment)."
+                )
+
+
+def _check_surface(V: Any, domain: Domain) -> None:
+    """On a surface, DOLFINx's fluxes are continuous only between cells that face the same way."""
+    outflow = fem.assemble_vector(fem.form(ufl.div(ufl.TestFunction(V)) * ufl.dx(degree=_DEGREE)))
+    outflow.scatter_reverse(la.InsertMode.add)
+    outflow.array[fem.locate_dofs_topological(V, 1, domain.facets())] = 0
+    leaks = np.abs(outflow.array[: V.dofmap.index_map.size_local]) > 1e-6
+    if V.mesh.comm.allreduce(leaks.any(), MPI.LOR):
+        raise ValueError(
+            "darcy needs a surface without junctions whose cells all face the same way. Orient "
+            "the mesh (in Gmsh, with ReverseMesh)."
+        )
+
+
+def _solve(a: fem.Form, L: fem.Form, no_flow: fem.DirichletBC, W: Any) -> fem.Function:
+    """A direct solve of the scaled system, refined until each cell balances to rounding."""
+    comm = W.mesh.comm
+    A = dolfinx.fem.petsc.assemble_matrix(a, bcs=[no_flow])
+    A.assemble()
+    load, scale, solution = fem.Function(W), fem.Function(W), fem.Function(W)
+    fem.assemble_vector(load.x.array, L)
+    load.x.scatter_reverse(la.InsertMode.add)
+    no_flow.set(load.x.array)
+
+    # In SI units the blocks differ by 30 orders of magnitude. Scaled, their entries are near 1.
+    A.getDiagonal(scale.x.petsc_vec)
+    scale.x.scatter_forward()
+    s, fixed = scale.x.array, no_flow.dof_indices()[0]
+    fluxes, pressures = W.dofmap.list[:, :-1], W.dofmap.list[:, -1]
+    s[fluxes] **= -0.5
+    s[fixed] = 0
+    s[pressures] = 1 / s[fluxes].max(axis=1)
+    s[fixed] = 1
+    A.diagonalScale(scale.x.petsc_vec, scale.x.petsc_vec)
+    load.x.array[:] *= s
+
+    ksp = PETSc.KSP().create(comm)
+    b, x = load.x.petsc_vec, solution.x.petsc_vec
+    residual, correction = A.createVecs()
+    try:
+        ksp.setOptionsPrefix(PREFIX)
+        ksp.setOperators(A)
+        ksp.setType("preonly")
+        ksp.getPC().setType("lu")
+        ksp.getPC().setFactorSolverType("mumps")
+        options = PETSc.Options(PREFIX)
+        if "mat_mumps_icntl_14" not in options:
+            options["mat_mumps_icntl_14"] = 100  # Room for the pivoting that the zero block needs.
+        ksp.setFromOptions()
+        b.copy(residual)
+        for _ in range(3):
+            ksp.solve(residual, correction)
+            x.axpy(1, correction)
+            A.mult(x, residual)
+            residual.aypx(-1, b)
+        reason, error = ksp.getConvergedReason(), residual.norm()
+        if reason < 0 or not error <= 1e-11 * b.norm():
+            raise ToleranceError(
+                f"The Darcy solver failed (KSPConvergedReason {reason}, residual {error:.1e} of "
+                f"{b.norm():.1e}). Check that the pressures are finite, or choose another solver "
+                f"with the PETSc options -{PREFIX}ksp_type and -{PREFIX}pc_type."
+            )
+    finally:
+        for item in (ksp, A, residual, correction):
+            item.destroy()
+    solution.x.array[:] *= s
+    solution.x.scatter_forward()
+    return solution
