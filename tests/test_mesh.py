@@ -1,5 +1,8 @@
 """Domains, and meshes of every kind and format, against their exact measures."""
 
+import subprocess
+import sys
+
 from mpi4py import MPI
 
 import basix
@@ -258,9 +261,21 @@ def test_network_with_a_junction(tmp_path):
         read_mesh(tmp_path / "a.vtu", gdim=2)
 
 
+def test_xdmf_after_the_petsc_module_of_dolfinx(tmp_path):
+    strip().write(path := tmp_path / "a.xdmf")
+    script = (
+        "from mpi4py import MPI; import dolfinx.fem.petsc, sys;"
+        "from sepdes_fenicsx._mesh.read import read_mesh; print(read_mesh(sys.argv[1]))"
+    )
+    assert b"4 triangle cells" in subprocess.check_output([sys.executable, "-c", script, path])
+
+
+@pytest.mark.filterwarnings("ignore:.*may be truncated")
 @pytest.mark.parametrize(
     ("name", "options"),
-    FORMATS + [("a.msh", {"file_format": "gmsh22", "binary": b}) for b in (False, True)],
+    FORMATS
+    + [("a.vtk", {"binary": False, "file_format": "vtk42"})]
+    + [("a.msh", {"file_format": "gmsh22", "binary": b}) for b in (False, True)],
 )
 def test_truncation_is_an_error_or_loses_no_cell(tmp_path, capfd, name, options):
     strip().write(path := tmp_path / name, **options)

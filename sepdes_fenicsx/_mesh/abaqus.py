@@ -84,8 +84,8 @@ def read_abaqus(path: Path) -> Raw:
 def _check_end(raw: Raw, keyword: str, text: str, path: Path) -> None:
     """The format has no end marker, so truncation shows only in its symptoms."""
     used = np.unique(np.concatenate([block.nodes.ravel() for block in raw.blocks]))
-    spare = keyword == "ELEMENT" and len(used) < len(raw.points)
-    cut = not text.endswith("\n") and keyword in ("ELEMENT", "ELSET", "NSET")
+    spare = "ELEMENT".startswith(keyword) and len(used) < len(raw.points)
+    cut = not text.endswith("\n") and not keyword.startswith("END")
     if spare and cut:
         raise MeshError(
             "it is truncated: it stops inside a line, with nodes unused. Save it again."

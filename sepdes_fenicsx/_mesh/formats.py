@@ -10,6 +10,7 @@ import numpy as np
 from meshio.xdmf.common import xdmf_to_meshio_type
 from meshio.xdmf.main import XdmfReader
 
+from . import hdf5  # noqa: F401
 from .raw import Block, MeshError, Raw, block
 from .text import decode
 
@@ -53,10 +54,18 @@ def from_meshio(mesh: meshio.Mesh, tags: str | None) -> Raw:
     return Raw(mesh.points, blocks, names)
 
 
-def read_vtk(path: Path, tags: str | None) -> Raw:
-    return from_meshio(
-        (meshio.vtu if path.suffix.lower() == ".vtu" else meshio.vtk).read(path), tags
-    )
+def read_vtk(path: Path, scratch: Path, tags: str | None) -> Raw:
+    data = path.read_bytes()
+    if not re.search(rb"^BINARY\s", data[:1000], re.MULTILINE | re.IGNORECASE):
+        data = decode(data).encode()
+        if not data[-1:].isspace():
+            warnings.warn(f"{path} may be truncated: it stops inside a line.", stacklevel=2)
+    (copy := scratch / "mesh.vtk").write_bytes(data)
+    mesh = meshio.vtk.read(copy)
+    declared = re.search(rb"^CELL_TYPES\s+(\d+)", data, re.MULTILINE)
+    if declared and sum(map(len, mesh.cells)) < max(1, int(declared[1])):
+        raise MeshError("it is truncated: it has fewer cells than it declares. Save it again.")
+    return from_meshio(mesh, tags)
 
 
 def read_medit(path: Path, scratch: Path) -> Raw:

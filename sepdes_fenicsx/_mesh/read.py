@@ -11,6 +11,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import meshio
 import numpy as np
 import scipy.spatial
 
@@ -74,8 +75,10 @@ def _read(source: Any, tags: str | None) -> Raw:
                 return gmsh_files.read_msh(path, Path(scratch))
             case ".xdmf" | ".xmf":
                 return formats.read_xdmf(path, tags)
-            case ".vtu" | ".vtk":
-                return formats.read_vtk(path, tags)
+            case ".vtu":
+                return formats.from_meshio(meshio.vtu.read(path), tags)
+            case ".vtk":
+                return formats.read_vtk(path, Path(scratch), tags)
             case ".mesh" | ".meshb":
                 return formats.read_medit(path, Path(scratch))
             case ".inp":
