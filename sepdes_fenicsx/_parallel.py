@@ -16,7 +16,7 @@ from ._errors import integer
 
 
 @contextlib.contextmanager
-def together(comm: MPI.Comm) -> Iterator[None]:
+def together(comm: MPI.Intracomm) -> Iterator[None]:
     """Raises on all ranks what the body raises on any. The body must not communicate."""
     if comm.size == 1:
         yield
@@ -31,7 +31,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         raise failure or next(error for error in errors if error is not None)
 
 
-def total(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
+def total(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
     """An array of floats, reduced over the ranks."""
     values = np.array(values, dtype=np.float64)
     if comm.size > 1:
@@ -39,7 +39,7 @@ def total(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
     return values
 
 
-def split_ranks(ranks_per_mesh: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> MPI.Comm:
+def split_ranks(ranks_per_mesh: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> MPI.Intracomm:
     """A communicator to build the mesh on, so that both the mesh and the paths are spread.
 
     Each group of `ranks_per_mesh` ranks shares one copy of the mesh; the groups share the paths.

@@ -51,7 +51,7 @@ def _library() -> ctypes.CDLL:
     return library
 
 
-def address(array: np.ndarray | None) -> int | None:
+def address(array: Any) -> int | None:
     return None if array is None else array.ctypes.data
 
 
@@ -85,7 +85,7 @@ class Sparse:
             np.ascontiguousarray(matrix.indices, np.int32),
             np.ascontiguousarray(matrix.data, np.float64),
         )
-        self.struct = _pointers(self._arrays)
+        self.struct = pointers(self._arrays)
 
     def multiply(self, x: Block, scale: float, terms: Terms, out: Block | None = None) -> Block:
         """scale · (this matrix) x + Σ weight · block."""
@@ -108,14 +108,19 @@ class Panels:
         column, value = np.empty(bounds[count, 1], np.int32), np.zeros(bounds[count, 2])
         pack(column, value)
         self._arrays = (np.array([count], np.int64), bounds, column, value)
-        self.struct = _pointers(self._arrays)
+        self.struct = pointers(self._arrays)
 
 
 class Factors:
     """Solves with a matrix A, given that A[rows][:, columns] = lowerᵀ diag(pivots) upper."""
 
     def __init__(
-        self, lower: Panels, pivots: np.ndarray, upper: Panels, rows: np.ndarray, columns: np.ndarray
+        self,
+        lower: Panels,
+        pivots: np.ndarray,
+        upper: Panels,
+        rows: np.ndarray,
+        columns: np.ndarray,
     ) -> None:
         self._lower, self._scale, self._upper = lower, 1 / pivots, upper
         self._order = rows.astype(np.int32), columns.astype(np.int32)
@@ -139,7 +144,7 @@ def dots(blocks: Sequence[Block], y: Block) -> np.ndarray:
     y = checked(y, len(y))
     blocks = [checked(block, *y.shape) for block in blocks]
     out = np.zeros((len(blocks), y.shape[1]))
-    _library().dots(*y.shape, len(blocks), _pointers(blocks), address(y), address(out))
+    _library().dots(*y.shape, len(blocks), pointers(blocks), address(y), address(out))
     return out
 
 
@@ -161,7 +166,7 @@ def normals(key: int, numbers: int | np.ndarray, paths: range, steps: range, sca
     return out
 
 
-def _pointers(arrays: Sequence[np.ndarray]) -> ctypes.Array:
+def pointers(arrays: Sequence[np.ndarray]) -> ctypes.Array:
     return (ctypes.c_void_p * len(arrays))(*[array.ctypes.data for array in arrays])
 
 
@@ -177,6 +182,6 @@ def _combine(
     elif checked(out, rows, paths) is not out:
         raise ValueError("out must be a C-contiguous block of floats.")
     _library().combine(
-        rows, paths, matrix, x, scale, len(terms), address(weights), _pointers(blocks), address(out)
+        rows, paths, matrix, x, scale, len(terms), address(weights), pointers(blocks), address(out)
     )
     return out

@@ -13,7 +13,7 @@ from .domain import Domain, Key
 from .raw import distinct
 
 
-def distribute(comm: MPI.Comm, read: tuple[np.ndarray, np.ndarray, Layout] | None) -> Domain:
+def distribute(comm: MPI.Intracomm, read: tuple[np.ndarray, np.ndarray, Layout] | None) -> Domain:
     """`read` is the points, the cells and their layout on rank 0, and None elsewhere."""
     empty = comm.bcast(read and (read[0][:0], read[1][:0], read[2]))
     points, cells, layout = read or empty

@@ -26,7 +26,7 @@ from .raw import MeshError, Raw
 
 def read_mesh(
     path: Any,
-    comm: MPI.Comm = MPI.COMM_WORLD,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
     *,
     facets: str | os.PathLike | None = None,
     tags: str | None = None,
@@ -41,7 +41,7 @@ def read_mesh(
         tags: the array of cell data that holds the groups, if the file has several.
         gdim: the number of coordinates to keep. By default a constant z, then y, is dropped.
     """
-    if not isinstance(comm, MPI.Comm):
+    if not isinstance(comm, MPI.Intracomm):
         raise TypeError(f"comm must be an MPI communicator, not {comm!r}. Name other arguments.")
     if gdim is not None and integer(gdim, "gdim") > 3:
         raise ValueError(f"gdim must be 1, 2 or 3, but is {gdim}.")

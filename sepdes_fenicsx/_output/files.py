@@ -11,7 +11,7 @@ MARK = "Written by sepdes-fenicsx"
 PARTIAL = ".sepdes-partial"
 
 
-def on_root[T](comm: MPI.Comm, path: Path, work: Callable[[], T]) -> T:
+def on_root[T](comm: MPI.Intracomm, path: Path, work: Callable[[], T]) -> T:
     """Do `work` on rank 0; every rank gets its result or its error."""
     result, error = None, None
     if comm.rank == 0:

@@ -13,7 +13,7 @@ def owned_cells(mesh: Mesh) -> np.ndarray:
     return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
 
 
-def gather(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+def gather(comm: MPI.Intracomm, rows: np.ndarray) -> np.ndarray:
     """The rows of all ranks in order on rank 0, and no rows elsewhere."""
     if comm.size == 1:
         return rows

@@ -1,0 +1,106 @@
+"""Arnoldi's process on (I − γZ)⁻¹, for operators that advection keeps far from symmetric."""
+
+import numpy as np
+import scipy.linalg
+
+import sepdes_fenicsx as sx
+
+from ._arnoldi import Arnoldi, largest_norm
+from ._substeps import in_substeps
+
+GAMMA = 0.06
+MAX_DIMENSION = 64
+MAX_SUBSTEPS = 4096
+# Where the error function is sampled: along the negative real axis, and off it.
+_PROBES = np.array([0, -0.7, -2, -4.5, -9, -20, -50, -200, -3000, 3j - 1, 8j - 4])
+
+
+class ShiftInvert:
+    """After van den Eshof and Hochbruck (2006). The error is estimated at every call."""
+
+    def __init__(self, operator: sx.Operator, dt: float, tol: float, growth: float) -> None:
+        self._operator, self._dt, self._tol = operator, dt, tol
+        # The substeps come from a rough trial vector and stay fixed: a path must not depend on
+        # which paths went before it. The pole must lie to the right of the numerical range.
+        trial = np.random.default_rng(operator.comm.rank).random((operator.rows, 1))
+        least = max(1, int(np.ceil(2 * GAMMA * growth)))
+        self._substeps, _, self._dimension = self._search(least, [trial, trial], 40)
+
+    def cost(self) -> float:
+        """The estimated time of a call, in the unit of Operator.apply_cost."""
+        solve = self._operator.resolvent_cost(GAMMA * self._dt / self._substeps)
+        return self._substeps * self._dimension * (solve + 40 + 5 * self._dimension)
+
+    def __call__(self, *vectors: sx.Block) -> sx.Block:
+        return self._search(self._substeps, list(vectors), MAX_DIMENSION)[1]
+
+    def _search(
+        self, substeps: int, vectors: list[sx.Block], limit: int
+    ) -> tuple[int, sx.Block, int]:
+        """Doubles the substeps until each converges within `limit` dimensions."""
+        scale = largest_norm(self._operator, vectors)
+        while substeps <= MAX_SUBSTEPS:
+            dimensions: list[int] = []
+
+            def substep(*w: sx.Block, count: int = substeps, used: list = dimensions) -> sx.Block:
+                u, dimension = self._substep(w, count, scale, limit)
+                used.append(dimension)
+                return u
+
+            try:
+                return substeps, in_substeps(substep, substeps, vectors), max(dimensions)
+            except _Unconverged:
+                substeps *= 2
+        raise sx.ToleranceError(
+            f"The backend 'rational' cannot reach tol = {self._tol:g} in {MAX_SUBSTEPS} substeps. "
+            "Use a smaller dt, a larger tol, or the backend 'krylov'."
+        )
+
+    def _substep(
+        self, vectors: tuple[sx.Block, ...], count: int, scale: np.ndarray, limit: int
+    ) -> tuple[sx.Block, int]:
+        operator, tol = self._operator, self._tol / (4 * count)
+        resolvent = operator.resolvent(GAMMA * self._dt / count, max(tol / 100, 1e-14))
+        arnoldi = Arnoldi(operator, vectors, limit)
+        allowed = tol * np.maximum(scale / np.maximum(arnoldi.norm, 1e-300), 0.5)
+        previous = np.zeros((len(scale), 0))
+        for m in range(1, limit + 1):
+            tail = arnoldi.tails[-1].copy()
+            for k in range(1, len(tail)):
+                tail[k] += GAMMA * tail[k - 1]
+            source = sx.combine([(1, arnoldi.blocks[-1]), *arnoldi.forcing(GAMMA * tail)])
+            arnoldi.extend(resolvent(source), tail)
+            if m % 2 == 0:
+                with np.errstate(all="ignore"):
+                    coefficients, error = _project(arnoldi.H)
+                    change = coefficients - np.pad(previous, [(0, 0), (0, 2)])
+                    error = np.maximum(error, np.linalg.norm(change, axis=1))
+                if (error <= allowed).all():
+                    return arnoldi.expand(coefficients), m
+                previous = coefficients
+        raise _Unconverged
+
+
+class _Unconverged(Exception):
+    pass
+
+
+def _project(H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """f(H)e₁ for f(w) = exp((1 − 1/w)/γ), and an estimate of its error.
+
+    The error is h g(R) applied to the next basis vector, where R is the resolvent, h the last
+    entry of H and g(w) = eₘᵀ(H − w)⁻¹(f(H) − f(w))e₁. Unlike the change between iterates, |g|
+    does not vanish while the slow modes are yet to be found.
+    """
+    m = H.shape[2]
+    square, identity = H[:, :m].copy(), np.eye(m)
+    square += identity * ~square.any(axis=1)[:, None]  # Paths that are done have empty columns.
+    try:
+        column = scipy.linalg.expm((identity - np.linalg.inv(square)) / GAMMA)[:, :, 0]
+        w = 1 / (1 - GAMMA * _PROBES) + 1e-7j
+        values = np.exp((1 - 1 / w) / GAMMA)
+        right = column[:, None, :] - values[:, None] * identity[0]
+        g = np.linalg.solve(square[:, None] - w[:, None, None] * identity, right[..., None])
+    except np.linalg.LinAlgError:
+        return np.zeros((len(H), m)), np.full(len(H), np.inf)
+    return column, H[:, m, m - 1] * np.abs(g[:, :, -1, 0]).max(axis=1)

@@ -1,0 +1,136 @@
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+import sepdes_fenicsx as sx
+
+from ._substeps import in_substeps, phi, scalar_tolerance
+
+MAX_DEGREE = 300
+MAX_PRODUCTS = 2_000_000
+
+
+class Leja(sx.Backend):
+    """Newton interpolation at real Léja points: products with A alone, and no inner products.
+
+    The degree and the substeps are fixed beforehand, from the interpolation error on the
+    numerical range. The cost grows like √(dt‖A‖), and like dt‖A‖ for strong advection.
+    """
+
+    def bind(self, operator: sx.Operator, dt: float) -> "LejaPropagator":
+        return LejaPropagator(operator, dt, self.tol)
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """φ_k(z) ≈ Σ_j differences[j, k] Π_{i<j} (z − nodes[i]) / capacity, for z in a substep."""
+
+    substeps: int
+    capacity: float
+    nodes: np.ndarray
+    differences: np.ndarray
+
+
+class LejaPropagator:
+    def __init__(self, operator: sx.Operator, dt: float, tol: float) -> None:
+        self._operator, self._dt, self._tol = operator, dt, tol
+        self._range = operator.numerical_range(dt)
+        self._polynomial = functools.cache(self._plan)
+        self._polynomial(2)
+
+    def cost(self) -> float:
+        """The estimated time of a call, in the unit of Operator.apply_cost."""
+        polynomial = self._polynomial(2)
+        return polynomial.substeps * len(polynomial.nodes) * (self._operator.apply_cost() + 4)
+
+    def __call__(self, *vectors: sx.Block) -> sx.Block:
+        p = self._polynomial(max(len(vectors), 2))
+        scale, shifts = self._dt / (p.substeps * p.capacity), -p.nodes / p.capacity
+
+        def horner(*w: sx.Block) -> sx.Block:
+            y = sx.combine(list(zip(p.differences[-1], w, strict=False)))
+            for shift, d in zip(shifts[-2::-1], p.differences[-2::-1], strict=True):
+                y = self._operator.apply(y, scale, [(shift, y), *zip(d, w, strict=False)])
+            return y
+
+        return in_substeps(horner, p.substeps, vectors)
+
+    def _plan(self, count: int) -> Polynomial:
+        z = self._range
+        substeps = least_substeps(z, self._tol)
+        while substeps * expected_degree(z / substeps, self._tol) < MAX_PRODUCTS:
+            tol = scalar_tolerance(self._operator, self._tol, count, substeps)
+            if tol < 1e-15:
+                break
+            if polynomial := _interpolate(z / substeps, count, tol, substeps):
+                return polynomial
+            substeps = math.ceil(1.5 * substeps)
+        raise sx.ToleranceError(
+            f"The backend 'leja' cannot reach tol = {self._tol:g} with dt‖A‖ ≈ "
+            f"{np.abs(z).max():.3g}. Use the backend 'rational', a smaller dt or a larger tol."
+        )
+
+
+def expected_degree(z: np.ndarray, tol: float) -> float:
+    """Roughly the degree that exp needs on the set z."""
+    return 1.15 * math.sqrt(np.ptp(z.real) * -math.log(tol)) + 2.5 * np.abs(z.imag).max() + 3
+
+
+def least_substeps(z: np.ndarray, tol: float) -> int:
+    """Growth and oscillation must be small in a substep, or rounding errors swamp the result."""
+    for_degree = np.ptp(z.real) * -math.log(tol) / (0.6 * MAX_DEGREE) ** 2
+    return max(1, math.ceil(max(z.real.max() / 2, np.abs(z.imag).max() / 40, for_degree)))
+
+
+def _interpolate(z: np.ndarray, count: int, tol: float, substeps: int) -> Polynomial | None:
+    """The polynomial of least degree within `tol` on z, rounding errors included, if any."""
+    left, right = z.real.min(), z.real.max()
+    capacity = max((right - left) / 4, np.abs(z.imag).max() / 2, 1e-30)
+    nodes = _leja_points(left, right, min(MAX_DEGREE, int(1.5 * expected_degree(z, tol)) + 12))
+    differences = _divided_differences(nodes, capacity, count)
+    error, basis, rounding = phi(z, count), np.ones_like(z), np.zeros(len(z))
+    for j, (node, d) in enumerate(zip(nodes, differences, strict=True)):
+        error = error - np.outer(d, basis)
+        rounding += np.finfo(float).eps / 2 * np.abs(d).max() * np.abs(basis)
+        if (np.abs(error) + rounding).max() <= tol:
+            return Polynomial(substeps, capacity, nodes[: j + 1], differences[: j + 1])
+        if rounding.max() > tol:
+            break
+        basis = basis * (z - node) / capacity
+    return None
+
+
+def _leja_points(left: float, right: float, count: int) -> np.ndarray:
+    """Each is farthest from the earlier ones. The first is 0, which keeps constants and mass."""
+    grid = np.sin(np.linspace(0, np.pi / 2, 4001)) ** 2
+    width = right - left
+    points, distance = [right / width if width else 0.0], np.ones_like(grid)
+    for _ in range(count - 1):
+        distance *= 4 * np.abs(grid - points[-1])
+        points.append(grid[distance.argmax()])
+    return np.concatenate([[0.0], right - width * np.array(points[1:])])
+
+
+def _divided_differences(nodes: np.ndarray, capacity: float, count: int) -> np.ndarray:
+    """By Opitz's formula, columns of the exponential of a bidiagonal matrix.
+
+    Those of φ_k are the ones of exp with k more nodes at 0. The plain recurrence would cancel.
+    """
+    zeros = count - 1
+    below = np.concatenate([np.ones(zeros), np.full(len(nodes) - 1, capacity)])
+    bidiagonal = np.diag(np.concatenate([np.zeros(zeros), nodes])) + np.diag(below, -1)
+    # Squaring adds non-negative terms only, and the diagonal is known: no digits are lost.
+    squarings = max(0, math.ceil(math.log2(np.abs(bidiagonal).sum(axis=0).max())))
+    small = scipy.sparse.csr_array(bidiagonal / 2**squarings)
+    exponential = term = np.eye(len(bidiagonal))
+    for j in range(1, 60):
+        term = small @ term / j
+        exponential = exponential + term
+    for j in range(squarings - 1, -1, -1):
+        exponential[exponential < 1e-150] = 0  # Subnormal numbers are slow.
+        exponential = exponential @ exponential
+        np.fill_diagonal(exponential, np.exp(np.diag(bidiagonal) / 2**j))
+    return exponential[zeros:, zeros::-1]

@@ -1,0 +1,93 @@
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+import sepdes_fenicsx as sx
+
+from ._arnoldi import largest_norm
+from ._substeps import in_substeps
+
+MAX_SUBSTEPS = 5000
+
+
+class Slepc(sx.Backend):
+    """SLEPc's restarted Krylov exponential, one path at a time. Options prefix: sepdes_."""
+
+    needs = ("one-thread",)
+
+    def bind(self, operator: sx.Operator, dt: float) -> sx.Propagator:
+        try:
+            from slepc4py import SLEPc
+        except ImportError as error:
+            raise ImportError("The backend 'slepc' needs slepc4py. Install it.") from error
+        # SLEPc stops when an update is small, which on a long step can happen before the
+        # iteration has begun to converge. Substeps keep it clear of that.
+        z = operator.numerical_range(dt)
+        count = math.ceil(max(np.ptp(z.real) / 600, np.abs(z.imag).max() / 15, z.real.max() / 2, 1))
+        if count > MAX_SUBSTEPS:
+            raise sx.ToleranceError(
+                f"The backend 'slepc' would need {count} substeps for dt‖A‖ ≈ "
+                f"{np.abs(z).max():.3g}. Use the backend 'rational' or a smaller dt."
+            )
+
+        @functools.cache
+        def solver(tail: int) -> tuple[_Augmented, Any, Any]:
+            context = _Augmented(operator, dt / count)
+            size = (operator.rows + tail * (operator.comm.rank == 0), operator.size + tail)
+            matrix = PETSc.Mat().createPython((size, size), context, comm=operator.comm)
+            matrix.setUp()
+            mfn = SLEPc.MFN().create(operator.comm)
+            mfn.setOptionsPrefix("sepdes_")
+            mfn.setOperator(matrix)
+            mfn.getFN().setType(SLEPc.FN.Type.EXP)
+            mfn.setDimensions(min(30, size[1]))
+            mfn.setTolerances(self.tol / (20 * count), 100)
+            mfn.setFromOptions()
+            return context, mfn, matrix.createVecs()
+
+        def substep(*vectors: sx.Block) -> sx.Block:
+            context, mfn, (b, x) = solver(len(vectors) - 1)
+            out = np.zeros_like(vectors[0])
+            for path, scale in enumerate(largest_norm(operator, vectors)):
+                if scale > 0:
+                    context.load([v[:, [path]] / scale for v in vectors], b)
+                    mfn.solve(b, x)
+                    if mfn.getConvergedReason() <= 0:
+                        raise sx.ToleranceError(
+                            f"SLEPc did not reach tol = {self.tol:g}. Use the backend 'rational', "
+                            "a smaller dt or a larger tol."
+                        )
+                    out[:, [path]] = scale * context.top(x)
+            return out
+
+        return lambda *vectors: in_substeps(substep, count, vectors)
+
+
+class _Augmented:
+    """[[dt A, V], [0, S]], with V = (v_1 … v_p) and S the downward shift; the tail is on rank 0.
+
+    Scaling by √diag(M) makes SLEPc's Euclidean norm equivalent to the L² norm.
+    """
+
+    def __init__(self, operator: sx.Operator, dt: float) -> None:
+        self._operator, self._dt = operator, dt
+        self._root = np.sqrt(operator.mass.diagonal())[:, None]
+        self._forcing: Sequence[sx.Block] = ()
+
+    def load(self, vectors: Sequence[sx.Block], b: PETSc.Vec) -> None:
+        first, *self._forcing = vectors
+        tail = np.eye(1, b.getLocalSize() - len(first))[0]
+        b.array_w[:] = np.concatenate([(self._root * first)[:, 0], tail])
+
+    def top(self, x: PETSc.Vec) -> sx.Block:
+        return x.array_r[: self._operator.rows, None] / self._root
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        tail = x.array_r[self._operator.rows :]
+        terms = list(zip(self._operator.comm.bcast(tail.copy()), self._forcing, strict=True))
+        top = self._root * self._operator.apply(self.top(x), self._dt, terms)
+        y.array_w[:] = np.concatenate([top[:, 0], np.zeros_like(tail[:1]), tail[:-1]])

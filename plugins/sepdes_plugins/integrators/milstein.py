@@ -1,0 +1,19 @@
+import sepdes_fenicsx as sx
+
+
+class Milstein(sx.Integrator):
+    """SETDM1 with Milstein's term ½ b ∂ᵤb (ΔW² − h c), after Jentzen and Röckner."""
+
+    order = 1.0
+    additive_order = 1.0
+    needs = ("commuting-noise",)
+
+    def bind(self, system: sx.System, dt: float) -> sx.Step:
+        propagate = system.exponential(dt)
+        drift = system.pointwise(lambda f: dt * f)
+        noise = system.pointwise(lambda b, b_db, dW, c: b * dW + b_db * (dW**2 - dt * c) / 2)
+
+        def step(t: float, u: sx.Block, dW: sx.Block) -> sx.Block:
+            return propagate(u + noise(t, u, dW), drift(t, u))
+
+        return step

@@ -1,0 +1,28 @@
+from typing import Any
+
+import ufl
+
+import sepdes_fenicsx as sx
+
+
+class PositiveSplitting(sx.Integrator):
+    """A splitting that keeps X ≥ 0, after Bréhier, Cohen and Ulander.
+
+    E[(X + hF) exp(γΔW − ½γ²hc)] with γ = b(X)/X. It is non-negative if E and X + hF are. Its
+    order rises to 1 where b is linear in X.
+    """
+
+    order = 0.5
+    needs = ("vanishing-noise",)
+
+    def bind(self, system: sx.System, dt: float) -> sx.Step:
+        def change(u: Any, f: Any, b: Any, db: Any, dW: Any, c: Any) -> Any:
+            gamma = ufl.conditional(ufl.eq(u, 0), db, b / u)
+            return (u + dt * f) * ufl.exp(gamma * (dW - gamma * dt * c / 2)) - u
+
+        propagate, geometric = system.exponential(dt), system.pointwise(change)
+
+        def step(t: float, u: sx.Block, dW: sx.Block) -> sx.Block:
+            return propagate(u + geometric(t, u, dW))
+
+        return step

@@ -1,0 +1,19 @@
+import sepdes_fenicsx as sx
+
+
+class Rosenbrock(sx.Integrator):
+    """SETDM1 on the equation linearised at each step, for stiff reactions; Mukam and Tambue.
+
+    exp(hL)(X + G) + hφ₁(hL)(F − JX), with J = ∂ᵤf and L = A + J.
+    """
+
+    order = 0.5
+    additive_order = 1.0
+
+    def bind(self, system: sx.System, dt: float) -> sx.Step:
+        def step(t: float, u: sx.Block, dW: sx.Block) -> sx.Block:
+            J = system.jacobian(t, u)
+            propagate = system.exponential(dt, J)
+            return propagate(u + system.noise(t, u, dW), dt * (system.drift(t, u) - J @ u))
+
+        return step

@@ -1,0 +1,17 @@
+import sepdes_fenicsx as sx
+
+
+class SemiImplicit(sx.Integrator):
+    """Euler–Maruyama, implicit in A: (I − hA)⁻¹(X + hF + G)."""
+
+    order = 0.5
+    additive_order = 1.0
+
+    def bind(self, system: sx.System, dt: float) -> sx.Step:
+        solve = system.resolvent(dt)
+        euler = system.pointwise(lambda f, b, dW: dt * f + b * dW)
+
+        def step(t: float, u: sx.Block, dW: sx.Block) -> sx.Block:
+            return solve(u + euler(t, u, dW))
+
+        return step

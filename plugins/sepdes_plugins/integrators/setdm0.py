@@ -1,0 +1,17 @@
+import sepdes_fenicsx as sx
+
+
+class Setdm0(sx.Integrator):
+    """Exponential Euler: E(X + hF + G), with E = exp(hA). Lord and Tambue's SETDM0."""
+
+    order = 0.5
+    additive_order = 1.0
+
+    def bind(self, system: sx.System, dt: float) -> sx.Step:
+        propagate = system.exponential(dt)
+        euler = system.pointwise(lambda f, b, dW: dt * f + b * dW)
+
+        def step(t: float, u: sx.Block, dW: sx.Block) -> sx.Block:
+            return propagate(u + euler(t, u, dW))
+
+        return step

@@ -1,0 +1,20 @@
+import sepdes_fenicsx as sx
+
+
+class Setdm1(sx.Integrator):
+    """Exponential Euler with the drift integrated exactly. Lord and Tambue's SETDM1.
+
+    E(X + G) + hφ₁(hA)F, with E = exp(hA).
+    """
+
+    order = 0.5
+    additive_order = 1.0
+
+    def bind(self, system: sx.System, dt: float) -> sx.Step:
+        propagate = system.exponential(dt)
+        drift = system.pointwise(lambda f: dt * f)
+
+        def step(t: float, u: sx.Block, dW: sx.Block) -> sx.Block:
+            return propagate(u + system.noise(t, u, dW), drift(t, u))
+
+        return step

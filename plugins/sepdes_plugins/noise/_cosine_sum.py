@@ -1,0 +1,127 @@
+"""Sums Σ a_i Π_d cos(π i_d ξ_d) at points ξ of the unit box, for a block of coefficients."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.fft
+import scipy.sparse
+import scipy.special
+
+import sepdes_fenicsx as sx
+
+FEW = 48  # Up to this many modes, a matrix product beats a fast transform.
+
+type Transform = Callable[[np.ndarray], np.ndarray]
+
+
+def cosine_sum(xi: np.ndarray, counts: Sequence[int], total: int) -> Transform:
+    """The map from coefficients (modes × paths, in C order) to values (points × paths).
+
+    `total` counts the points of all ranks. The coefficients are overwritten.
+    """
+    if xi.shape[1] == 0 or math.prod(counts) <= FEW:
+        return functools.partial(np.matmul, mode_values(xi, counts))
+    lines, places = [], []
+    for coordinate in xi:
+        _, first, place = np.unique(np.rint(coordinate * 1e10), True, True)
+        lines.append(coordinate[first])
+        places.append(place)
+    if math.prod(map(len, lines)) <= 4 * total:
+        grid = [_along_line(line, count) for line, count in zip(lines, counts, strict=True)]
+        if all(grid):
+            transforms, rows = zip(*filter(None, grid), strict=True)
+            index = [row[place] for (_, row), place in zip(rows, places, strict=True)]
+            flat = np.ravel_multi_index(index, [size for size, _ in rows])
+            return lambda a: _separable(transforms, counts, a).take(flat, axis=0, mode="clip")
+    return _scattered(xi, counts)
+
+
+def mode_values(xi: np.ndarray, counts: Sequence[int]) -> np.ndarray:
+    """Every mode at every point: points × modes."""
+    values = np.ones((xi.shape[1], 1))
+    for coordinate, count in zip(xi, counts, strict=True):
+        cosines = np.cos(np.pi * np.outer(coordinate, np.arange(count)))
+        size = values.shape[1] * count
+        values = (values[:, :, None] * cosines[:, None]).reshape(len(values), size)
+    return values
+
+
+def _separable(transforms: Sequence[Transform], counts: Sequence[int], a: np.ndarray) -> np.ndarray:
+    """Applies to each direction a transform of the middle axis of a 3D array."""
+    paths = a.shape[1]
+    for d in reversed(range(len(counts))):
+        a = transforms[d](a.reshape(math.prod(counts[:d]), counts[d], -1))
+    return a.reshape(-1, paths)
+
+
+def _along_line(line: np.ndarray, count: int) -> tuple[Transform, tuple[int, np.ndarray]] | None:
+    """A transform for one direction of a grid; its length; and where the line's points are."""
+    if count > FEW and len(line) > 1:
+        cells = round(1 / np.diff(line).min())
+        for centred in (True, False):
+            position = line * cells - centred / 2
+            if cells <= 8 * max(len(line), count) and np.allclose(
+                position, position.round(), 0, 1e-8
+            ):
+                transform = functools.partial(_dct, cells, centred)
+                return transform, (cells + (not centred), position.round().astype(int))
+    if min(count, len(line)) > 6 * FEW:
+        return None
+    matrix = mode_values(line[None], [count])
+    return functools.partial(np.matmul, matrix), (len(line), np.arange(len(line)))
+
+
+def _dct(cells: int, centred: bool, a: np.ndarray) -> np.ndarray:
+    """The sum at the centres, or at the ends, of equal cells."""
+    size = cells + (not centred)
+    if a.shape[1] != size:
+        # On the grid, a mode that is too high equals a lower one, up to its sign.
+        padded = np.zeros((len(a), cells + 1, a.shape[2]))
+        for turn, start in enumerate(range(0, a.shape[1], cells)):
+            part = a[:, start : start + cells] * (-1 if centred and (turn + 1) & 2 else 1)
+            (padded[:, ::-1] if turn % 2 else padded)[:, : part.shape[1]] += part
+        a = padded[:, :size]
+    # SciPy counts the inner modes twice.
+    a[:, 0] *= 2
+    if not centred:
+        a[:, -1] *= 2
+    a *= 0.5
+    return scipy.fft.dct(a, 3 if centred else 1, axis=1, overwrite_x=True)
+
+
+def _scattered(xi: np.ndarray, counts: Sequence[int]) -> Transform:
+    """A non-uniform FFT: the sum on a finer grid, interpolated with a Kaiser–Bessel window.
+
+    The error is about 1e-7 of the highest mode's amplitude in 1D and 2D, and 1e-6 in 3D.
+    """
+    width, oversampling = (8, 2) if len(counts) < 3 else (6, 3)
+    beta = 0.98 * np.pi * width * (1 - 0.5 / oversampling)
+    points = xi.shape[1]
+    weights, columns = np.ones((points, 1)), np.zeros((points, 1), np.int32)
+    transforms, size = [], 1
+    for coordinate, count in zip(xi, counts, strict=True):
+        cells = scipy.fft.next_fast_len(max(oversampling * count, width), real=True)
+        position = coordinate[:, None] * cells - 0.5
+        near = np.ceil(position - width / 2) + np.arange(width)
+        window = scipy.special.i0(
+            beta * np.sqrt((1 - (2 * (near - position) / width) ** 2).clip(0))
+        )
+        near = near.astype(np.int32) % (2 * cells)
+        near = np.minimum(near, 2 * cells - 1 - near)  # The sum is even about both ends.
+        weights = (weights[:, :, None] * window[:, None]).reshape(points, -1)
+        columns = (columns[:, :, None] * cells + near[:, None]).reshape(points, -1)
+        root = np.sqrt(beta**2 - (np.pi * np.arange(count) * width / (2 * cells)) ** 2)
+        inverse = (root / (width * np.sinh(root)))[:, None]  # Of the window's Fourier transform.
+        transforms.append(functools.partial(_deconvolved, cells, inverse))
+        size *= cells
+    start = np.arange(0, weights.size + 1, weights.shape[1])
+    gather = sx.Matrix(
+        scipy.sparse.csr_array((weights.ravel(), columns.ravel(), start), (points, size))
+    )
+    return lambda a: gather @ _separable(transforms, counts, a)
+
+
+def _deconvolved(cells: int, inverse: np.ndarray, a: np.ndarray) -> np.ndarray:
+    return _dct(cells, True, a * inverse)

@@ -1,0 +1,53 @@
+import inspect
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ._options import numbers
+from ._spectrum import Spectrum
+
+
+class Cosine(Spectrum):
+    """Cosine modes with your own eigenvalues.
+
+    `eigenvalues` is an array with one axis per direction, or a function of one index per
+    direction, such as lambda i, j: (1 + i**2 + j**2) ** -2.
+    """
+
+    example: ClassVar = {"eigenvalues": lambda *i: (1 + sum(i)) ** -4, "modes": 6}
+
+    def __init__(self, eigenvalues: Any, modes: Any = None) -> None:
+        super().__init__(modes)
+        if not callable(eigenvalues):
+            eigenvalues = numbers(eigenvalues, "eigenvalues", zero=True)
+        self.eigenvalues = eigenvalues
+
+    def _eigenvalues(self, indices: list[np.ndarray], sides: np.ndarray) -> np.ndarray:
+        q, shape = self.eigenvalues, indices[0].shape
+        if not callable(q):
+            if q.ndim != len(shape) or np.less(q.shape, shape).any():
+                raise ValueError(
+                    f"eigenvalues has shape {q.shape}, but the modes on this mesh need {shape}. "
+                    "Give one axis per direction."
+                )
+            return q[tuple(map(slice, shape))]
+        try:
+            inspect.signature(q).bind(*indices)
+        except TypeError as error:
+            raise TypeError(
+                f"eigenvalues must take {len(indices)} indices on this mesh, one per direction."
+            ) from error
+        try:
+            return np.broadcast_to(q(*indices), shape)
+        except (TypeError, ValueError, IndexError):  # Written for one mode at a time.
+            return np.vectorize(lambda *i: q(*map(int, i)), otypes=[float])(*indices)
+
+    def _default_modes(self, sides: np.ndarray) -> Any:
+        table = not callable(self.eigenvalues) and self.eigenvalues.ndim == len(sides)
+        return self.eigenvalues.shape if table else super()._default_modes(sides)
+
+    def _is_trace_class(self, sides: np.ndarray) -> bool:
+        try:
+            return not callable(self.eigenvalues) or super()._is_trace_class(sides)
+        except LookupError:  # A function that reads a table has finitely many values.
+            return True

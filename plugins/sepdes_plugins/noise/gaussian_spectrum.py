@@ -1,0 +1,31 @@
+from typing import Any
+
+import numpy as np
+
+from ._options import number, numbers
+from ._spectrum import Spectrum, per_direction
+
+
+class GaussianSpectrum(Spectrum):
+    """Smooth noise: q_i = Γ exp(−Σ_d (λ_d b_d)²/2π), with λ_d = π i_d/L_d, and q_0 = 0.
+
+    The `lengths` b are a fifth of the box's sides L by default, and the modes reach down to
+    q/Γ = 1e-12.
+    """
+
+    def __init__(self, gamma: float = 1.0, lengths: Any = None, modes: Any = None) -> None:
+        super().__init__(modes)
+        self.gamma = number(gamma, "gamma", zero=True)
+        self.lengths = None if lengths is None else numbers(lengths, "lengths").tolist()
+
+    def _eigenvalues(self, indices: list[np.ndarray], sides: np.ndarray) -> np.ndarray:
+        scales = np.pi * self._relative(sides)
+        exponent = sum((i * scale) ** 2 for i, scale in zip(indices, scales, strict=True))
+        return np.where(exponent > 0, self.gamma * np.exp(-exponent / (2 * np.pi)), 0)
+
+    def _default_modes(self, sides: np.ndarray) -> Any:
+        return np.floor(np.sqrt(2 * np.log(1e12) / np.pi) / self._relative(sides)) + 2
+
+    def _relative(self, sides: np.ndarray) -> np.ndarray:
+        lengths = sides / 5 if self.lengths is None else self.lengths
+        return per_direction(lengths, sides, "lengths") / sides

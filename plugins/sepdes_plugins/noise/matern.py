@@ -1,0 +1,54 @@
+import functools
+
+import numpy as np
+import scipy.special
+
+import sepdes_fenicsx as sx
+
+from . import _vecchia
+from ._options import number
+
+MAX_SMOOTHNESS = 4.0
+NEIGHBOURS = {1: 12, 2: 24, 3: 40}  # By the dimension of the cells.
+
+
+class Matern(sx.Noise):
+    """Stationary Matérn noise in the straight-line distance, with κ = √(2ν)/length.
+
+    The cost is near-linear in the points, and the variance holds on the boundary too. By default
+    the length is a fifth of the bounding box's longest side.
+    """
+
+    def __init__(
+        self, length: float | None = None, smoothness: float = 1.0, variance: float = 1.0
+    ) -> None:
+        self.length = None if length is None else number(length, "length")
+        self.smoothness = number(smoothness, "smoothness")
+        self.variance = number(variance, "variance")
+        if self.smoothness > MAX_SMOOTHNESS:
+            raise ValueError(
+                f"smoothness = {smoothness} is above {MAX_SMOOTHNESS}. Such a field has few modes: "
+                "use the noise 'kernel' with its covariance function."
+            )
+
+    def bind(self, space: sx.Space) -> sx.Sampler:
+        length = self.length or np.ptp(space.bounds, axis=0).max() / 5
+        correlation = functools.partial(_correlation, self.smoothness, length)
+        neighbours = NEIGHBOURS[space.mesh.topology.dim]
+        return sx.Sampler(
+            sample=_vecchia.sampler(space, correlation, self.variance, neighbours),
+            variance=lambda: np.full(space.points.shape[1], self.variance),
+            covariance=lambda x, y: self.variance * correlation(np.linalg.norm(x - y, axis=0)),
+        )
+
+
+def _correlation(nu: float, length: float, distance: np.ndarray) -> np.ndarray:
+    """2^(1−ν)/Γ(ν) r^ν K_ν(r), with r = κ · distance. The general K_ν is ten times slower."""
+    r = np.maximum(np.sqrt(2 * nu) / length * distance, 1e-60)
+    if nu in (0.5, 1.5, 2.5):
+        return np.exp(-r) * {0.5: 1, 1.5: 1 + r, 2.5: 1 + r + r * r / 3}[nu]
+    if nu == 1:
+        return r * scipy.special.k1(r)
+    if nu == 2:
+        return r * (scipy.special.k1(r) + r * scipy.special.k0(r) / 2)
+    return 2 ** (1 - nu) / scipy.special.gamma(nu) * r**nu * scipy.special.kv(nu, r)

@@ -1,0 +1,67 @@
+import warnings
+
+import numpy as np
+import scipy.spatial
+
+import sepdes_fenicsx as sx
+
+PROBE_NEIGHBOURS = 300
+
+
+class White(sx.Noise):
+    """Space-time white noise, projected on the mesh: ΔW at the nodes has covariance Δt M⁻¹."""
+
+    def bind(self, space: sx.Space) -> sx.Sampler:
+        dim = space.mesh.topology.dim
+        if dim > 1 and space.comm.rank == 0:
+            warnings.warn(
+                f"With white noise in {dim}D the solution has no limit as a function: its variance "
+                "grows as the mesh is refined. Use 'matern' with a short length for one that has.",
+                stacklevel=2,
+            )
+        mass, ids = space.mass, space.node_ids
+        inverse, (low, high) = 1 / mass.diagonal()[:, None], mass.scaled_spectrum
+        coefficients = _inverse_root(low, high)
+
+        def colour(z: sx.Block) -> sx.Block:
+            """(D⁻¹M)^(−½) D^(−½) z with D = diag(M), by Clenshaw's recurrence."""
+            z = np.sqrt(inverse) * z
+            b, older = coefficients[-1] * z, 0.0
+            for j in range(len(coefficients) - 2, -1, -1):
+                mapped = (2 * inverse * (mass @ b) - (high + low) * b) / (high - low)
+                b, older = (2 if j else 1) * mapped - older + coefficients[j] * z, b
+            return space.interpolate(b)
+
+        def variance() -> np.ndarray:
+            # M⁻¹ decays quickly, so nodes that are far apart can be probed together.
+            groups = _groups(space) if high > low or space.points is not space.nodes else 0 * ids
+            count = max(space.comm.allgather(groups.max(initial=0))) + 1
+            total = np.zeros(space.points.shape[1])
+            for first in range(0, count, 16):
+                probes = 1.0 * (groups[:, None] == np.arange(first, min(first + 16, count)))
+                total += np.sum(colour(probes) ** 2, axis=1)
+            return total
+
+        return sx.Sampler(lambda brownian: colour(brownian.increments(ids)), variance)
+
+
+def _inverse_root(low: float, high: float) -> np.ndarray:
+    """The Chebyshev coefficients of 1/√x on [low, high], to 1e-11."""
+    if high == low:
+        return np.array([low**-0.5])
+    rate = (np.sqrt(high / low) + 1) / (np.sqrt(high / low) - 1)
+    degree = int(np.log(1e11) / np.log(rate)) + 1
+    return np.polynomial.Chebyshev.interpolate(lambda x: x**-0.5, degree, [low, high]).coef
+
+
+def _groups(space: sx.Space) -> np.ndarray:
+    """A group for each node that none of its nearest nodes is in, the same on any ranks."""
+    ids = np.concatenate(space.comm.allgather(space.node_ids))
+    order = np.argsort(ids)
+    x = np.concatenate(space.comm.allgather(space.nodes), axis=1).T[order]
+    tree, groups = scipy.spatial.KDTree(x), np.full(len(x) + 1, -1)
+    for first in range(0, len(x), 4096):
+        nearest = tree.query(x[first : first + 4096], k=PROBE_NEIGHBOURS)[1]
+        for i, near in enumerate(nearest, first):
+            groups[i] = np.bincount(groups[near] + 1, minlength=PROBE_NEIGHBOURS + 2)[1:].argmin()
+    return groups[np.searchsorted(ids[order], space.node_ids)]

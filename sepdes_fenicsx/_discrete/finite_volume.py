@@ -1,0 +1,129 @@
+"""Cell-centred finite volumes, with two-point diffusive and upwind advective fluxes."""
+
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._equation.data import evaluate
+from .._equation.species import Equation
+from .._parallel import together
+from .assembly import Linear, assemble
+
+_MIDPOINT = {"quadrature_degree": 1}
+_FLUX_DEGREE = 4
+
+
+def discretize(equation: Equation, V: fem.FunctionSpace) -> Linear:
+    mesh = V.mesh
+    _check_neighbours(mesh)
+    u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(mesh)
+    diffusive, other, loads = [], _extra(equation, u, v), []
+
+    # The conductance between the centre of a cell and one of its facets.
+    conductance = inflow = fem.Constant(mesh, 0.0)
+    if equation.diffusivity is not None:
+        x = ufl.SpatialCoordinate(mesh)
+        centres = V.tabulate_dof_coordinates()[V.dofmap.list[:, 0], : mesh.geometry.dim]
+        centre = _cellwise(centres, mesh)
+        midpoint = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
+        D = _cellwise(evaluate(equation.diffusivity, mesh, midpoint)[:, 0], mesh)
+        _check_orthogonal(x - centre, D * n, mesh)
+        conductance = ufl.dot(D * n, n) / ufl.dot(x - centre, n)
+        series = 1 / (1 / conductance("+") + 1 / conductance("-"))
+        diffusive.append(series * ufl.jump(u) * ufl.jump(v) * ufl.dS(metadata=_MIDPOINT))
+
+    if (q := equation.velocity) is not None:
+        dS, ds = ufl.dS(degree=_FLUX_DEGREE), ufl.ds(degree=_FLUX_DEGREE)
+        flow = (ufl.dot(q, n)("+") - ufl.dot(q, n)("-")) / 2
+        forward, backward = ufl.max_value(flow, 0), ufl.min_value(flow, 0)
+        if equation.conservative:
+            flux = forward * u("+") + backward * u("-")
+            other.append(flux * ufl.jump(v) * dS + ufl.dot(q, n) * u * v * ds)
+        else:
+            other.append(-ufl.jump(u) * (backward * v("+") + forward * v("-")) * dS)
+        inflow = -ufl.min_value(ufl.dot(q, n), 0)
+
+    # Diffusion and inflow both carry (value on the facet − value in the cell) inwards.
+    for part in equation.boundary:
+        ds, exchange = part.ds(_FLUX_DEGREE), conductance + inflow
+        if part.dirichlet:
+            other.append(exchange * u * v * ds)
+            loads.append((part, exchange, ds))
+        elif part.alpha is not None:
+            _check_robin(conductance + part.alpha, ds, part.name, mesh)
+            weight = exchange / (conductance + part.alpha)
+            other.append(weight * part.alpha * u * v * ds)
+            loads.append((part, weight, ds))
+        else:
+            loads.append((part, exchange / conductance, ds))
+
+    remainder = assemble(other, V)
+    return Linear(remainder._like(assemble(diffusive, V).csr + remainder.csr), remainder, loads, [])
+
+
+def _cellwise(values: np.ndarray, mesh: Any) -> fem.Function:
+    """The function with these values, which are listed like the cells."""
+    function = fem.Function(fem.functionspace(mesh, ("DG", 0, values.shape[1:])))
+    dofs = function.function_space.dofmap.list[: len(values), 0]
+    function.x.array.reshape(-1, *values.shape[1:])[dofs] = values
+    function.x.scatter_forward()
+    return function
+
+
+def _extra(equation: Equation, u: Any, v: Any) -> list[ufl.Form]:
+    V = fem.functionspace(equation.domain.mesh, ("Lagrange", 2))
+    for form in equation.extra(ufl.TrialFunction(V), ufl.TestFunction(V)):
+        gradients = ufl.algorithms.extract_type(
+            ufl.algorithms.expand_derivatives(form), ufl.classes.Grad
+        )
+        if any(ufl.algorithms.extract_arguments(gradient) for gradient in gradients):
+            raise ValueError(
+                f"{equation.of('extra_form')} differentiates u or v, which are constant on each "
+                "cell with discretization='fv'. Use discretization='upwind'."
+            )
+    return equation.extra(u, v)
+
+
+def _is_positive(form: ufl.Form, mesh: Any) -> bool:
+    return mesh.comm.allreduce(fem.assemble_scalar(fem.form(form))) > 0
+
+
+def _check_orthogonal(offset: Any, flux: Any, mesh: Any) -> None:
+    """Two points give the flux only if they lie along Dn."""
+    cosine_squared = ufl.dot(offset, flux) ** 2 / (ufl.dot(offset, offset) * ufl.dot(flux, flux))
+    excess = ufl.max_value(1 - cosine_squared - 1e-8, 0)
+    form = ufl.avg(excess) * ufl.dS(metadata=_MIDPOINT) + excess * ufl.ds(metadata=_MIDPOINT)
+    if _is_positive(form, mesh):
+        raise ValueError(
+            "discretization='fv' would converge to a wrong answer here: its two-point fluxes are "
+            "inconsistent on skewed cells (most triangles and tetrahedra) and for a diffusivity "
+            "that is rotated against the cells. Use discretization='upwind'."
+        )
+
+
+def _check_robin(denominator: Any, ds: ufl.Measure, name: str, mesh: Any) -> None:
+    if _is_positive(ufl.conditional(denominator <= 0, 1, 0) * ds(domain=mesh), mesh):
+        raise ValueError(
+            f"alpha of {name} is too negative for discretization='fv' on this mesh. Refine it "
+            "until the cells at that boundary are narrower than 2D/|alpha|."
+        )
+
+
+def _check_neighbours(mesh: Any) -> None:
+    topology = mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    cells = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
+    with together(mesh.comm):
+        if (cells > 2).any():
+            raise ValueError(
+                "discretization='fv' cannot join three or more cells at one facet. "
+                "Use discretization='upwind'."
+            )
+        if (cells[topology.interprocess_facets()] < 2).any():
+            raise ValueError(
+                "discretization='fv' needs the cells next to each rank's part of the mesh. "
+                "Create the mesh with GhostMode.shared_facet."
+            )

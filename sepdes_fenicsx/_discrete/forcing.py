@@ -1,0 +1,168 @@
+"""Boundary data as part of the linear operator, so that no integrator has to know of them.
+
+Within a step from t₀ to t₀ + H the data force the nodes by g₀ + θ g₁, where θ runs from 0 to 1.
+Two more rows under each block, a weight w and the clock θ, make that linear:
+
+    x' = A x + w g₀ + θ g₁,    w' = 0,    θ' = w / H.
+
+A state has w = 1 and an increment has w = 0. So whatever linear combination of exponentials,
+resolvents and products a scheme takes, it applies the data once, to its own order.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from math import factorial
+
+import numpy as np
+
+from .._contracts import Propagator
+from .._linalg import kernels
+from .._linalg.kernels import Block
+from .model import Model
+
+
+class Forcing:
+    """g₀ and g₁ of the current step, for one block of paths."""
+
+    def __init__(self, model: Model, step: float, paths: int) -> None:
+        self._model, self._step, self._paths = model, step, paths
+        self.timed = any(data.timed for data in model.boundary)
+        self._at = functools.lru_cache(2)(self._evaluate)
+        self._g: list[Block] = []
+        self._wide: list[Block] = []
+        self._responses: dict[float, Block] = {}
+        self._lifts: dict[float, list[tuple[Block | None, Block]]] = {}
+
+    def impose(self, u: Block, t: float) -> None:
+        """Makes u a state at time t: sets its Dirichlet nodes, its weight and its clock."""
+        model = self._model
+        if not model.tail:
+            u[model.fixed] = 0
+            return
+        u[model.fixed] = self._at(t if self.timed else 0.0)[0][model.fixed]
+        u[-2], u[-1] = 1, 0
+
+    def begin(self, start: float, end: float) -> None:
+        """Moves on to the step between these times."""
+        model = self._model
+        if not model.tail or (self._g and not self.timed):
+            return
+        values, g = self._at(start if self.timed else 0.0)
+        self._g, self._wide, self._lifts = [g], [], {}
+        if self.timed:
+            later_values, later_g = self._at(end)
+            rate = (later_values - values) / self._step
+            self._g = [g + rate - self._coupling(rate), later_g - g]
+
+    def apply(self, u: Block) -> Block:
+        """A u."""
+        out = kernels.empty(*u.shape)
+        out[:-2] = self._model.operator.apply(u[:-2], plus=self._terms(u[-2], u[-1]))
+        out[-2], out[-1] = 0, u[-2] / self._step
+        return out
+
+    def solve(self, resolvent: Callable[[Block], Block], gamma: float, v: Block) -> Block:
+        """(I − γA)⁻¹ v."""
+        out = kernels.empty(*v.shape)
+        out[-2], out[-1] = v[-2], v[-1] + gamma / self._step * v[-2]
+        terms = self._terms(gamma * out[-2], gamma * out[-1])
+        out[:-2] = resolvent(kernels.combine([(1, v[:-2]), *terms], out[:-2]))
+        return out
+
+    def propagate(
+        self,
+        linear: Propagator,
+        dt: float,
+        vectors: Sequence[Block],
+        jacobian: Callable[[Block], Block] | None,
+    ) -> Block:
+        """Σ φ_k(dt A) v_k, given the propagator of the nodes alone."""
+        nodes, paths = [v[:-2] for v in vectors], vectors[0].shape[1]
+        # Within the step, w and θ are polynomials: these are their derivatives at its start.
+        weights = np.array([v[-2] for v in vectors] + [np.zeros(paths)])
+        clocks = np.array([v[-1] for v in vectors] + [np.zeros(paths)])
+        clocks[1:] += dt / self._step * weights[:-1]
+        out = kernels.empty(*vectors[0].shape)
+        if self.timed or jacobian or weights[1:].any() or paths != self._paths:
+            self._forced(linear, dt, nodes, [weights, clocks], jacobian, out[:-2])
+        else:
+            if dt not in self._responses:
+                response = np.zeros_like(self._g[0])
+                self._forced(linear, dt, [response], [np.ones((1, 1))], None, response)
+                self._responses[dt] = self._widen(response, paths)
+            kernels.combine([(1, linear(*nodes)), (weights[0], self._responses[dt])], out[:-2])
+        taylor = [1 / factorial(k) for k in range(len(weights))]
+        out[-2], out[-1] = taylor @ weights, taylor @ clocks
+        return out
+
+    def _forced(
+        self,
+        linear: Propagator,
+        dt: float,
+        vectors: Sequence[Block],
+        derivatives: Sequence[np.ndarray],
+        jacobian: Callable[[Block], Block] | None,
+        out: Block,
+    ) -> None:
+        """Derivative k of the factor of g adds φ_{k+1}(dt A) dt g."""
+        paths = out.shape[1]
+        arguments: list[list] = [[(1, v)] for v in vectors] + [[], []]
+        direct = []
+        for (lift, source), factors in zip(self._lifted(dt), derivatives, strict=False):
+            for k in np.flatnonzero(factors.any(axis=1)):
+                arguments[k + 1].append((factors[k], self._widen(source, paths)))
+                if lift is not None:
+                    # φ_{k+1}(Z) (−Zℓ) = ℓ/k! − φ_k(Z) ℓ
+                    wide = self._widen(lift, paths)
+                    arguments[k].append((-factors[k], wide))
+                    direct.append((factors[k] / factorial(k), wide))
+                    if jacobian:
+                        arguments[k + 1].append((dt * factors[k], jacobian(wide)))
+        while not arguments[-1]:
+            arguments.pop()
+        blocks = [kernels.combine(terms) if terms else np.zeros_like(out) for terms in arguments]
+        kernels.combine([(1, linear(*blocks)), *direct], out)
+
+    def _lifted(self, dt: float) -> list[tuple[Block | None, Block]]:
+        """Each dt g as source − dt A ℓ, in pairs (ℓ, source).
+
+        g grows like 1/(mesh width)², and would swamp a backend's relative tolerance. ℓ and the
+        source have the size of the data.
+        """
+        if dt not in self._lifts:
+            operator = self._model.operator
+            if dt * operator._decay_bound < 4:
+                self._lifts[dt] = [(None, dt * g) for g in self._g]
+            else:
+                gamma = dt / max(1.0, 2 * dt * operator._growth(dt))
+                lifts = [operator.resolvent(gamma)(gamma * g) for g in self._g]
+                self._lifts[dt] = [(lift, dt / gamma * lift) for lift in lifts]
+        return self._lifts[dt]
+
+    def _terms(self, weight: np.ndarray, clock: np.ndarray) -> kernels.Terms:
+        if not self._wide or self._wide[0].shape[1] != len(weight):
+            self._wide = [self._widen(g, len(weight)) for g in self._g]
+        return list(zip((weight, clock), self._wide, strict=False))
+
+    def _evaluate(self, t: float) -> tuple[Block, Block]:
+        """The Dirichlet values, and the forcing that the data would give if they stood still."""
+        model = self._model
+        parts = zip(*(data.at(t) for data in model.boundary), strict=True)
+        values, load = (np.concatenate(part)[:, None] for part in parts)
+        g = load - model.stiffness @ values
+        model._solve_free(g, g)
+        return values, g - self._coupling(np.repeat(model.shifts, model.size)[:, None] * values)
+
+    def _coupling(self, values: Block) -> Block | float:
+        """What values at the Dirichlet nodes project to on the others."""
+        if not self._model.coupled:
+            return 0.0
+        load = self._model.mass @ values
+        self._model._solve_free(load, load)
+        return load
+
+    @staticmethod
+    def _widen(column: Block, paths: int) -> Block:
+        block = kernels.empty(len(column), paths)
+        block[:] = column
+        return block

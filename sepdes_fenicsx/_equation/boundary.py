@@ -1,0 +1,97 @@
+"""Boundary conditions, and the facets that they hold on."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._mesh.domain import Domain
+from .._parallel import together
+from .data import Expr, Sampled, coefficient, datum
+
+
+@dataclass(frozen=True, eq=False)
+class Dirichlet:
+    """X = g."""
+
+    g: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Neumann:
+    """D∇X·n = g, with the outer normal n: a positive g flows in."""
+
+    g: Any = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Robin:
+    """D∇X·n + αX = g, with α of either sign."""
+
+    alpha: Any
+    g: Any = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One condition on its facets. Without `alpha`, a flux condition is Neumann's."""
+
+    name: str
+    facets: np.ndarray
+    subdomain: list[tuple[int, np.ndarray]]
+    dirichlet: bool
+    alpha: Expr | None
+    g: Expr | Sampled | None
+
+    def ds(self, degree: int | None = None) -> ufl.Measure:
+        metadata = {} if degree is None else {"quadrature_degree": degree}
+        return ufl.Measure("ds", subdomain_data=self.subdomain, subdomain_id=1, metadata=metadata)
+
+
+def parts(boundary: Any, domain: Domain, time: fem.Constant, name: str) -> list[Part]:
+    """The user's conditions, located and checked. Neumann(0) holds elsewhere."""
+    if boundary is None:
+        return []
+    conditions = boundary if isinstance(boundary, dict) else {None: boundary}
+    found: list[tuple[Any, Part]] = []
+    for where, condition in conditions.items():
+        label = name if where is None else f"{name}[{getattr(where, '__name__', where)!r}]"
+        if not isinstance(condition, Dirichlet | Neumann | Robin):
+            raise TypeError(
+                f"{label} = {condition!r} is no boundary condition. Use sx.Dirichlet(g), "
+                "sx.Neumann(g) or sx.Robin(alpha, g)."
+            )
+        facets = domain.facets(where)
+        with together(domain.mesh.comm):
+            for other, part in found:
+                if np.isin(facets, part.facets).any() and not _same(condition, other):
+                    raise ValueError(
+                        f"{label} and {part.name} overlap, with different conditions. Give each "
+                        "facet one condition: drop one, or narrow it with a marker function."
+                    )
+                facets = np.setdiff1d(facets, part.facets).astype(np.int32)
+        found.append((condition, _part(condition, facets, domain, time, label)))
+    return [part for _, part in found]
+
+
+def _part(condition: Any, facets: np.ndarray, domain: Domain, time: Any, name: str) -> Part:
+    topology = domain.mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    topology.create_connectivity(topology.dim, topology.dim - 1)
+    entities = fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, facets)
+    alpha = None
+    if isinstance(condition, Robin):
+        alpha = coefficient(condition.alpha, domain, f"alpha of {name}", [()], degree=2)
+    zero = isinstance(condition.g, numbers.Real) and condition.g == 0
+    g = None if zero else datum(condition.g, domain, f"g of {name}", [()], time)
+    return Part(name, facets, [(1, entities)], isinstance(condition, Dirichlet), alpha, g)
+
+
+def _same(first: Any, second: Any) -> bool:
+    return type(first) is type(second) and all(
+        a is b or (isinstance(a, numbers.Real) and isinstance(b, numbers.Real) and a == b)
+        for a, b in zip(vars(first).values(), vars(second).values(), strict=True)
+    )

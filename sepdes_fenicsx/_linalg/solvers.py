@@ -1,0 +1,237 @@
+"""Linear solvers for blocks of right-hand sides, and the choice between them."""
+
+import threading
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.csgraph
+import scipy.sparse.linalg
+from petsc4py import PETSc
+
+from .._errors import ToleranceError
+from .._parallel import total
+from . import kernels
+from .kernels import Block
+
+if TYPE_CHECKING:
+    from .matrix import Matrix
+
+type Solve = Callable[[Block], Block]
+
+PREFIX = "sepdes_"
+_PETSC = threading.RLock()  # PETSc is not thread-safe.
+
+
+def choose(matrix: "Matrix", tol: float) -> Solve:
+    if matrix._is_diagonal:
+        diagonal = matrix.diagonal()
+        if not diagonal.all():
+            raise _singular()
+        inverse = type(matrix)(scipy.sparse.diags_array(1 / diagonal))
+        return inverse.__matmul__
+    whole = matrix.comm.size == 1
+    if whole and scipy.sparse.tril(matrix.csr, -1).nnz == 0:
+        return _substitution(matrix.csr)
+    if whole and not any(key.startswith((f"{PREFIX}ksp", f"{PREFIX}pc")) for key in _options()):
+        if factor_fill(matrix) is not None:
+            return _factorise(matrix)
+        if matrix._is_symmetric and (matrix.diagonal() > 0).all():
+            return _ConjugateGradients(matrix, tol)
+    return _Ksp(matrix, tol)
+
+
+def factor_fill(matrix: "Matrix") -> float | None:
+    """Estimated entries per row of the LU factors, or None if they cost too much to compute.
+
+    The mean bandwidth b stands for the size of a separator: the factors take about b³ operations.
+    """
+    n, band = matrix.shape[0], 0.0
+    if n:
+        own = matrix.csr[:, matrix._offset : matrix._offset + n] + scipy.sparse.eye_array(n)
+        place = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(own, symmetric_mode=True))
+        band = np.mean(place - np.minimum.reduceat(place[own.indices], own.indptr[:-1]))
+    work, fill = total(
+        matrix.comm,
+        [band**3 / max(n, 1), 3 + 0.9 * np.log2(band + 1) ** 2 + 25 * band**2 / max(n, 1)],
+        MPI.MAX,
+    )
+    return float(fill) if work * matrix.comm.size < 8000 else None
+
+
+def by_column(matrix: PETSc.Mat, action: Callable[[Any, Any], None], block: Block) -> Block:
+    """Applies a PETSc `action(x, y)` to each path."""
+    rows, columns = matrix.getLocalSize()
+    block = kernels.checked(block, columns)
+    out = kernels.empty(rows, block.shape[1])
+    with _PETSC:
+        x, y = matrix.createVecs()
+        for path in range(block.shape[1]):
+            x.array_w[:] = block[:, path]
+            action(x, y)
+            out[:, path] = y.array_r
+        x.destroy()
+        y.destroy()
+    return out
+
+
+def top_eigenvalue(
+    apply: Solve, gram: Solve, size: int, comm: MPI.Intracomm, accuracy: Any
+) -> float:
+    """The largest eigenvalue of an operator that is self-adjoint for `gram`, rounded up.
+
+    Lanczos iteration, until the residual is below `accuracy` (or accuracy(eigenvalue)).
+    """
+
+    def inner(x: Block, y: Block) -> float:
+        return float(total(comm, kernels.dots([x], gram(y)))[0, 0])
+
+    v = np.random.default_rng(comm.rank).random((size, 1)) - 0.25
+    v, previous = v / np.sqrt(inner(v, v)), np.zeros_like(v)
+    diagonal, off = [], [0.0]
+    for j in range(400):
+        w = apply(v) - off[-1] * previous
+        diagonal.append(inner(w, v))
+        w -= diagonal[-1] * v
+        norm = np.sqrt(max(inner(w, w), 0.0))
+        top, vector = scipy.linalg.eigh_tridiagonal(
+            diagonal, off[1:], select="i", select_range=(j, j)
+        )
+        residual = norm * abs(vector[-1, 0])
+        wanted = accuracy(top[0]) if callable(accuracy) else accuracy
+        if norm <= 1e-13 * abs(top[0]) or (j >= 20 and residual <= wanted):
+            break
+        v, previous = w / norm, v
+        off.append(norm)
+    return float(top[0] + residual)
+
+
+def _options() -> dict[str, str]:
+    return PETSc.Options().getAll()
+
+
+def _singular() -> ToleranceError:
+    return ToleranceError(
+        "A matrix to solve with is singular. Where the operator has growing modes (a negative "
+        "Robin coefficient, say), use a smaller dt."
+    )
+
+
+def _panels(upper: scipy.sparse.csr_array, pivots: np.ndarray | None = None) -> kernels.Panels:
+    if pivots is not None:
+        upper.data /= np.repeat(pivots, np.diff(upper.indptr))
+    upper.data[np.abs(upper.data) < 1e-40] = 0  # They would only breed slow subnormal numbers.
+    upper.eliminate_zeros()
+    return kernels.Panels(upper)
+
+
+def _substitution(upper: scipy.sparse.csr_array) -> Solve:
+    pivots, order = upper.diagonal(), np.arange(upper.shape[0])
+    if not pivots.all():
+        raise _singular()
+    identity = kernels.Panels(scipy.sparse.eye_array(len(order), format="csr"))
+    return kernels.Factors(identity, pivots, _panels(upper.copy(), pivots), order, order)
+
+
+def _factorise(matrix: "Matrix") -> Solve:
+    """SuperLU's factors in nested-dissection order, repacked for the block kernel."""
+    with _PETSC:
+        # Dissection needs a symmetric pattern, which upwinding can lack.
+        pattern = matrix._like(abs(matrix.csr) + abs(matrix.csr.T))._petsc
+        order = pattern.getOrdering("nd")[0].getIndices().copy()
+        pattern.destroy()
+    try:
+        lu = scipy.sparse.linalg.splu(
+            matrix.csr[order][:, order].tocsc(),
+            permc_spec="NATURAL",
+            diag_pivot_thresh=0.01,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError as error:
+        raise _singular() from error
+    pivots, lower = lu.U.diagonal(), _panels(lu.L.T)
+    symmetric = matrix._is_symmetric and np.array_equal(lu.perm_r, lu.perm_c)
+    upper = lower if symmetric else _panels(lu.U.tocsr(), pivots)
+    rows, columns = order[np.argsort(lu.perm_r)], order[np.argsort(lu.perm_c)]
+    return kernels.Factors(lower, pivots, upper, rows, columns)
+
+
+class _ConjugateGradients:
+    """All paths at once, on the matrix scaled to a diagonal of ones. PETSc takes the hard cases."""
+
+    def __init__(self, matrix: "Matrix", tol: float) -> None:
+        scale = scipy.sparse.diags_array(matrix.diagonal() ** -0.5)
+        self._scale, self._scaled = matrix._like(scale), matrix._like(scale @ matrix.csr @ scale)
+        self._matrix, self._tol = matrix, tol
+        self._fallback: Solve | None = None
+
+    def __call__(self, b: Block) -> Block:
+        r = self._scale @ b
+        x, p = np.zeros_like(r), r.copy()
+        squares = kernels.dots([r], r)[0]
+        target = self._tol**2 * squares
+        for _ in range(2000):
+            active = squares > target
+            if not active.any():
+                x[:, ~np.isfinite(squares)] = np.nan
+                return self._scale @ x
+            q = self._scaled @ p
+            curvature = kernels.dots([p], q)[0]
+            if (curvature[active] <= 0).any():
+                break
+            step = np.divide(squares, curvature, out=np.zeros_like(squares), where=active)
+            kernels.combine([(1, x), (step, p)], out=x)
+            kernels.combine([(1, r), (-step, q)], out=r)
+            previous, squares = squares, kernels.dots([r], r)[0]
+            turn = np.divide(squares, previous, out=np.zeros_like(squares), where=active)
+            kernels.combine([(1, r), (turn, p)], out=p)
+        with _PETSC:
+            self._fallback = self._fallback or _Ksp(self._matrix, self._tol)
+        return self._fallback(b)
+
+
+class _Ksp:
+    """PETSc's solvers, path by path. Options with the prefix sepdes_ override the defaults."""
+
+    def __init__(self, matrix: "Matrix", tol: float) -> None:
+        self._matrix = matrix
+        direct = PETSc.Sys.hasExternalPackage("mumps") and factor_fill(matrix) is not None
+        chosen = {key.removeprefix(PREFIX) for key in _options() if key.startswith(PREFIX)}
+        with _PETSC:
+            self._ksp = ksp = PETSc.KSP().create(matrix.comm)
+            ksp.setOptionsPrefix(PREFIX)
+            ksp.setOperators(matrix._petsc)
+            ksp.setTolerances(rtol=tol, atol=0.0, max_it=5000)
+            if direct and "pc_type" not in chosen:
+                ksp.setType("preonly")
+                ksp.getPC().setType("lu")
+                ksp.getPC().setFactorSolverType("mumps")
+                ksp.getPC().setFactorSetUpSolverType()
+                # Right-hand sides stay distributed.
+                ksp.getPC().getFactorMatrix().setMumpsIcntl(20, 10 * (matrix.comm.size > 1))
+            else:
+                ksp.setType("cg" if matrix._is_symmetric else "gmres")
+                # Multigrid pays where the matrix is nearly singular: its rows sum to nearly zero.
+                sums = total(matrix.comm, [matrix.csr.sum(), matrix.diagonal().sum()])
+                ksp.getPC().setType("gamg" if sums[0] < 1e-3 * sums[1] else "bjacobi")
+            ksp.setFromOptions()
+            ksp.setUp()
+
+    def __call__(self, b: Block) -> Block:
+        return by_column(self._matrix._petsc, self._solve, b)
+
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if not b.norm() < np.inf:  # A path that blew up: the caller reports it.
+            x.array_w[:] = np.nan
+            return
+        self._ksp.solve(b, x)
+        if (reason := self._ksp.getConvergedReason()) < 0:
+            raise ToleranceError(
+                f"PETSc's linear solver diverged (KSPConvergedReason {reason}) after "
+                f"{self._ksp.getIterationNumber()} iterations. Use a smaller dt, or choose another "
+                f"solver with the options -{PREFIX}ksp_type and -{PREFIX}pc_type."
+            )

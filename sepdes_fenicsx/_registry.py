@@ -1,0 +1,114 @@
+"""Finds plugins through entry points, and loads only the one that is asked for."""
+
+import inspect
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any
+
+from ._contracts import Backend, Integrator, Noise, Plugin
+from ._errors import PluginError
+
+KINDS: dict[str, tuple[str, type[Plugin]]] = {
+    "integrator": ("sepdes_fenicsx.integrators", Integrator),
+    "noise": ("sepdes_fenicsx.noise", Noise),
+    "backend": ("sepdes_fenicsx.backends", Backend),
+}
+NEEDS = {
+    "integrator": ("commuting-noise", "vanishing-noise"),
+    "noise": (),
+    "backend": ("whole-mesh", "one-thread"),
+}
+
+
+def integrator(name: str, /, **options: Any) -> Integrator:
+    """The installed time integrator of this name."""
+    return _create("integrator", name, options)
+
+
+def noise(name: str, /, **options: Any) -> Noise:
+    """The installed noise model of this name."""
+    return _create("noise", name, options)
+
+
+def backend(name: str, /, **options: Any) -> Backend:
+    """The installed matrix-exponential backend of this name."""
+    return _create("backend", name, options)
+
+
+def resolve(kind: str, value: Any) -> Any:
+    """A plugin, from its name or an instance."""
+    plugin = _create(kind, value, {}) if isinstance(value, str) else value
+    base = KINDS[kind][1]
+    if not isinstance(plugin, base):
+        raise TypeError(
+            f"{kind} must be a name or an instance of sx.{base.__name__}, but is {value!r}. "
+            f"Use sx.{kind}(name, ...), or call the class to get an instance."
+        )
+    if unknown := set(plugin.needs) - set(NEEDS[kind]):
+        raise PluginError(
+            f"{label(plugin)} declares needs = {plugin.needs!r}, but {sorted(unknown)} mean "
+            f"nothing. Give a tuple out of {NEEDS[kind]}."
+        )
+    return plugin
+
+
+def label(plugin: Plugin) -> str:
+    """The name that the user knows the plugin by."""
+    if name := getattr(plugin, "_name", None):
+        return name
+    target = f"{type(plugin).__module__}:{type(plugin).__qualname__}"
+    points = (p for group, _ in KINDS.values() for p in entry_points(group=group))
+    return next((p.name for p in points if p.value == target), type(plugin).__name__)
+
+
+def installed(kind: str) -> dict[str, list[EntryPoint]]:
+    """The entry points of a kind by name, none of them loaded."""
+    found: dict[str, list[EntryPoint]] = {}
+    for point in sorted(entry_points(group=KINDS[kind][0]), key=lambda p: (p.name, package(p))):
+        found.setdefault(point.name, []).append(point)
+    return found
+
+
+def package(point: EntryPoint) -> str:
+    return point.dist.name if point.dist else point.module
+
+
+def load(kind: str, name: str) -> type[Plugin]:
+    """The class behind a name."""
+    known = installed(kind)
+    if not isinstance(name, str) or name not in known:
+        raise PluginError(
+            f"Unknown {kind} {name!r}. The installed ones are: {', '.join(known) or 'none'}."
+        )
+    point, *others = known[name]
+    if others:
+        raise PluginError(
+            f"The {kind} {name!r} is installed more than once (a duplicate), by "
+            f"{' and '.join(map(package, known[name]))}. Uninstall one, or pass an instance."
+        )
+    origin = f"The {kind} {name!r} of the package {package(point)} ({point.value})"
+    try:
+        loaded = point.load()
+    except (Exception, SystemExit) as error:
+        raise PluginError(
+            f"{origin} failed to load: {type(error).__name__}: {error}. Repair or uninstall it."
+        ) from error
+    base = KINDS[kind][1]
+    if not (inspect.isclass(loaded) and issubclass(loaded, base)) or inspect.isabstract(loaded):
+        raise PluginError(f"{origin} must be a subclass of sx.{base.__name__} with a bind method.")
+    return loaded
+
+
+def _create(kind: str, name: str, options: dict[str, Any]) -> Any:
+    factory = load(kind, name)
+    signature = inspect.signature(factory)
+    try:
+        signature.bind_partial(**options)  # An unknown option is the likelier mistake.
+        signature.bind(**options)
+    except TypeError as error:
+        raise PluginError(
+            f"The {kind} {name!r} cannot take these options: {error}. Its options are: "
+            f"{', '.join(signature.parameters) or 'none'}. Give them as sx.{kind}({name!r}, ...)."
+        ) from None
+    plugin = factory(**options)
+    object.__setattr__(plugin, "_name", name)  # A plugin may be a frozen dataclass.
+    return plugin

@@ -1,0 +1,90 @@
+"""What makes two calls the same computation, in a form that no partition of the mesh changes.
+
+Functions cannot be compared, so the discrete problem is probed: each part is applied to fixed
+pseudo-random vectors and summed with pseudo-random weights.
+"""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .._parallel import total
+from .._registry import label
+from .observables import Observables
+from .paths import Paths, Scheme
+
+type Identity = dict[str, dict[str, Any]]
+
+
+def identify(scheme: Scheme, steps: int, observables: Observables, **exact: Any) -> Identity:
+    """Settings that must be equal, under "exact", and sums that must be close, under "probes"."""
+    model, ids = scheme.model, scheme.model.nodes.node_ids
+    options = {
+        key: value
+        for key, value in vars(scheme.integrator).items()
+        if not key.startswith("_") and isinstance(value, bool | int | float | str)
+    }
+    mesh = model.comm.allreduce(int(ids.sum(dtype=np.uint64))) % 2**64
+    settings = {
+        "mesh": [f"{mesh:016x}", *(f"{x:.12g}" for x in model.nodes.bounds.ravel() + 0.0)],
+        "species": model.names,
+        **model.settings,
+        "integrator": [label(scheme.integrator), options],
+        "dt": scheme.dt,
+        "noise_dt": scheme.noise_dt,
+        "T": float(f"{steps * scheme.dt:.12g}"),
+        "observe": observables.names,
+        **exact,
+    }
+
+    count = len(model.names)
+    weights = np.concatenate([(ids >> 3 * i) % 1009 / 1009 - 0.3 for i in range(count)])
+
+    def probe(blocks: Iterable[np.ndarray]) -> list[list[float]]:
+        """For each column a weighted sum, and the size that rounding errors scale with."""
+        terms = (np.nan_to_num(weights[:, None] * b[: model.rows], False, 0, 0, 0) for b in blocks)
+        sums = np.concatenate([[t.sum(axis=0), np.abs(t).sum(axis=0)] for t in terms], axis=1)
+        return total(model.comm, sums).tolist()
+
+    paths = Paths(scheme, 0, range(4))
+    z = paths.u.copy()
+    z[: model.rows] = np.outer(np.sqrt(weights + 0.31), [0.1, 1, -1, 10])
+    times = scheme.dt * np.unique(np.linspace(0, steps, 33).round())
+    system, dW = paths.system, scheme.increments(0, range(4), 0)
+    data_times = scheme.dt * np.unique(
+        np.linspace(0, steps, 129 if system._forcing.timed else 1).round()
+    )
+    observed = observables(times[-1], z)[:, 1]
+    probes = {
+        "diffusivity, velocity, Robin coefficient or extra_form": probe(
+            [model.stiffness @ z[: model.rows]]
+        ),
+        "garding_shift": [model.shifts, [1e6 * shift for shift in model.shifts]],
+        "boundary": probe(
+            np.concatenate([np.column_stack([b.fixed, *b.at(t)]) for b in model.boundary])
+            for t in data_times
+        ),
+        "initial": probe([paths.u]),
+        "drift or calculus": probe(system.drift(t, z) for t in times),
+        "noise or noise_coefficient": probe(system.noise(t, z, dW) for t in times),
+        "observe": np.nan_to_num([observed, np.abs(observed) + 1e-3]).tolist(),
+    }
+    return json.loads(json.dumps({"exact": settings, "probes": probes}))
+
+
+def difference(old: Identity, new: Identity) -> str | None:
+    """The first thing that differs, in words."""
+    for key, value in new["exact"].items():
+        if (other := old["exact"].get(key)) != value:
+            shown = "" if key == "mesh" else f" ({other} there, {value} here)"
+            return f"another {'step ' * (key == 'dt')}{key}{shown}"
+    for key, (sums, sizes) in new["probes"].items():
+        other = old["probes"].get(key, [[]])[0]
+        if (
+            len(other) != len(sums)
+            or (np.abs(np.subtract(other, sums)) > 1e-8 * np.array(sizes)).any()
+        ):
+            return f"another problem (its {key} differs)"
+    return None
