@@ -49,7 +49,7 @@ def split_ranks(ranks_per_mesh: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> MP
             f"ranks_per_mesh = {ranks_per_mesh} does not divide the {comm.size} ranks. "
             "Start a multiple of it."
         )
-    return comm.Split(comm.rank // ranks_per_mesh, comm.rank)
+    return MPI.Intracomm(comm.Split(comm.rank // ranks_per_mesh, comm.rank))
 
 
 def cores(comm: MPI.Intracomm) -> int:

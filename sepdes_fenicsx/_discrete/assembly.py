@@ -9,6 +9,7 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 
+from .. import _jit
 from .._equation.boundary import Part
 from .._linalg.matrix import Matrix
 
@@ -33,7 +34,7 @@ def assemble(terms: Sequence[ufl.Form], V: fem.FunctionSpace) -> Matrix:
     shape = (rows.size_local, rows.size_global)
     result = scipy.sparse.csr_array(shape)
     for term in terms:
-        matrix = fem.assemble_matrix(fem.form(term))
+        matrix = fem.assemble_matrix(_jit.form(term))
         matrix.scatter_reverse()
         start = matrix.indptr[: shape[0] + 1]
         columns = matrix.index_map(1).local_to_global(matrix.indices[: start[-1]])

@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
+from .. import _jit
 from .._equation.boundary import Part
 from .._equation.data import Sampled, depends
 from .._parallel import together
@@ -37,7 +38,7 @@ class BoundaryData:
             if part.g is not None:
                 g = self._on_facets(part, part.g) if isinstance(part.g, Sampled) else part.g
                 if not isinstance(g, ufl.classes.Zero):
-                    self._forms.append(fem.form(weight * g * ufl.TestFunction(V) * ds))
+                    self._forms.append(_jit.form(weight * g * ufl.TestFunction(V) * ds))
 
         parts = [*linear.fixed, *(part for part, _, _ in linear.loads)]
         data = [part.g for part in parts if part.g is not None]

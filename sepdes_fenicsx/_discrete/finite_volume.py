@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from .. import _jit
 from .._equation.data import evaluate
 from .._equation.species import Equation
 from .._parallel import together
@@ -88,7 +89,7 @@ def _extra(equation: Equation, u: Any, v: Any) -> list[ufl.Form]:
 
 
 def _is_positive(form: ufl.Form, mesh: Any) -> bool:
-    return mesh.comm.allreduce(fem.assemble_scalar(fem.form(form))) > 0
+    return mesh.comm.allreduce(fem.assemble_scalar(_jit.form(form))) > 0
 
 
 def _check_orthogonal(offset: Any, flux: Any, mesh: Any) -> None:

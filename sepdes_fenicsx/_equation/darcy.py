@@ -15,6 +15,7 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
+from .. import _jit
 from .._errors import ToleranceError, positive
 from .._mesh.domain import Domain, as_domain
 from .._parallel import together
@@ -79,7 +80,9 @@ def darcy(domain: Any, permeability: Any, pressure: dict, viscosity: float = 1.0
     if dim < mesh.geometry.dim:
         _check_surface(V, domain)
     dofs = fem.locate_dofs_topological((W.sub(0), V), dim - 1, closed)
-    solution = _solve(fem.form(a), fem.form(L), fem.dirichletbc(fem.Function(V), dofs, W.sub(0)), W)
+    solution = _solve(
+        _jit.form(a), _jit.form(L), fem.dirichletbc(fem.Function(V), dofs, W.sub(0)), W
+    )
 
     flux = solution.sub(0).collapse()
     velocity = Velocity(flux.function_space, name="velocity")
@@ -149,7 +152,7 @@ def _check_components(domain: Domain, open_facets: np.ndarray) -> None:
 
 def _check_surface(V: Any, domain: Domain) -> None:
     """On a surface, DOLFINx's fluxes are continuous only between cells that face the same way."""
-    outflow = fem.assemble_vector(fem.form(ufl.div(ufl.TestFunction(V)) * ufl.dx(degree=_DEGREE)))
+    outflow = fem.assemble_vector(_jit.form(ufl.div(ufl.TestFunction(V)) * ufl.dx(degree=_DEGREE)))
     outflow.scatter_reverse(la.InsertMode.add)
     outflow.array[fem.locate_dofs_topological(V, 1, domain.facets())] = 0
     leaks = np.abs(outflow.array[: V.dofmap.index_map.size_local]) > 1e-6

@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from .. import _jit
 from .._mesh.domain import Domain
 from .._parallel import together
 
@@ -176,7 +177,7 @@ def evaluate(expression: Expr, mesh: Any, points: np.ndarray) -> np.ndarray:
     cells = mesh.topology.index_map(mesh.topology.dim).size_local
     if isinstance(expression, fem.Constant):
         return np.broadcast_to(expression.value, (cells, len(points), *expression.ufl_shape))
-    compiled = fem.Expression(expression, np.ascontiguousarray(points), comm=mesh.comm)
+    compiled = _jit.expression(expression, points, mesh.comm)
     values = compiled.eval(mesh, np.arange(cells, dtype=np.int32))
     return values.reshape(cells, len(points), *expression.ufl_shape)
 

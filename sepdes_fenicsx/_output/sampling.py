@@ -8,6 +8,8 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from .. import _jit
+
 
 def owned_cells(mesh: Mesh) -> np.ndarray:
     return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
@@ -41,7 +43,7 @@ def evaluate(
     """An expression at the reference points: cells × points × components."""
     # Adding zero ties an expression of plain numbers to the mesh.
     expression = expression + fem.Constant(mesh, np.zeros(expression.ufl_shape))
-    values = fem.Expression(expression, points, comm=mesh.comm).eval(mesh, cells)
+    values = _jit.expression(expression, points, mesh.comm).eval(mesh, cells)
     return values.reshape(len(cells), len(points), int(np.prod(expression.ufl_shape)))
 
 

@@ -62,7 +62,9 @@ class Job:
         if self._checkpoint or team.across.size > 1:
             self._identify()
         observed = np.zeros((len(self._observables.names), len(request.paths), len(request.frames)))
-        folder = Path(request.output).expanduser().absolute().parent if request.output else None
+        folder = (
+            str(Path(request.output).expanduser().absolute().parent) if request.output else None
+        )
         self._tally = Tally(
             scheme, team, self.seed, observed, FrameStore(scheme.model.rows, folder)
         )

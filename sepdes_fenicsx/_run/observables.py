@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
+from .. import _jit
 from .._discrete.boundary_data import UFL_LOCK
 from .._discrete.model import Model
 from .._equation import data
@@ -32,7 +33,7 @@ class Observables:
             if (linear := self._as_vector(form)) is not None:
                 self._linear[i] = linear
             else:
-                self._forms[i] = fem.form(form)
+                self._forms[i] = _jit.form(form)
 
     def __call__(self, t: float, u: Block) -> np.ndarray:
         """Observables × paths."""
@@ -81,7 +82,7 @@ class Observables:
                 return None
             vector = la.vector(self._model.V.dofmap.index_map)
             if not slope.empty():
-                fem.assemble_vector(vector.array, fem.form(slope))
+                fem.assemble_vector(vector.array, _jit.form(slope))
                 vector.scatter_reverse(la.InsertMode.add)
             parts.append(vector.array[:size].copy())
-        return fem.assemble_scalar(fem.form(form)), np.concatenate(parts)
+        return fem.assemble_scalar(_jit.form(form)), np.concatenate(parts)

@@ -2,7 +2,6 @@
 
 import tempfile
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -41,9 +40,9 @@ class Moments:
 class FrameStore:
     """The moments of each frame. Beyond a few megabytes they live in a nameless file."""
 
-    def __init__(self, rows: int, folder: Path | None) -> None:
+    def __init__(self, rows: int, folder: str | None) -> None:
         self._rows, self.counts = rows, dict[int, int]()
-        self._file = tempfile.SpooledTemporaryFile(2**24, dir=folder and str(folder))  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(2**24, dir=folder)  # noqa: SIM115
         self._slots: dict[int, int] = {}
 
     def add(self, frame: int, moments: Moments) -> None:

@@ -95,7 +95,7 @@ def assemble_team(
             "The ranks hold meshes in groups of different sizes. Use sx.split_ranks, or pass "
             "paths_comm=mesh.comm to Simulation."
         )
-    across = everyone.Split(mesh.rank, mesh.bcast(everyone.rank))
+    across = MPI.Intracomm(everyone.Split(mesh.rank, mesh.bcast(everyone.rank)))
     # Collective calls on a split mesh must come in one order, so it gets one thread.
     available = cores(everyone)
     count = 1 if mesh.size > 1 else everyone.allreduce(threads or available, min)
