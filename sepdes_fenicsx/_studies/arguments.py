@@ -1,0 +1,66 @@
+"""The arguments that the studies in the time step and in the mesh width have in common."""
+
+import sys
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from .. import _registry
+from .._contracts import Integrator
+from .._equation.problem import Problem
+from .._errors import integer
+from .._run.brownian import choose_seed
+from .._run.simulation import COUNTER_LIMIT
+from .._run.team import Team
+
+type One = Integrator | str
+type Integrators = One | Iterable[One] | Mapping[str, One] | None
+
+
+def labelled(integrators: Any, keywords: dict[str, Any]) -> dict[str, Integrator]:
+    """The integrators by label. Simulation's `integrator` leaves `keywords`, and stands for one."""
+    if integrators is None:
+        integrators = keywords.pop("integrator", "setdm1")
+    elif "integrator" in keywords:
+        raise TypeError("Give integrators or integrator, but not both.")
+    if isinstance(integrators, Mapping):
+        named = {str(k): _registry.resolve("integrator", v) for k, v in integrators.items()}
+    else:
+        if isinstance(integrators, str) or not isinstance(integrators, Iterable):
+            integrators = [integrators]
+        named = {}
+        for integrator in (_registry.resolve("integrator", one) for one in integrators):
+            if (label := _registry.label(integrator)) in named:
+                raise ValueError(
+                    f"integrators has {label!r} twice. To compare its options, give a dict "
+                    "{label: integrator}."
+                )
+            named[label] = integrator
+    if not named:
+        raise ValueError("integrators is empty. Name at least one, such as 'setdm1'.")
+    return named
+
+
+def several(values: Any, name: str, least: int) -> list[Any]:
+    """`values` as a list that is long enough for a fit."""
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise TypeError(f"{name} must be a list, but is {values!r}.")
+    if len(values := list(values)) < least:
+        raise ValueError(
+            f"{name} has {len(values)} entries, too few to fit an order. Give at least {least}."
+        )
+    return values
+
+
+def path_count(paths: Any, problem: Problem, draws: int) -> int:
+    if max(integer(paths, "paths"), draws) > COUNTER_LIMIT:
+        raise ValueError(f"At most {COUNTER_LIMIT} paths and steps of noise_dt are possible.")
+    if paths < 2 and problem._noises:
+        raise ValueError("paths = 1 gives no interval for a problem with noise. Use 2 or more.")
+    return int(paths)
+
+
+def reported_seed(seed: Any, problem: Problem, team: Team) -> int:
+    chosen = choose_seed(seed, team.everyone)
+    if seed is None and problem._noises and team.is_root:
+        print(f"No seed was given. Repeat this with seed={chosen}.", file=sys.stderr)
+    return chosen

@@ -1,0 +1,126 @@
+"""Strong convergence in the time step."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from .. import _registry
+from .._contracts import Integrator
+from .._equation.problem import Problem
+from .._errors import multiple, positive
+from .._parallel import together
+from .._run.simulation import Simulation
+from .._run.team import one_blas_thread
+from .arguments import Integrators, labelled, path_count, reported_seed, several
+from .coupled import Ladders, Schemes, measure, same
+from .exact import Exact
+from .result import ConvergenceResult, mesh_width, summarise
+
+
+def convergence(
+    problem: Problem,
+    T: float,
+    dts: Iterable[float],
+    reference_dt: float,
+    *,
+    integrators: Integrators = None,
+    paths: int,
+    seed: int | None = None,
+    reference: Integrator | str | Callable[..., Any] | None = None,
+    progress: bool | None = None,
+    **keywords: Any,
+) -> ConvergenceResult:
+    """Root mean square L² errors at T, and their orders in the time step.
+
+    All integrators and steps advance together on the same Brownian paths; none is stored.
+
+    Args:
+        dts: two or more steps. Each is a multiple of `reference_dt`, and divides T.
+        reference_dt: the step of the reference, and the grid that the noise is drawn on.
+        integrators: names or instances, or a dict of them by label. The default is "setdm1".
+        reference: by default each integrator itself. Or one integrator for all, or an exact
+            solution: a NumPy function of any of x, t, W (the noise at time t) and steps (the
+            `Brownian` of each reference step; it then returns points × paths).
+        keywords: those of `Simulation`.
+    """
+    if "dt" in keywords:
+        raise TypeError("convergence takes no dt. Give the steps as dts and reference_dt.")
+    named = labelled(integrators, keywords)
+    reference_dt = positive(reference_dt, "reference_dt")
+    steps = multiple(T, "T", reference_dt, "reference_dt")
+    sizes = _nested(dts, reference_dt, T)
+    if keywords.get("noise_dt") is None:
+        keywords["noise_dt"] = reference_dt
+    noise_dt = positive(keywords["noise_dt"], "noise_dt")
+    draws = multiple(reference_dt, "reference_dt", noise_dt, "noise_dt")
+
+    exact, against = None, named
+    description = f"the same integrator at dt = {reference_dt:g}"
+    if callable(reference) and not isinstance(reference, Integrator | type):
+        exact, against, description = Exact(reference, T), {}, "the exact solution"
+    elif isinstance(reference, Integrator | str):
+        common = _registry.resolve("integrator", reference)
+        against = dict.fromkeys(named, common)
+        description = f"{_registry.label(common)} at dt = {reference_dt:g}"
+    elif reference is not None:
+        raise TypeError(
+            "reference must be an integrator, by name or as an instance, or one function that "
+            f"gives the exact solution (for a system, as a dict), but is {reference!r}."
+        )
+    for label, other in against.items():
+        if round(min(sizes) / reference_dt) == 1 and same(named[label], other):
+            raise ValueError(
+                f"dts holds reference_dt = {reference_dt!r}, where {label!r} is its own reference "
+                "and has no error. Drop that step, or use a smaller reference_dt."
+            )
+
+    simulation = Simulation(problem, sizes[0], integrator=next(iter(named.values())), **keywords)
+    model, schemes = simulation._model, Schemes(simulation._scheme)
+    paths = path_count(paths, problem, steps * draws)
+    with one_blas_thread():
+        measured = [schemes.get(one, dt) for one in named.values() for dt in sizes]
+        references = [schemes.get(one, reference_dt) for one in against.values() for _ in sizes]
+
+    def squared_errors(ladders: Ladders) -> list[np.ndarray]:
+        ladder = ladders[model]
+        truths = [exact.state(ladder)] * len(measured) if exact else map(ladder.state, references)
+        return [
+            model.squared_norms(ladder.state(scheme) - truth)
+            for scheme, truth in zip(measured, truths, strict=True)
+        ]
+
+    with simulation._team() as team:
+        seed = reported_seed(seed, problem, team)
+        if exact:
+            with together(team.across):
+                exact.rehearse(measured[0], draws)
+        squares, seconds = measure(
+            team,
+            measured,
+            references,
+            squared_errors,
+            seed=seed,
+            paths=paths,
+            draws=draws,
+            steps=steps,
+            progress=progress,
+        )
+    widths = [mesh_width(problem)] * len(sizes)
+    return summarise(list(named), sizes, widths, squares, seconds, description, seed, team.is_root)
+
+
+def _nested(dts: Any, reference_dt: float, T: float) -> list[float]:
+    sizes = [positive(dt, "Each of dts") for dt in several(dts, "dts", 2)]
+    try:
+        ratios = {multiple(dt, "dt", reference_dt, "reference_dt") for dt in sizes}
+        for dt in sizes:
+            multiple(T, "T", dt, "dt")
+    except ValueError as error:
+        raise ValueError(
+            f"The steps do not nest: each of dts must be a multiple of reference_dt and divide T. "
+            f"{error}"
+        ) from None
+    if len(ratios) < len(sizes):
+        raise ValueError(f"dts = {sizes} holds a step twice. Give each once.")
+    return sizes

@@ -1,0 +1,187 @@
+"""What a convergence study returns: errors and orders with intervals, a table and pictures."""
+
+import csv
+import io
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._equation.problem import Problem
+from .._output.files import claim, on_root, write_atomically
+from .._output.plot import _save
+from .._output.table import Table, _checksum
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+RESAMPLES = 2000
+PERCENTILES = (2.5, 97.5)
+
+type File = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ConvergenceResult:
+    """The dicts go by integrator, and their arrays follow `dts` and `widths`.
+
+    Attributes:
+        dts, widths: the time steps and the largest cell diameters. One of the two varies.
+        errors: root mean square L² errors at the final time.
+        orders: least-squares slopes of log error; NaN where an error is zero.
+        error_intervals, order_intervals: 95% bootstrap intervals over the paths, as (low, high).
+        run_times: processor seconds for all paths, with noise and without set-up.
+        reference: what the errors are measured against, in words.
+
+    Under MPI every rank holds all of it, and the first one alone draws and writes.
+    """
+
+    dts: np.ndarray
+    widths: np.ndarray
+    errors: dict[str, np.ndarray]
+    error_intervals: dict[str, np.ndarray]
+    orders: dict[str, float]
+    order_intervals: dict[str, tuple[float, float]]
+    run_times: dict[str, np.ndarray]
+    reference: str
+    seed: int
+    paths: int
+    _writes: bool
+
+    def __repr__(self) -> str:
+        variable, sizes = _varied(self.dts, self.widths)
+        lines = [
+            f"Root mean square L² error against {self.reference}",
+            f"{self.paths} paths of seed {self.seed}, with 95% bootstrap intervals",
+        ]
+        for name in self.errors:
+            lines += ["", self._caption(name)]
+            lines.append(f"{variable:>12}  {'error':>10}  {'interval':^24}  {'seconds':>8}")
+            lines += [
+                f"{size:12.6g}  {error:10.4e}  [{low:.4e}, {high:.4e}]  {seconds:8.3g}"
+                for size, (error, low, high, seconds) in zip(sizes, self._rows(name), strict=True)
+            ]
+        return "\n".join(lines)
+
+    def to_csv(self, path: File) -> None:
+        """Writes a row for each integrator and step or mesh."""
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        errors = ["error", "error_low", "error_high", "seconds"]
+        writer.writerow(["integrator", "dt", "width", *errors, "order", "order_low", "order_high"])
+        for name, order in self.orders.items():
+            rows = np.column_stack([self.dts, self.widths, self._rows(name)]).tolist()
+            writer.writerows([name, *row, order, *self.order_intervals[name]] for row in rows)
+        if self._writes:
+            file = Path(path).expanduser()
+            on_root(MPI.COMM_SELF, file, lambda: _write_csv(file, text.getvalue().encode()))
+
+    def plot(self, path: File | None = None) -> "Figure | None":
+        """Draws the errors against the step or the mesh width, and saves that at `path`."""
+        variable, sizes = _varied(self.dts, self.widths)
+        label = "time step" if variable == "dt" else "mesh width"
+        return self._draw(dict.fromkeys(self.errors, sizes), label, path)
+
+    def plot_cost(self, path: File | None = None) -> "Figure | None":
+        """Draws the errors against the run times, and saves that at `path`."""
+        return self._draw(self.run_times, f"processor seconds for {self.paths} paths", path)
+
+    def _rows(self, name: str) -> np.ndarray:
+        columns = [self.errors[name], self.error_intervals[name], self.run_times[name]]
+        return np.column_stack(columns)
+
+    def _caption(self, name: str) -> str:
+        low, high = self.order_intervals[name]
+        return f"{name}: order {self.orders[name]:.2f} [{low:.2f}, {high:.2f}]"
+
+    def _draw(self, x: dict[str, np.ndarray], label: str, path: File | None) -> "Figure | None":
+        if not self._writes:
+            return None
+        from matplotlib.figure import Figure  # matplotlib is slow to import
+
+        figure = Figure(figsize=(5.6, 4.2), dpi=120, layout="constrained")
+        ax: Any = figure.add_subplot(xscale="log", yscale="log", xlabel=label)
+        order = np.argsort(_varied(self.dts, self.widths)[1])
+        for i, name in enumerate(self.errors):
+            error, low, high, _ = self._rows(name)[order].T
+            # Hollow markers and dashes keep curves that coincide visible.
+            style = {"marker": "osD^vP"[i % 6], "ls": ("-", "--", "-.", ":")[i % 4], "mfc": "none"}
+            (line,) = ax.plot(x[name][order], error, label=self._caption(name), **style)
+            ax.fill_between(x[name][order], low, high, color=line.get_color(), alpha=0.12, lw=0)
+        ax.set_ylabel("root mean square L² error")
+        ax.set_title(f"against {self.reference}", fontsize="medium")
+        ax.grid(which="both", alpha=0.25)
+        ax.legend(fontsize="small")
+        if path is not None:
+            file = Path(path).expanduser()
+            on_root(MPI.COMM_SELF, file, lambda: _save(figure, file))
+        return figure
+
+
+def summarise(
+    names: Sequence[str],
+    dts: Sequence[float],
+    widths: Sequence[float],
+    squares: np.ndarray,
+    seconds: np.ndarray,
+    reference: str,
+    seed: int,
+    writes: bool,
+) -> ConvergenceResult:
+    """The result, from squared errors with a column for each path."""
+    paths, shape = squares.shape[1], (len(names), len(dts))
+    # All errors of one path are resampled together, since they are far from independent.
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2,)))
+    counts = (
+        np.bincount(rng.integers(paths, size=paths), minlength=paths) for _ in range(RESAMPLES)
+    )
+    resampled = np.sqrt([squares @ count / paths for count in counts]).reshape(-1, *shape)
+    errors = np.sqrt(squares.mean(axis=1)).reshape(shape)
+
+    x = np.log(_varied(np.array(dts), np.array(widths))[1])
+    x -= x.mean()
+
+    def slopes(errors: np.ndarray) -> np.ndarray:
+        return np.log(np.where(errors > 0, errors, np.nan)) @ x / (x @ x)
+
+    def by_name(values: Any) -> dict[str, Any]:
+        return dict(zip(names, values, strict=True))
+
+    return ConvergenceResult(
+        np.array(dts, dtype=float),
+        np.array(widths),
+        by_name(errors),
+        by_name(np.moveaxis(np.percentile(resampled, PERCENTILES, axis=0), 0, -1)),
+        by_name(slopes(errors).tolist()),
+        by_name(map(tuple, np.percentile(slopes(resampled), PERCENTILES, axis=0).T.tolist())),
+        by_name(seconds.reshape(shape)),
+        reference,
+        seed,
+        paths,
+        writes,
+    )
+
+
+def mesh_width(problem: Problem) -> float:
+    """The largest cell diameter."""
+    mesh = problem.domain.mesh
+    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+    return mesh.comm.allreduce(float(mesh.h(mesh.topology.dim, cells).max(initial=0)), max)
+
+
+def _varied(dts: np.ndarray, widths: np.ndarray) -> tuple[str, np.ndarray]:
+    return ("dt", dts) if np.ptp(dts) else ("width", widths)
+
+
+def _write_csv(file: Path, content: bytes) -> None:
+    table = Table(file)
+    claim(file, table.is_ours)
+    file.parent.mkdir(parents=True, exist_ok=True)
+    table.remove()
+    write_atomically(table._record, [_checksum(content)])
+    write_atomically(file, [content])
