@@ -3,8 +3,6 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import numpy as np
-
 from .. import _registry
 from .._contracts import Integrator
 from .._equation.problem import Problem
@@ -13,7 +11,7 @@ from .._parallel import together
 from .._run.simulation import Simulation
 from .._run.team import one_blas_thread
 from .arguments import Integrators, labelled, path_count, reported_seed, several
-from .coupled import Ladders, Schemes, measure, same
+from .coupled import Comparison, Ladders, Schemes, measure, same
 from .exact import Exact
 from .result import ConvergenceResult, mesh_width, summarise
 
@@ -80,26 +78,24 @@ def convergence(
     paths = path_count(paths, problem, steps * draws)
     with one_blas_thread():
         measured = [schemes.get(one, dt) for one in named.values() for dt in sizes]
-        references = [schemes.get(one, reference_dt) for one in against.values() for _ in sizes]
+        references = [schemes.get(one, reference_dt) for one in against.values()]
 
-    def squared_errors(ladders: Ladders) -> list[np.ndarray]:
+    def compare(ladders: Ladders) -> Comparison:
         ladder = ladders[model]
-        truths = [exact.state(ladder)] * len(measured) if exact else map(ladder.state, references)
-        return [
-            model.squared_norms(ladder.state(scheme) - truth)
-            for scheme, truth in zip(measured, truths, strict=True)
-        ]
+        truths = [exact.state(ladder)] * len(named) if exact else [*map(ladder.state, references)]
+        errors = (ladder.state(one) - truths[i // len(sizes)] for i, one in enumerate(measured))
+        return [model.squared_norms(error) for error in errors], truths
 
     with simulation._team() as team:
         seed = reported_seed(seed, problem, team)
         if exact:
             with together(team.across):
                 exact.rehearse(measured[0], draws)
-        squares, seconds = measure(
+        measurement = measure(
             team,
             measured,
             references,
-            squared_errors,
+            compare,
             seed=seed,
             paths=paths,
             draws=draws,
@@ -107,7 +103,9 @@ def convergence(
             progress=progress,
         )
     widths = [mesh_width(problem)] * len(sizes)
-    return summarise(list(named), sizes, widths, squares, seconds, description, seed, team.is_root)
+    return summarise(
+        list(named), sizes, widths, measurement, model, description, seed, team.is_root
+    )
 
 
 def _nested(dts: Any, reference_dt: float, T: float) -> list[float]:

@@ -3,6 +3,7 @@
 import copy
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -107,26 +108,34 @@ class Ladder:
 
 
 type Ladders = Mapping[Model, Ladder]
+type Comparison = tuple[list[np.ndarray], list[Block]]
+"""For a block of paths: each measured scheme's squared errors, and each integrator's reference."""
+
+
+class Measurement(NamedTuple):
+    squares: np.ndarray  # Squared errors, schemes × paths.
+    seconds: np.ndarray  # Processor time, by scheme.
+    means: np.ndarray  # The references' means, integrators × unknowns.
 
 
 def measure(
     team: Team,
     measured: Sequence[Scheme],
     references: Iterable[Scheme],
-    squared_errors: Callable[[Ladders], Sequence[np.ndarray]],
+    compare: Callable[[Ladders], Comparison],
     *,
     seed: int,
     paths: int,
     draws: int,
     steps: int,
     progress: bool | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The squared errors, `measured` × paths, and the processor seconds that each scheme took."""
+) -> Measurement:
+    """Runs all paths under all schemes, and compares each block when it reaches the end."""
     groups: dict[Model, list[Scheme]] = {}
     for scheme in dict.fromkeys([*measured, *references]):
         groups.setdefault(scheme.model, []).append(scheme)
     stride = max(1, WORK_BETWEEN_PAUSES // max(model.operator.size for model in groups))
-    squares, seconds = [], np.zeros(len(measured))
+    squares, seconds, sums = [], np.zeros(len(measured)), 0
 
     with team.progress(paths * steps, progress) as bar:
         for wave in team.waves(range(paths)):
@@ -145,8 +154,10 @@ def measure(
                 team.map(advance, blocks)
                 bar.update((stop - start) * len(wave))
             with together(team.across):
-                mine = [np.array(squared_errors(ladders)) for ladders in blocks]
-            squares += team.collect(mine)
-            for ladders in blocks:
+                mine = [compare(ladders) for ladders in blocks]
+            squares += team.collect([errors for errors, _ in mine])
+            for ladders, (_, truths) in zip(blocks, mine, strict=True):
+                sums += np.array([truth.sum(axis=1) for truth in truths])
                 seconds += [ladders[scheme.model].seconds[scheme] for scheme in measured]
-    return np.concatenate(squares, axis=1), total(team.everyone, seconds)
+    means = team.across.allreduce(sums) / paths
+    return Measurement(np.concatenate(squares, axis=1), total(team.everyone, seconds), means)

@@ -19,7 +19,7 @@ from .._registry import label
 from .._run.simulation import Simulation
 from .._run.team import one_blas_thread
 from .arguments import Integrators, labelled, path_count, reported_seed, several
-from .coupled import Ladders, Schemes, measure
+from .coupled import Comparison, Ladders, Schemes, measure
 from .exact import Exact
 from .result import ConvergenceResult, mesh_width, summarise
 
@@ -73,28 +73,27 @@ def mesh_convergence(
     transfers = {m: _Transfer(m, fine, h) for m, h in compared.items() if m is not fine}
     with one_blas_thread():
         measured = [schemes[m].get(one, dt) for one in named.values() for m in compared]
-        references = [] if exact else [schemes[fine].get(s.integrator, dt) for s in measured]
+        references = [] if exact else [schemes[fine].get(one, dt) for one in named.values()]
 
-    def squared_errors(ladders: Ladders) -> list[np.ndarray]:
-        states = [(s.model, ladders[s.model].state(s)) for s in measured]
+    def compare(ladders: Ladders) -> Comparison:
+        states = [(one.model, ladders[one.model].state(one)) for one in measured]
         if exact:
-            truths = {model: exact.state(ladder) for model, ladder in ladders.items()}
-            return [model.squared_norms(u - truths[model]) for model, u in states]
-        return [
-            fine.squared_norms(transfers[model](u) - ladders[fine].state(truth))
-            for (model, u), truth in zip(states, references, strict=True)
-        ]
+            on = {model: exact.state(ladder) for model, ladder in ladders.items()}
+            return [m.squared_norms(u - on[m]) for m, u in states], [on[fine]] * len(named)
+        truths = [*map(ladders[fine].state, references)]
+        errors = (transfers[m](u) - truths[i // len(compared)] for i, (m, u) in enumerate(states))
+        return [fine.squared_norms(error) for error in errors], truths
 
     with finest._team() as team:
         seed = reported_seed(seed, fine.problem, team)
         if exact:
             with together(team.across):
                 exact.rehearse(measured[0], draws)
-        squares, seconds = measure(
+        measurement = measure(
             team,
             measured,
             references,
-            squared_errors,
+            compare,
             seed=seed,
             paths=paths,
             draws=draws,
@@ -103,7 +102,7 @@ def mesh_convergence(
         )
     description = "the exact solution" if exact else f"the mesh of width {min(widths):.4g}"
     dts, widths = [dt] * len(compared), list(compared.values())
-    return summarise(list(named), dts, widths, squares, seconds, description, seed, team.is_root)
+    return summarise(list(named), dts, widths, measurement, fine, description, seed, team.is_root)
 
 
 class _Transfer:

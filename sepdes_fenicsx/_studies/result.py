@@ -12,10 +12,13 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._discrete.model import Model
 from .._equation.problem import Problem
 from .._output.files import claim, on_root, write_atomically
 from .._output.plot import _save
 from .._output.table import Table, _checksum
+from .._run.results import Fields, functions
+from .coupled import Measurement
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,6 +40,7 @@ class ConvergenceResult:
         error_intervals, order_intervals: 95% bootstrap intervals over the paths, as (low, high).
         run_times: processor seconds for all paths, with noise and without set-up.
         reference: what the errors are measured against, in words.
+        reference_means: the mean of the reference at the final time, as in an ensemble.
 
     Under MPI every rank holds all of it, and the first one alone draws and writes.
     """
@@ -49,6 +53,7 @@ class ConvergenceResult:
     order_intervals: dict[str, tuple[float, float]]
     run_times: dict[str, np.ndarray]
     reference: str
+    reference_means: dict[str, Fields]
     seed: int
     paths: int
     _writes: bool
@@ -127,13 +132,14 @@ def summarise(
     names: Sequence[str],
     dts: Sequence[float],
     widths: Sequence[float],
-    squares: np.ndarray,
-    seconds: np.ndarray,
+    measurement: Measurement,
+    model: Model,
     reference: str,
     seed: int,
     writes: bool,
 ) -> ConvergenceResult:
-    """The result, from squared errors with a column for each path."""
+    """The result, with its fits and intervals. The references live on `model`."""
+    squares, seconds, means = measurement
     paths, shape = squares.shape[1], (len(names), len(dts))
     # All errors of one path are resampled together, since they are far from independent.
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2,)))
@@ -161,6 +167,7 @@ def summarise(
         by_name(map(tuple, np.percentile(slopes(resampled), PERCENTILES, axis=0).T.tolist())),
         by_name(seconds.reshape(shape)),
         reference,
+        by_name(functions(model, mean, "mean") for mean in means),
         seed,
         paths,
         writes,

@@ -1,0 +1,48 @@
+"""The paper's example 2: transport with multiplicative noise in a homogeneous medium."""
+
+from mpi4py import MPI
+
+from dolfinx import io
+from examples import example2, square
+from options import numerics, parse
+
+import sepdes_fenicsx as sx
+
+
+def reproduce(options, integrators, flow):
+    """The convergence study, a sample and the mean, in the velocity `flow(grid)`; returns that."""
+    cells, paths = (150, 200) if options.full else (30, 32)
+    grid, out = square(cells), options.out
+    velocity = flow(grid)
+    problem = example2(grid, modes=cells, velocity=velocity)
+    keywords = {"discretization": "fv", **numerics(options, "krylov", dimension=6)}
+
+    study = sx.convergence(
+        problem,
+        T=1.0,
+        dts=[1 / 10, 1 / 20, 1 / 40, 1 / 80, 1 / 160],
+        reference_dt=1 / 1600,
+        integrators=integrators,
+        reference="setdm0",
+        paths=paths,
+        seed=1,
+        **keywords,
+    )
+    study.to_csv(out / "convergence.csv")
+    study.plot(out / "convergence.png")
+    study.plot_cost(out / "cost.png")
+
+    reference = sx.Simulation(problem, dt=1 / 1600, integrator="setdm0", **keywords)
+    sample = reference.run(T=1.0, seed=1, output=out / "sample.pvd").final
+    mean = study.reference_means["setdm0"]
+    sx.plot({"a sample": sample, f"mean of {paths} paths": mean}, out / "fields.png")
+    if MPI.COMM_WORLD.rank == 0:
+        print(study)
+        with io.VTKFile(grid.comm, out / "mean" / "mean.pvd", "w") as file:
+            file.write_function(mean, 1.0)
+    return velocity
+
+
+if __name__ == "__main__":
+    schemes = ["setdm0", "setdm1", "semi-implicit"]
+    reproduce(parse(__doc__, "example2"), schemes, flow=lambda grid: (1.0, 0.0))
