@@ -78,18 +78,21 @@ def _coarse_to_fine(lattice: np.ndarray) -> np.ndarray:
 
 
 def _predecessors(lattice: np.ndarray, count: int) -> np.ndarray:
-    """For each point, up to `count` near points that come before it; −1 fills the rest."""
+    """For each point, the `count` nearest that come before it; −1 fills the rest."""
     parents = np.full((len(lattice), count), -1, dtype=np.int32)
     start = 1
     while start < len(lattice):
         end = min(len(lattice), start + max(count, start // 3))
         tree = scipy.spatial.KDTree(lattice[:end])
-        for first in range(start, end, 65536):
-            points = np.arange(first, min(end, first + 65536))
-            near = tree.query(lattice[points], k=2 * count + 1)[1]
-            earlier = near < points[:, None]
-            pick = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
-            parents[points] = np.take_along_axis(np.where(earlier, near, -1), pick, axis=1)
+        # Where the mesh is graded, many of the nearest points can come later: then look further.
+        lacking, k = np.arange(start, end), 2 * count + 1
+        while len(lacking):
+            for points in np.array_split(lacking, len(lacking) * k // 4_000_000 + 1):
+                near = tree.query(lattice[points], k=k)[1]
+                earlier = near < points[:, None]
+                pick = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
+                parents[points] = np.take_along_axis(np.where(earlier, near, -1), pick, axis=1)
+            lacking, k = lacking[parents[lacking, np.minimum(lacking, count) - 1] < 0], 4 * k
         start = end
     return parents
 

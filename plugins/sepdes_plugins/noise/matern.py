@@ -9,7 +9,9 @@ from . import _vecchia
 from ._options import number
 
 MAX_SMOOTHNESS = 4.0
-NEIGHBOURS = {1: 12, 2: 24, 3: 40}  # By the dimension of the cells.
+# For smoothness up to 3/2, and above. It goes by the directions that the mesh extends in, since
+# near points of a surface or a network lie on other sheets and branches too.
+NEIGHBOURS = {1: (12, 12), 2: (24, 32), 3: (40, 56)}
 
 
 class Matern(sx.Noise):
@@ -32,9 +34,10 @@ class Matern(sx.Noise):
             )
 
     def bind(self, space: sx.Space) -> sx.Sampler:
-        length = self.length or np.ptp(space.bounds, axis=0).max() / 5
+        sides = np.ptp(space.bounds, axis=0)
+        length = self.length or sides.max() / 5
         correlation = functools.partial(_correlation, self.smoothness, length)
-        neighbours = NEIGHBOURS[space.mesh.topology.dim]
+        neighbours = NEIGHBOURS[np.sum(sides > 1e-9 * sides.max())][self.smoothness > 1.5]
         return sx.Sampler(
             sample=_vecchia.sampler(space, correlation, self.variance, neighbours),
             variance=lambda: np.full(space.points.shape[1], self.variance),
