@@ -23,6 +23,11 @@ from ._registry import backend, integrator, noise
 from ._run.brownian import Brownian
 from ._run.results import EnsembleResult, RunResult
 from ._run.simulation import Simulation
+from ._studies.convergence import convergence
+from ._studies.mesh_convergence import mesh_convergence
+from ._studies.multilevel import multilevel
+from ._studies.multilevel_result import MultilevelResult
+from ._studies.result import ConvergenceResult
 
 _parallel.abort_on_uncaught_errors()
 
@@ -31,11 +36,13 @@ __all__ = [
     "Block",
     "BlowUpError",
     "Brownian",
+    "ConvergenceResult",
     "Dirichlet",
     "Domain",
     "EnsembleResult",
     "Integrator",
     "Matrix",
+    "MultilevelResult",
     "Neumann",
     "Noise",
     "Operator",
@@ -53,9 +60,12 @@ __all__ = [
     "ToleranceError",
     "backend",
     "combine",
+    "convergence",
     "darcy",
     "forms",
     "integrator",
+    "mesh_convergence",
+    "multilevel",
     "noise",
     "plot",
     "read_mesh",

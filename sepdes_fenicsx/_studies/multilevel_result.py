@@ -1,0 +1,63 @@
+"""What multilevel Monte Carlo returns."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class LevelSummary:
+    """`mean` and `variance` are the correction's; `plain_variance` is the observable's own.
+
+    `cost` is unknowns × steps for one path and its coarse twin; `seconds` is for all paths.
+    """
+
+    dt: float
+    unknowns: int
+    paths: int
+    mean: float
+    variance: float
+    plain_variance: float
+    cost: int
+    seconds: float
+
+
+@dataclass(frozen=True, repr=False)
+class MultilevelResult:
+    """An estimate and its levels. `converged` says whether the bias test passed."""
+
+    levels: list[LevelSummary]
+    bias: float
+    converged: bool
+    seed: int
+    seconds: float
+
+    @property
+    def mean(self) -> float:
+        """The estimate of the observable's mean."""
+        return sum(level.mean for level in self.levels)
+
+    @property
+    def standard_error(self) -> float:
+        """The sampling error of `mean`."""
+        return math.sqrt(sum(level.variance / level.paths for level in self.levels))
+
+    @property
+    def rmse(self) -> float:
+        """The root mean square error of `mean`, as estimated."""
+        return math.hypot(self.standard_error, self.bias)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"mean {self.mean:.6g} with rmse {self.rmse:.2g} (standard error "
+            f"{self.standard_error:.2g}, bias {self.bias:.2g}), seed {self.seed}, "
+            f"{self.seconds:.3g} s",
+            "level         dt  unknowns      paths        mean   variance  cost/path  seconds",
+        ]
+        lines += [
+            f"{index:5} {one.dt:10.4g} {one.unknowns:9} {one.paths:10} {one.mean:11.4g} "
+            f"{one.variance:10.3g} {one.cost:10.3g} {one.seconds:8.2f}"
+            for index, one in enumerate(self.levels)
+        ]
+        if not self.converged:
+            lines.append("The bias test failed: finer levels are needed.")
+        return "\n".join(lines)
