@@ -1,0 +1,68 @@
+"""The `sepdes` command: list, write and check plugins."""
+
+import argparse
+import ast
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .._registry import KINDS
+from ..testing import _kit
+from ..testing._findings import describe
+from .listing import listing
+from .scaffold import scaffold
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """The exit status is 1 if a check fails, and 2 if the request cannot be carried out."""
+    args = _parser().parse_args(arguments)
+    try:
+        if args.command == "check":
+            return _check(args.kind, args.name, dict(args.option))
+        print(listing() if args.command == "plugins" else scaffold(args.kind, args.name, Path()))
+    except Exception as error:
+        plain = isinstance(error, ValueError | TypeError | OSError)
+        print(f"sepdes: error: {error if plain else describe(error)}", file=sys.stderr)
+        return 2
+    return 0
+
+
+def _check(kind: str, name: str, options: dict[str, Any]) -> int:
+    plugin, found = _kit.create(kind, name, options), []
+    for finding in _kit.findings(kind, plugin):
+        print(finding, flush=True)
+        found.append(finding)
+    print(_kit.verdict(kind, plugin, found))
+    return int(any(finding.failed for finding in found))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("sepdes", description="List, write and check plugins.")
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("plugins", help="list the installed plugins, and any that fail to load")
+    new = commands.add_parser("new", help="write an installable plugin package in ./NAME")
+    check = commands.add_parser("check", help="run the conformance checks on an installed plugin")
+    for command in (new, check):
+        command.add_argument("kind", choices=list(KINDS))
+        command.add_argument("name", metavar="NAME")
+    check.add_argument(
+        "-o",
+        "--option",
+        type=_option,
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="an option of the plugin, as a Python literal or plain text; may be repeated",
+    )
+    return parser
+
+
+def _option(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not (equals and key.strip().isidentifier()):
+        raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE. Write it as in tol=1e-6.")
+    try:
+        return key.strip(), ast.literal_eval(value.strip())
+    except (ValueError, SyntaxError):
+        return key.strip(), value

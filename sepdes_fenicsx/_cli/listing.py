@@ -1,0 +1,35 @@
+"""`sepdes plugins`: a table of what each installed plugin declares."""
+
+import inspect
+
+from .. import _registry
+from .._contracts import Integrator, Plugin
+from .._errors import PluginError
+
+
+def listing() -> str:
+    rows = [["kind", "name", "package", "order (additive)", "needs", "options"]]
+    failures = []
+    for kind in _registry.KINDS:
+        for name, points in _registry.installed(kind).items():
+            try:
+                record = _record(_registry.load(kind, name))
+            except PluginError as error:
+                record = ["-", "-", "FAILED to load: see below"]
+                failures.append(str(error))
+            rows.append([kind, name, ", ".join(map(_registry.package, points)), *record])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    table = "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return "\n\n".join([table, *failures])
+
+
+def _record(plugin: type[Plugin]) -> list[str]:
+    order = "-"
+    if issubclass(plugin, Integrator):
+        additive = "" if "vanishing-noise" in plugin.needs else f" ({plugin.additive_order})"
+        order = f"{plugin.order}{additive}"
+    options = (
+        name if p.default is p.empty else f"{name}={p.default!r}"
+        for name, p in inspect.signature(plugin).parameters.items()
+    )
+    return [order, ", ".join(plugin.needs) or "-", ", ".join(options) or "-"]

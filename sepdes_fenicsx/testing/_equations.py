@@ -1,0 +1,158 @@
+"""Small equations whose solutions at the nodes are known exactly, path by path.
+
+The mesh is uniform, so cosines are eigenvectors of A and there is no error in space.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import mesh
+
+from .._contracts import Noise, Sampler
+from .._discrete.model import Model
+from .._discrete.space import Space
+from .._equation.boundary import Dirichlet, Robin
+from .._equation.problem import Problem
+from .._linalg.kernels import Block
+from ._findings import SEED
+
+LENGTH, CELLS, DIFFUSIVITY = 1.5, 6, 0.1  # So ‖A‖ ≈ 19.
+T, STEPS, PATHS = 0.75, 256, 512
+
+
+@dataclass(frozen=True)
+class Case:
+    """`increments` are steps × nodes × paths, and `exact` is the solution that they give at T."""
+
+    model: Model
+    increments: np.ndarray
+    exact: Block
+
+
+class _Cosines(Noise):
+    def __init__(self, *amplitudes: float) -> None:
+        self.amplitudes = np.array(amplitudes)
+
+    def modes(self, x: np.ndarray) -> np.ndarray:
+        return self.amplitudes * _cosines(x, len(self.amplitudes))
+
+    def bind(self, space: Space) -> Sampler:
+        modes = self.modes(space.points[0])
+        return Sampler(
+            lambda brownian: modes @ brownian.increments(modes.shape[1]),
+            lambda: np.sum(modes**2, axis=1),
+        )
+
+
+@functools.cache
+def additive() -> Case:
+    """dX = (AX + 0.4 − 0.7X) dt + 0.8 dW: each cosine is an Ornstein–Uhlenbeck process."""
+    noise = _Cosines(0.6, 0.9, 0.5)
+    model, x = _model(
+        diffusivity=DIFFUSIVITY, drift=lambda u: 0.4 - 0.7 * u, noise=noise, noise_coefficient=0.8
+    )
+    rng, dt, rates = np.random.default_rng(SEED), T / STEPS, _rates(3)[:, None] + 0.7
+    beta, rest = rng.standard_normal((2, STEPS, 3, PATHS))
+    beta *= np.sqrt(dt)
+    # Over a step, the stochastic integral and the increment are jointly normal.
+    variance, covariance = -np.expm1(-2 * rates * dt) / (2 * rates), -np.expm1(-rates * dt) / rates
+    integrals = covariance / dt * beta + np.sqrt(variance - covariance**2 / dt) * rest
+    decay = np.exp(-rates * dt * np.arange(STEPS)[::-1, None, None])
+    mean = _heat(x, T) * np.exp(-0.7 * T) - 0.4 / 0.7 * np.expm1(-0.7 * T)
+    exact = mean + 0.8 * noise.modes(x) @ np.sum(decay * integrals, axis=0)
+    return Case(model, noise.modes(x) @ beta, exact)
+
+
+@functools.cache
+def geometric() -> Case:
+    """dX = (AX − 0.4X) dt + 0.6 X dW, with W constant in space."""
+    noise = _Cosines(1.3)
+    model, x = _model(
+        diffusivity=DIFFUSIVITY,
+        drift=lambda u: -0.4 * u,
+        noise=noise,
+        noise_coefficient=lambda u: 0.6 * u,
+    )
+    dW = _increments(noise, x)
+    exponent = 0.6 * dW.sum(axis=0) - (0.4 + (0.6 * 1.3) ** 2 / 2) * T
+    return Case(model, dW, _heat(x, T) * np.exp(exponent))
+
+
+@functools.cache
+def nonlinear() -> Case:
+    """dX = 0.5 sin X dt + 0.9 sin X ∘ dW(x), with no diffusion: log tan(X/2) is Brownian."""
+    noise = _Cosines(0.8, 0.7)
+    model, x = _model(
+        drift=lambda u: 0.5 * ufl.sin(u),
+        noise=noise,
+        noise_coefficient=lambda u: 0.9 * ufl.sin(u),
+        calculus="stratonovich",
+    )
+    dW = _increments(noise, x)
+    growth = np.exp(0.5 * T + 0.9 * dW.sum(axis=0))
+    return Case(model, dW, 2 * np.arctan(np.tan(_heat(x, 0) / 2) * growth))
+
+
+@functools.cache
+def moving_boundary() -> Case:
+    """No noise, and X = (2 + x)(1 + t + t²) by the choice of the drift and the Dirichlet data."""
+
+    def exact(x: Any, t: Any) -> Any:
+        return (2 + x[0]) * (1 + t + t * t)
+
+    model, x = _model(
+        diffusivity=DIFFUSIVITY,
+        drift=lambda u, x, t: (2 + x[0]) * (1 + 2 * t) + 0.6 * (exact(x, t) - u),
+        boundary=Dirichlet(exact),
+        initial=lambda x: exact(x, 0),
+    )
+    return Case(model, np.zeros((STEPS, len(x), 1)), exact([x[:, None]], T))
+
+
+@functools.cache
+def steady() -> Case:
+    """No drift and no noise: X = 2 + 3x meets the Dirichlet and the Robin data, and stays."""
+    flux = 3 * DIFFUSIVITY + 0.4 * (2 + 3 * LENGTH)
+    model, x = _model(
+        diffusivity=DIFFUSIVITY,
+        boundary={_at(0): Dirichlet(2.0), _at(LENGTH): Robin(0.4, flux)},
+        initial=lambda x: 2 + 3 * x[0],
+    )
+    return Case(model, np.zeros((2, len(x), 1)), 2 + 3 * x[:, None])
+
+
+def _model(**equation: Any) -> tuple[Model, np.ndarray]:
+    equation.setdefault("initial", lambda x: _heat(np.asarray(x[0], float), 0)[:, 0])
+    interval = mesh.create_interval(MPI.COMM_SELF, CELLS, (0.0, LENGTH))
+    model = Model(Problem(interval, **equation), "fem", 1, "nodal")
+    return model, model.nodes.nodes[0]
+
+
+def _at(end: float) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda x: np.isclose(x[0], end)
+
+
+def _cosines(x: np.ndarray, count: int) -> np.ndarray:
+    return np.cos(np.pi / LENGTH * np.outer(x, np.arange(count)))
+
+
+def _rates(count: int) -> np.ndarray:
+    """The eigenvalues of −A for linear elements with a consistent mass matrix."""
+    cosine = np.cos(np.pi / CELLS * np.arange(count))
+    return 6 * DIFFUSIVITY * (CELLS / LENGTH) ** 2 * (1 - cosine) / (2 + cosine)
+
+
+def _heat(x: np.ndarray, t: float) -> Block:
+    """exp(tA) of the initial state, as one column."""
+    return _cosines(x, 3) @ (np.array([1.2, 0.6, -0.3]) * np.exp(-t * _rates(3)))[:, None]
+
+
+def _increments(noise: _Cosines, x: np.ndarray) -> np.ndarray:
+    shape = (STEPS, len(noise.amplitudes), PATHS)
+    return noise.modes(x) @ np.random.default_rng(SEED).normal(0, np.sqrt(T / STEPS), shape)

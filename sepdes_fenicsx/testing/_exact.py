@@ -1,0 +1,45 @@
+"""The φ functions by other means than any plugin's, for tiny operators."""
+
+import functools
+import math
+
+import numpy as np
+import scipy.linalg
+
+from .._contracts import Backend, Propagator
+from .._linalg.kernels import Block
+from .._linalg.operator import Operator
+
+
+def phi_matrices(Z: np.ndarray, count: int) -> list[np.ndarray]:
+    """φ_0(Z) to φ_{count−1}(Z): the first block row of one larger exponential."""
+    n = len(Z)
+    augmented = np.eye(count * n, k=n)
+    augmented[:n, :n] = Z
+    return np.hsplit(scipy.linalg.expm(augmented)[:n], count)
+
+
+class Exact(Backend):
+    """Accurate to rounding, so that an integrator is judged on its own error."""
+
+    matrix_free = True
+
+    def bind(self, operator: Operator, dt: float) -> Propagator:
+        if operator.per_path:
+            return functools.partial(_series, operator, dt)
+        phis = functools.cache(
+            functools.partial(phi_matrices, operator.apply(np.eye(operator.size), dt))
+        )
+        return lambda *vectors: np.hstack(phis(len(vectors))) @ np.vstack(vectors)
+
+
+def _series(operator: Operator, dt: float, *vectors: Block) -> Block:
+    """Σ_j Z^j v_k / (j + k)!. It is accurate for ‖Z‖ up to about 10."""
+    term = total = vectors[0]
+    for j in range(1, 200):
+        plus = [(1 / math.factorial(j), v) for v in vectors[j : j + 1]]
+        term = operator.apply(term, dt / j, plus)
+        total = total + term
+        if j >= len(vectors) and not np.abs(term).max() > 1e-11 * np.abs(total).max():
+            break
+    return total
