@@ -135,7 +135,7 @@ def measure(
     for scheme in dict.fromkeys([*measured, *references]):
         groups.setdefault(scheme.model, []).append(scheme)
     stride = max(1, WORK_BETWEEN_PAUSES // max(model.operator.size for model in groups))
-    squares, seconds, sums = [], np.zeros(len(measured)), 0
+    squares, seconds, sums = [], np.zeros(len(measured)), np.zeros(())
 
     with team.progress(paths * steps, progress) as bar:
         for wave in team.waves(range(paths)):
@@ -157,7 +157,7 @@ def measure(
                 mine = [compare(ladders) for ladders in blocks]
             squares += team.collect([errors for errors, _ in mine])
             for ladders, (_, truths) in zip(blocks, mine, strict=True):
-                sums += np.array([truth.sum(axis=1) for truth in truths])
+                sums = sums + np.array([truth.sum(axis=1) for truth in truths])
                 seconds += [ladders[scheme.model].seconds[scheme] for scheme in measured]
     means = team.across.allreduce(sums) / paths
     return Measurement(np.concatenate(squares, axis=1), total(team.everyone, seconds), means)
