@@ -1,0 +1,26 @@
+"""The symbols that users' functions are called with. They refuse to turn into numbers.
+
+Otherwise math.cos(t) would freeze the time in silence, and UFL would recurse on math.exp(u).
+"""
+
+from typing import Any, NoReturn
+
+import ufl
+from dolfinx import fem
+
+
+def _refuse(*_: Any) -> NoReturn:
+    raise TypeError("a symbol is not a number")
+
+
+# No mixin here: FFCx tells the kind of a terminal by its first base class alone.
+class Unknown(ufl.Coefficient):
+    evaluate = __float__ = __complex__ = _refuse
+
+
+class Field(fem.Function):
+    evaluate = __float__ = __complex__ = _refuse
+
+
+class Time(fem.Constant):
+    evaluate = __float__ = __complex__ = _refuse
