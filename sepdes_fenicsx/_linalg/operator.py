@@ -149,8 +149,14 @@ class Operator:
 
     def _abscissa(self, accuracy: float) -> float:
         """The largest Re ⟨Av, v⟩ / ⟨v, v⟩, rounded up, by shift-and-invert Lanczos."""
-        K, mass = self.stiffness, self.mass
         shift = 1.01 * self._growth_bound + accuracy
+        # From a far shift the iteration may not converge, but it does give a nearer one.
+        while accuracy < (bound := self._abscissa_below(shift, accuracy)) < shift / 1000:
+            shift = 4 * bound
+        return bound
+
+    def _abscissa_below(self, shift: float, accuracy: float) -> float:
+        K, mass = self.stiffness, self.mass
         solve = mass._like(shift * mass.csr + (K.csr + K._transposed().csr) / 2).solver(1e-9)
         top = solvers.top_eigenvalue(
             lambda v: solve(mass @ v),

@@ -6,6 +6,7 @@ import scipy.linalg
 import sepdes_fenicsx as sx
 
 from ._arnoldi import Arnoldi, largest_norm
+from ._growth import tightened, trial_vector
 from ._substeps import in_substeps
 
 GAMMA = 0.06
@@ -18,13 +19,18 @@ _PROBES = np.array([0, -0.7, -2, -4.5, -9, -20, -50, -200, -3000, 3j - 1, 8j - 4
 class ShiftInvert:
     """After van den Eshof and Hochbruck (2006). The error is estimated at every call."""
 
-    def __init__(self, operator: sx.Operator, dt: float, tol: float, growth: float) -> None:
-        self._operator, self._dt, self._tol = operator, dt, tol
+    def __init__(self, operator: sx.Operator, dt: float, tol: float) -> None:
+        z = operator.numerical_range(dt)
+        self._operator, self._dt, self._tol, self._norm = operator, dt, tol, np.abs(z).max()
         # The substeps come from a rough trial vector and stay fixed: a path must not depend on
         # which paths went before it. The pole must lie to the right of the numerical range.
-        trial = np.random.default_rng(operator.comm.rank).random((operator.rows, 1))
+        trial, growth = trial_vector(operator), z.real.max()
         least = max(1, int(np.ceil(2 * GAMMA * growth)))
         self._substeps, _, self._dimension = self._search(least, [trial, trial], 40)
+        if growth > 1:
+            self._tol = tightened(tol, operator, self)
+            if self._tol < tol / 10:
+                self._substeps, _, self._dimension = self._search(self._substeps, [trial] * 2, 40)
 
     def cost(self) -> float:
         """The estimated time of a call, in the unit of Operator.apply_cost."""
@@ -72,10 +78,10 @@ class ShiftInvert:
             arnoldi.extend(resolvent(source), tail)
             if m % 2 == 0:
                 with np.errstate(all="ignore"):
-                    coefficients, error = _project(arnoldi.H)
+                    coefficients, error, rounding = _project(arnoldi.H, self._norm / count)
                     change = coefficients - np.pad(previous, [(0, 0), (0, 2)])
                     error = np.maximum(error, np.linalg.norm(change, axis=1))
-                if (error <= allowed).all():
+                if (error <= allowed + rounding).all():
                     return arnoldi.expand(coefficients), m
                 previous = coefficients
         raise _Unconverged
@@ -85,8 +91,8 @@ class _Unconverged(Exception):
     pass
 
 
-def _project(H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """f(H)e₁ for f(w) = exp((1 − 1/w)/γ), and an estimate of its error.
+def _project(H: np.ndarray, norm: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """f(H)e₁ for f(w) = exp((1 − 1/w)/γ), an estimate of its error, and its rounding error.
 
     The error is h g(R) applied to the next basis vector, where R is the resolvent, h the last
     entry of H and g(w) = eₘᵀ(H − w)⁻¹(f(H) − f(w))e₁. Unlike the change between iterates, |g|
@@ -96,11 +102,17 @@ def _project(H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     square, identity = H[:, :m].copy(), np.eye(m)
     square += identity * ~square.any(axis=1)[:, None]  # Paths that are done have empty columns.
     try:
-        column = scipy.linalg.expm((identity - np.linalg.inv(square)) / GAMMA)[:, :, 0]
+        projected = (identity - np.linalg.inv(square)) / GAMMA
+        column = scipy.linalg.expm(projected)[:, :, 0]
         w = 1 / (1 - GAMMA * _PROBES) + 1e-7j
         values = np.exp((1 - 1 / w) / GAMMA)
         right = column[:, None, :] - values[:, None] * identity[0]
-        g = np.linalg.solve(square[:, None] - w[:, None, None] * identity, right[..., None])
+        row = np.linalg.solve(square.mT[:, None] - w[:, None, None] * identity, identity[-1])
     except np.linalg.LinAlgError:
-        return np.zeros((len(H), m)), np.full(len(H), np.inf)
-    return column, H[:, m, m - 1] * np.abs(g[:, :, -1, 0]).max(axis=1)
+        return np.zeros((len(H), m)), np.full(len(H), np.inf), np.zeros(len(H))
+    # No further dimension or substep gets below this. A spurious Ritz value must not inflate it.
+    size = np.minimum(np.abs(projected).sum(axis=1).max(axis=1), norm)
+    rounding = np.finfo(float).eps * (8 / GAMMA + size)
+    # Near a Ritz value, g is a quotient of rounding errors and says nothing.
+    g = np.abs(np.sum(row * right, axis=2)) - rounding[:, None] * np.abs(row).sum(axis=2)
+    return column, H[:, m, m - 1] * g.max(axis=1), rounding

@@ -2,6 +2,7 @@ import contextlib
 
 import sepdes_fenicsx as sx
 
+from ._growth import bounded_range
 from .dense import Dense
 from .krylov import Krylov
 from .leja import LejaPropagator, expected_degree, least_substeps
@@ -22,7 +23,7 @@ class Auto(sx.Backend):
         tol = self.tol
         if operator.per_path:
             return Krylov(tol).bind(operator, dt)
-        z = operator.numerical_range(dt)
+        z = bounded_range(operator, dt)
         substeps = least_substeps(z, tol)
         leja_cost = substeps * expected_degree(z / substeps, tol) * (operator.apply_cost() + 4)
         series = Chebyshev.plan(operator, dt, tol)

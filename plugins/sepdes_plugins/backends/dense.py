@@ -23,13 +23,17 @@ class Dense(sx.Backend):
             )
         Z = operator.apply(np.eye(n), dt)
         norm = np.abs(Z).sum(axis=1).max()
-        if not norm * np.finfo(float).eps < 2 * self.tol:
-            raise sx.ToleranceError(
-                f"The backend 'dense' loses too many digits at dt‖A‖ ≈ {norm:.3g} for "
-                f"tol = {self.tol:g}. Use the backend 'rational' or a larger tol."
-            )
         matrices = functools.cache(functools.partial(_phi_matrices, Z, norm))
-        matrices(2)
+        with np.errstate(all="ignore"):
+            accurate = norm * np.finfo(float).eps < 2 * self.tol and (
+                np.isfinite(matrices(2)[0]).all()
+                and (operator.symmetric or _squaring_error(Z, norm, matrices(2)[0]) < self.tol)
+            )
+        if not accurate:
+            raise sx.ToleranceError(
+                f"The backend 'dense' overflows or loses too many digits at dt‖A‖ ≈ {norm:.3g} "
+                f"for tol = {self.tol:g}. Use the backend 'rational', a smaller dt or a larger tol."
+            )
 
         def propagate(*vectors: sx.Block) -> sx.Block:
             first, *rest = matrices(max(len(vectors), 2))
@@ -39,6 +43,15 @@ class Dense(sx.Backend):
             return out
 
         return propagate
+
+
+def _squaring_error(Z: np.ndarray, norm: float, exponential: np.ndarray) -> float:
+    """Squares of a large non-normal matrix cancel. A second route shows what that has cost."""
+    if np.linalg.norm(exponential, np.inf) < 10:
+        return 0.0
+    other = np.linalg.matrix_power(_phi_matrices(Z / 3, norm / 3, 1)[0], 3)
+    growth = max(1, abs(exponential.trace()) / np.sqrt(len(Z)))  # Of eigenvalues, not transient.
+    return float(np.linalg.norm(exponential - other, np.inf) / growth)
 
 
 def _phi_matrices(Z: np.ndarray, norm: float, count: int) -> list[np.ndarray]:

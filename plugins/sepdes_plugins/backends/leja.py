@@ -7,6 +7,7 @@ import scipy.sparse
 
 import sepdes_fenicsx as sx
 
+from ._growth import bounded_range
 from ._substeps import in_substeps, phi, scalar_tolerance
 
 MAX_DEGREE = 300
@@ -37,7 +38,7 @@ class Polynomial:
 class LejaPropagator:
     def __init__(self, operator: sx.Operator, dt: float, tol: float) -> None:
         self._operator, self._dt, self._tol = operator, dt, tol
-        self._range = operator.numerical_range(dt)
+        self._range = bounded_range(operator, dt)
         self._polynomial = functools.cache(self._plan)
         self._polynomial(2)
 

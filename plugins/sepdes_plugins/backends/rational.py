@@ -7,6 +7,7 @@ import scipy.fft
 
 import sepdes_fenicsx as sx
 
+from ._growth import bounded_range
 from ._shift_invert import ShiftInvert
 from ._substeps import in_substeps, phi, scalar_tolerance
 
@@ -21,9 +22,7 @@ class Rational(sx.Backend):
     """
 
     def bind(self, operator: sx.Operator, dt: float) -> "Chebyshev | ShiftInvert":
-        return Chebyshev.plan(operator, dt, self.tol) or ShiftInvert(
-            operator, dt, self.tol, operator.numerical_range(dt).real.max()
-        )
+        return Chebyshev.plan(operator, dt, self.tol) or ShiftInvert(operator, dt, self.tol)
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Series:
 class Chebyshev:
     def __init__(self, operator: sx.Operator, dt: float, tol: float) -> None:
         self._operator, self._tol = operator, tol
-        z = operator.numerical_range(dt)
+        z = bounded_range(operator, dt)
         self._substeps = max(1, math.ceil(z.real.max()))  # Growth must stay well below the pole.
         self._range, self._dt = z / self._substeps, dt / self._substeps
         self._series = functools.cache(self._best)

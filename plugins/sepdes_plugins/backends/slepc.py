@@ -9,6 +9,7 @@ from petsc4py import PETSc
 import sepdes_fenicsx as sx
 
 from ._arnoldi import largest_norm
+from ._growth import TRIAL_TOL, bounded_range, tightened
 from ._substeps import in_substeps
 
 MAX_SUBSTEPS = 5000
@@ -26,7 +27,7 @@ class Slepc(sx.Backend):
             raise ImportError("The backend 'slepc' needs slepc4py. Install it.") from error
         # SLEPc stops when an update is small, which on a long step can happen before the
         # iteration has begun to converge. Substeps keep it clear of that.
-        z = operator.numerical_range(dt)
+        z = bounded_range(operator, dt)
         count = math.ceil(max(np.ptp(z.real) / 600, np.abs(z.imag).max() / 15, z.real.max() / 2, 1))
         if count > MAX_SUBSTEPS:
             raise sx.ToleranceError(
@@ -35,7 +36,7 @@ class Slepc(sx.Backend):
             )
 
         @functools.cache
-        def solver(tail: int) -> tuple[_Augmented, Any, Any]:
+        def solver(tail: int, tol: float) -> tuple[_Augmented, Any, Any]:
             context = _Augmented(operator, dt / count)
             size = (operator.rows + tail * (operator.comm.rank == 0), operator.size + tail)
             matrix = PETSc.Mat().createPython((size, size), context, comm=operator.comm)
@@ -45,12 +46,12 @@ class Slepc(sx.Backend):
             mfn.setOperator(matrix)
             mfn.getFN().setType(SLEPc.FN.Type.EXP)
             mfn.setDimensions(min(30, size[1]))
-            mfn.setTolerances(self.tol / (20 * count), 100)
+            mfn.setTolerances(tol / (20 * count), 100)
             mfn.setFromOptions()
             return context, mfn, matrix.createVecs()
 
-        def substep(*vectors: sx.Block) -> sx.Block:
-            context, mfn, (b, x) = solver(len(vectors) - 1)
+        def substep(tol: float, *vectors: sx.Block) -> sx.Block:
+            context, mfn, (b, x) = solver(len(vectors) - 1, tol)
             out = np.zeros_like(vectors[0])
             for path, scale in enumerate(largest_norm(operator, vectors)):
                 if scale > 0:
@@ -64,7 +65,12 @@ class Slepc(sx.Backend):
                     out[:, [path]] = scale * context.top(x)
             return out
 
-        return lambda *vectors: in_substeps(substep, count, vectors)
+        def propagator(tol: float) -> sx.Propagator:
+            return lambda *vectors: in_substeps(functools.partial(substep, tol), count, vectors)
+
+        grows = z.real.max() > 1
+        tol = tightened(self.tol, operator, propagator(TRIAL_TOL)) if grows else self.tol
+        return propagator(tol)
 
 
 class _Augmented:
