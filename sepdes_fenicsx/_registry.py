@@ -43,11 +43,7 @@ def resolve(kind: str, value: Any) -> Any:
             f"{kind} must be a name or an instance of sx.{base.__name__}, but is {value!r}. "
             f"Use sx.{kind}(name, ...), or call the class to get an instance."
         )
-    if unknown := set(plugin.needs) - set(NEEDS[kind]):
-        raise PluginError(
-            f"{label(plugin)} declares needs = {plugin.needs!r}, but {sorted(unknown)} mean "
-            f"nothing. Give a tuple out of {NEEDS[kind]}."
-        )
+    _check_declared_needs(kind, plugin.needs, type(plugin).__name__)
     return plugin
 
 
@@ -95,7 +91,13 @@ def load(kind: str, name: str) -> type[Plugin]:
     base = KINDS[kind][1]
     if not (inspect.isclass(loaded) and issubclass(loaded, base)) or inspect.isabstract(loaded):
         raise PluginError(f"{origin} must be a subclass of sx.{base.__name__} with a bind method.")
+    _check_declared_needs(kind, loaded.needs, origin)
     return loaded
+
+
+def _check_declared_needs(kind: str, needs: Any, who: str) -> None:
+    if not isinstance(needs, tuple | list | set) or any(n not in NEEDS[kind] for n in needs):
+        raise PluginError(f"{who} declares needs = {needs!r}. Give a tuple out of {NEEDS[kind]}.")
 
 
 def _create(kind: str, name: str, options: dict[str, Any]) -> Any:
