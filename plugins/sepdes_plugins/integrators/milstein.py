@@ -2,7 +2,10 @@ import sepdes_fenicsx as sx
 
 
 class Milstein(sx.Integrator):
-    """SETDM1 with Milstein's term ½ b ∂ᵤb (ΔW² − h c), after Jentzen and Röckner."""
+    """SETDM1 with Milstein's term ½ b ∂ᵤb (ΔW² − h c).
+
+    After Jentzen and Röckner, "A Milstein scheme for SPDEs", arXiv:1001.2751.
+    """
 
     order = 1.0
     additive_order = 1.0

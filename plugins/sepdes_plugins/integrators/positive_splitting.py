@@ -9,7 +9,8 @@ class PositiveSplitting(sx.Integrator):
     """A splitting that keeps X ≥ 0, after Bréhier, Cohen and Ulander.
 
     E[(X + hF) exp(γΔW − ½γ²hc)] with γ = b(X)/X. It is non-negative if E and X + hF are. Its
-    order rises to 1 where b is linear in X.
+    order rises to 1 where b is linear in X. Their scheme (arXiv:2302.08858) is for the heat
+    equation with white noise; the drift and the local variance c(x) are added here.
     """
 
     order = 0.5

@@ -2,9 +2,10 @@ import sepdes_fenicsx as sx
 
 
 class Rosenbrock(sx.Integrator):
-    """SETDM1 on the equation linearised at each step, for stiff reactions; Mukam and Tambue.
+    """SETDM1 on the equation linearised at each step, for stiff reactions.
 
-    exp(hL)(X + G) + hφ₁(hL)(F − JX), with J = ∂ᵤf and L = A + J.
+    The stochastic exponential Rosenbrock scheme: exp(hL)(X + G) + hφ₁(hL)(F − JX), with J = ∂ᵤf
+    and L = A + J. It is attributed to Mukam and Tambue.
     """
 
     order = 0.5
