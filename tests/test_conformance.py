@@ -213,6 +213,7 @@ def own_generator(good):
         (Altered(sample=own_generator), "reproducibility"),
         (ClaimsAnyMesh(), "mesh independence"),
         (OnlyIn(4), "sampling"),
+        (sx.noise("modes", functions=[0.0]), "sampling"),
     ],
 )
 def test_faulty_noise_fails(plugin, check):
@@ -222,6 +223,10 @@ def test_faulty_noise_fails(plugin, check):
 def test_noise_may_refuse_a_dimension():
     report = check_noise(OnlyIn(2))
     assert "skip  1D: refused" in report and "ok    covariance, 2D" in report
+
+
+def test_noise_may_vanish_on_a_line():
+    assert "skip  1D" in check_noise("modes", functions=[lambda x: np.sin(x[1])], eigenvalues=[2])
 
 
 class IgnoresTol(sx.Backend):

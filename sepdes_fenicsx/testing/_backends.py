@@ -89,6 +89,8 @@ def _accuracy(backend: Backend, case: Case) -> Iterator[Finding]:
 
 
 def _calls(backend: Backend) -> Iterator[Finding]:
+    if not _others(backend):
+        yield skipped("other tolerances", "it cannot be built again from its attributes and a tol")
     propagate, vectors = backend.bind(_operator(CASES[0])[0], DT), _vectors(2)
     propagate(*vectors)[:] = 1  # The caller owns the result.
     yield unchanged("the vectors", vectors, _vectors(2))

@@ -1,5 +1,6 @@
 """Checks of a noise model, on graded meshes away from the origin."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Iterator
@@ -32,7 +33,7 @@ def checks(noise: Noise) -> Iterator[Check]:
 
 def _all_dimensions(noise: Noise) -> Iterator[Finding]:
     """A model may refuse some dimensions. 3D is slow to compile, so it is the last resort."""
-    accepted = []
+    accepted: list[int] = []
     for dim in CELLS:
         if dim == 3 and accepted:
             break
@@ -42,11 +43,14 @@ def _all_dimensions(noise: Noise) -> Iterator[Finding]:
         except (ValueError, TypeError, NotImplementedError) as error:
             yield skipped(f"{dim}D", f"refused with {describe(error)}")
             continue
+        if not _samples(sampler, space, DT, BLOCK).any():  # As sin x sin y is on a line.
+            yield skipped(f"{dim}D", "the noise is zero everywhere")
+            continue
         accepted.append(dim)
         for finding in (*_statistics(sampler, space), *_paths(noise, sampler, dim)):
-            yield Finding(**vars(finding) | {"name": f"{finding.name}, {dim}D"})
+            yield dataclasses.replace(finding, name=f"{finding.name}, {dim}D")
     if not accepted:
-        yield Finding("sampling", False, "a sampler in 1D, 2D or 3D", "three refusals")
+        yield Finding("sampling", False, "some noise in 1D, 2D or 3D", "none")
         return
     space = _space(accepted[0], projection="l2")
     sampler = _bind(noise, space)
@@ -75,8 +79,6 @@ def _variance(name: str, sampler: Sampler, samples: Block) -> Finding:
     declared = np.asarray(sampler.variance())
     if declared.shape != samples.shape[:1]:
         return Finding(name, False, f"variance() of shape ({len(samples)},)", str(declared.shape))
-    if not samples.any():
-        return Finding(name, False, "some noise", "zero everywhere")
     return _means(name, samples**2, declared, APPROXIMATION * declared)
 
 
