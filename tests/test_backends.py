@@ -9,12 +9,12 @@ import scipy.linalg
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from shapes import box, left
 
 import sepdes_fenicsx as sx
 from sepdes_plugins.backends import krylov
 from sepdes_plugins.backends.leja import LejaPropagator
 from sepdes_plugins.backends.rational import Chebyshev
+from shapes import box, left
 
 BACKENDS = ["auto", "dense", "krylov", "krylov6", "leja", "rational", "slepc"]
 EPS = np.finfo(float).eps

@@ -65,8 +65,8 @@ class Krylov(sx.Backend):
             if not tau:
                 break
             if count % _REVIEW == 0:
-                # Substeps lengthen while fast modes die out, so the pace is judged leniently.
-                if left * _REVIEW > (earlier - left) * MAX_SUBSTEPS * (1 + 10 * _REVIEW / count):
+                # Substeps lengthen while fast modes die out, so an early pace is judged leniently.
+                if left * _REVIEW > (earlier - left) * MAX_SUBSTEPS * max(1, 10 * _REVIEW / count):
                     break
                 earlier = left
         raise sx.ToleranceError(
