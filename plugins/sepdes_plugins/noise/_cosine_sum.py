@@ -94,7 +94,7 @@ def _dct(cells: int, centred: bool, a: np.ndarray) -> np.ndarray:
 def _scattered(xi: np.ndarray, counts: Sequence[int]) -> Transform:
     """A non-uniform FFT: the sum on a finer grid, interpolated with a Kaiser–Bessel window.
 
-    The error is about 1e-7 of the highest mode's amplitude in 1D and 2D, and 1e-6 in 3D.
+    Each mode is within 1e-6 of its amplitude in 1D and 2D, and within 1e-5 in 3D.
     """
     width, oversampling = (8, 2) if len(counts) < 3 else (6, 3)
     beta = 0.98 * np.pi * width * (1 - 0.5 / oversampling)

@@ -93,11 +93,15 @@ class Spectrum(sx.Noise):
         return sx.Sampler(sample, variance, covariance, {"modes": counts, "trace": float(q.sum())})
 
     def _is_trace_class(self, sides: np.ndarray) -> bool:
-        """Whether far out, doubling the indices shrinks the sum over a shell."""
-        shell = [2.0**16 * i.ravel()[1:] for i in np.indices([3] * len(sides))]
+        """Whether far out, doubling the indices shrinks the sum on each axis, face and between."""
+        shell = 2.0**16 * np.indices([3] * len(sides)).reshape(len(sides), -1)[:, 1:]
+        moving = np.count_nonzero(shell, axis=0)  # Each such direction doubles the count of modes.
         with np.errstate(all="ignore"):
-            near, far = (np.sum(self._eigenvalues([k * i for i in shell], sides)) for k in (1, 2))
-        return not (np.isinf(far) or far * 2 ** len(sides) > 0.9999 * near)
+            near, far = (
+                np.bincount(moving, k**moving * self._eigenvalues(list(k * shell), sides))
+                for k in (1, 2)
+            )
+        return not np.any(np.isinf(far) | (far > 0.9999 * near))
 
 
 def per_direction(value: Any, sides: np.ndarray, name: str) -> np.ndarray:

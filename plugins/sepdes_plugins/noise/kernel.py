@@ -2,6 +2,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy.linalg
 
 import sepdes_fenicsx as sx
 
@@ -9,6 +10,7 @@ from ._options import number
 
 MAX_RANK = 4000
 MAX_ENTRIES = 250_000_000  # 2 GB
+CANDIDATES = 128  # Pivots are chosen in batches, so that the work is in matrix products.
 
 
 class Kernel(sx.Noise):
@@ -60,14 +62,17 @@ class Kernel(sx.Noise):
             )
         return np.broadcast_to(values, x.shape[1:])
 
+    def _matrix(self, x: np.ndarray) -> np.ndarray:
+        n = x.shape[1]
+        return self._evaluate(np.repeat(x, n, axis=1), np.tile(x, n)).reshape(n, n)
+
     def _check_sample(self, space: sx.Space) -> None:
         """The factor may stop before it meets a negative eigenvalue: this looks at finer scales."""
         points = space.points
         spread = points[:, :: max(1, points.shape[1] * space.comm.size // 300)]
         close = points[:, np.argsort(np.sum((points - points[:, :1]) ** 2, axis=0))[:100]]
         x = np.concatenate([*space.comm.allgather(spread), space.comm.bcast(close)], axis=1)
-        n = x.shape[1]
-        C = self._evaluate(np.repeat(x, n, axis=1), np.tile(x, n)).reshape(n, n)
+        n, C = x.shape[1], self._matrix(x)
         if not np.isfinite(C).all():
             raise ValueError("covariance is not finite at some points. Check it at x = y.")
         if np.abs(C - C.T).max() > 1e-10 * np.abs(C).max():
@@ -85,35 +90,53 @@ class Kernel(sx.Noise):
         trace, peak = comm.allreduce(space.weights @ rest), comm.allreduce(rest.max(initial=0), max)
         if not trace > 0:
             raise _indefinite("its variance is not positive")
-        # Symmetric meshes have ties, which rounding must not settle differently on other ranks.
         low, high = space.bounds
-        phase = np.array([731.1, 1217.3, 1913.7])[: len(low)] @ (x[: len(low)] - low[:, None])
-        preference = 1 + 1e-3 * np.sin(phase / (high - low).max() + 1)
+        phase = 1e3 * np.sqrt([2, 3, 5])[: len(low)] @ (x[: len(low)] - low[:, None])
+        phase /= (high - low).max()
         limit = min(MAX_RANK, MAX_ENTRIES // comm.allreduce(len(rest), max))
         L = np.empty((limit, len(rest)))  # Untouched pages take no memory.
-        for rank in range(limit + 1):
-            score = np.append(rest * preference, -np.inf)
-            i = score.argmax()
-            summary = np.array(
-                comm.allgather((score[i], space.weights @ rest, rest.min(initial=0)))
-            )
-            if summary[:, 2].min() < -1e-7 * peak:
-                raise _indefinite("a conditional variance is negative")
+        rank, missing = 0, 1.0
+        while rank < limit:
+            # A preference by position scatters the candidates, and settles the ties of a symmetric
+            # mesh in one way on any number of ranks.
+            preference = 1 + 0.5 * ((phase * (rank + 1) + 0.5) % 1)
+            best = np.argsort(-rest * preference)[:CANDIDATES]
+            table = np.vstack([rest[best], preference[best], x[:, best], L[:rank, best]])
+            table = np.hstack(comm.allgather(table))
+            table = table[:, np.argsort(-table[0] * table[1])[:CANDIDATES]]
+            y, known = table[2:5], table[5:]
+            pivots, corner = _pivots(self._matrix(y) - known.T @ known, table[1], limit - rank)
+            columns = np.array([self._evaluate(x, y[:, [i]]) for i in pivots])
+            columns -= known[:, pivots].T @ L[:rank]
+            rows = scipy.linalg.solve_triangular(corner, columns, lower=True, check_finite=False)
+            L[rank : rank + len(rows)] = rows
+            rest -= np.sum(rows**2, axis=0)
+            rank += len(rows)
+            if comm.allreduce(int(not np.all(rest >= -1e-7 * peak))):
+                raise _indefinite("a conditional variance is negative or no number")
             # Going further sharpens the modes, which is worth it while that is cheap.
-            missing = summary[:, 1].sum() / trace
+            missing = comm.allreduce(space.weights @ rest) / trace
             if missing <= max((1 - self.fraction) * (0.02 if rank < 256 else 1), 1e-12):
                 return L[:rank], trace
-            if rank < limit:
-                owner = int(summary[:, 0].argmax())
-                mine = (x[:, [i]], L[:rank, i], rest[i]) if comm.rank == owner else None
-                y, row, pivot = comm.bcast(mine, owner)
-                L[rank] = (self._evaluate(x, y) - row @ L[:rank]) / np.sqrt(pivot)
-                rest -= L[rank] ** 2
         raise ValueError(
             f"{limit} modes hold only {1 - missing:.3f} of the variance of this covariance, not "
             f"fraction = {self.fraction}. Lower fraction, or use 'matern' for rough or "
             "short-range noise."
         )
+
+
+def _pivots(C: np.ndarray, preference: np.ndarray, most: int) -> tuple[list[int], np.ndarray]:
+    """Cholesky pivots of C that are nearly as good as the first, and their triangular factor."""
+    least = 0.6 * np.max(C.diagonal() * preference)
+    if not least > 0:
+        raise _indefinite("a conditional variance is negative or no number")
+    pivots: list[int] = []
+    columns = []
+    while len(pivots) < most and (score := C.diagonal() * preference).max() >= least:
+        pivots.append(i := int(score.argmax()))
+        columns.append(C[i] / np.sqrt(C[i, i]))
+        C = C - np.outer(columns[-1], columns[-1])
+    return pivots, np.transpose(columns)[pivots]
 
 
 def _indefinite(reason: str) -> ValueError:

@@ -1,11 +1,13 @@
 import warnings
 
 import numpy as np
+import scipy.sparse
 import scipy.spatial
 
 import sepdes_fenicsx as sx
 
 PROBE_NEIGHBOURS = 300
+PROBE_CELLS = 16  # Over this many cells, M⁻¹ falls by 1e-9.
 
 
 class White(sx.Noise):
@@ -55,13 +57,21 @@ def _inverse_root(low: float, high: float) -> np.ndarray:
 
 
 def _groups(space: sx.Space) -> np.ndarray:
-    """A group for each node that none of its nearest nodes is in, the same on any ranks."""
+    """A group for each node that no node around it is in, the same on any ranks."""
     ids = np.concatenate(space.comm.allgather(space.node_ids))
     order = np.argsort(ids)
     x = np.concatenate(space.comm.allgather(space.nodes), axis=1).T[order]
+    # On stretched cells, the nodes that M couples are not the nearest ones.
+    coupled = abs(space.mass.csr.multiply(1 / space.mass.diagonal()[:, None])) > 1e-9
+    graph = scipy.sparse.vstack(space.comm.allgather(coupled), format="csr")[order][:, order]
     tree, groups = scipy.spatial.KDTree(x), np.full(len(x) + 1, -1)
     for first in range(0, len(x), 4096):
+        reach = graph[first : first + 4096]
+        for _ in range(PROBE_CELLS):
+            if reach.nnz < PROBE_NEIGHBOURS * reach.shape[0]:
+                reach = reach @ graph
         nearest = tree.query(x[first : first + 4096], k=PROBE_NEIGHBOURS)[1]
-        for i, near in enumerate(nearest, first):
-            groups[i] = np.bincount(groups[near] + 1, minlength=PROBE_NEIGHBOURS + 2)[1:].argmin()
+        for i, near in enumerate(np.split(reach.indices, reach.indptr[1:-1])):
+            taken = groups[np.concatenate([near, nearest[i]])]
+            groups[first + i] = np.bincount(taken + 1, minlength=len(taken) + 2)[1:].argmin()
     return groups[np.searchsorted(ids[order], space.node_ids)]
