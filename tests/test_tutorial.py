@@ -24,7 +24,7 @@ def test_tutorial(tmp_path):
         else:
             assert code in output
     setdm1, milstein, platen = map(float, output.splitlines()[-1].split())
-    assert setdm1 == pytest.approx(0.5, abs=0.1)
+    assert 0.4 < setdm1 < 0.7  # At these steps its error still has a part of order 1.
     assert [milstein, platen] == pytest.approx([1, 1], abs=0.1)
     assert matplotlib.image.imread(tmp_path / "comparison.png").std() > 0.05
 
