@@ -75,7 +75,7 @@ def _cellwise(values: np.ndarray, mesh: Any) -> fem.Function:
 
 
 def _extra(equation: Equation, u: Any, v: Any) -> list[ufl.Form]:
-    V = fem.functionspace(equation.domain.mesh, ("Lagrange", 2))
+    V = equation.state.ufl_function_space()
     for form in equation.extra(ufl.TrialFunction(V), ufl.TestFunction(V)):
         gradients = ufl.algorithms.extract_type(
             ufl.algorithms.expand_derivatives(form), ufl.classes.Grad

@@ -41,14 +41,16 @@ class Part:
 
     name: str
     facets: np.ndarray
-    subdomain: list[tuple[int, np.ndarray]]
+    entities: np.ndarray
     dirichlet: bool
     alpha: Expr | None
     g: Expr | Sampled | None
 
     def ds(self, degree: int | None = None) -> ufl.Measure:
+        # Every part is number 1 of its own measure, so all parts share their compiled forms.
+        subdomain = [(1, self.entities)]
         metadata = {} if degree is None else {"quadrature_degree": degree}
-        return ufl.Measure("ds", subdomain_data=self.subdomain, subdomain_id=1, metadata=metadata)
+        return ufl.Measure("ds", subdomain_data=subdomain, subdomain_id=1, metadata=metadata)
 
 
 def parts(boundary: Any, domain: Domain, time: fem.Constant, name: str) -> list[Part]:
@@ -87,7 +89,7 @@ def _part(condition: Any, facets: np.ndarray, domain: Domain, time: Any, name: s
         alpha = coefficient(condition.alpha, domain, f"alpha of {name}", [()], degree=2)
     zero = isinstance(condition.g, numbers.Real) and condition.g == 0
     g = None if zero else datum(condition.g, domain, f"g of {name}", [()], time)
-    return Part(name, facets, [(1, entities)], isinstance(condition, Dirichlet), alpha, g)
+    return Part(name, facets, entities, isinstance(condition, Dirichlet), alpha, g)
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import basix.ufl
 import ufl
-from dolfinx import fem
 
 from .. import _registry, forms
 from .._contracts import Noise
@@ -12,6 +12,7 @@ from .._errors import choice
 from .._mesh.domain import as_domain
 from .data import Expr
 from .species import Equation, Species
+from .symbols import Time, Unknown
 
 
 class Problem:
@@ -64,9 +65,10 @@ class Problem:
             extra_form=extra_form,
         )
         given: dict[Any, Species] = {None: scalar} if species is None else _system(species, scalar)
-        V = fem.functionspace(mesh, ("DG", 0))
-        states = {name or "u": ufl.Coefficient(V) for name in given}
-        self._time = fem.Constant(mesh, 0.0)
+        # Of degree 2, or UFL would simplify derivatives to zero before they can be refused.
+        V = ufl.FunctionSpace(mesh.ufl_domain(), basix.ufl.element("P", mesh.basix_cell(), 2))
+        states = {name or "u": Unknown(V) for name in given}
+        self._time = Time(mesh, 0.0)
         symbols = {**states, "x": ufl.SpatialCoordinate(mesh), "t": self._time}
         self._equations = [
             Equation(name, one, self.domain, {"u": states[name or "u"], **symbols})
@@ -74,19 +76,23 @@ class Problem:
         ]
         self._noises, self._driver = _noises(given)
         # Symbols for the increment and the local variance c(x) of each noise.
-        self._increments = [ufl.Coefficient(V) for _ in self._noises]
-        self._variances = [ufl.Coefficient(V) for _ in self._noises]
+        self._increments = [Unknown(V) for _ in self._noises]
+        self._variances = [Unknown(V) for _ in self._noises]
         self._stratonovich = [
             choice(one.calculus or calculus, "calculus", ("ito", "stratonovich")) != "ito"
             for one in given.values()
         ]
 
-    def bilinear_form(self, u: Any, v: Any, species: str | None = None) -> list[ufl.Form]:
-        """The terms of a(u, v) for trial and test functions; an automatic shift is left out."""
+    def bilinear_form(self, u: Any, v: Any, species: str | None = None) -> ufl.Form:
+        """a(u, v) for trial and test functions; an automatic shift is left out."""
         equations = {e.name or "u": e for e in self._equations}
         e = equations[choice(species or "u", "species", equations)]
         shift = [e.shift * forms.mass(u, v)] if e.shift else []
-        return [*e.diffusion(u, v), *e.advection(u, v), *e.robin(u, v), *e.extra(u, v), *shift]
+        parts = dict(enumerate((p for p in e.boundary if p.alpha is not None), 1))
+        ds = ufl.ds(subdomain_data=[(i, part.entities) for i, part in parts.items()])
+        robin = [forms.robin(part.alpha, u, v, ds(i)) for i, part in parts.items()]
+        terms = [*e.diffusion(u, v), *e.advection(u, v), *robin, *e.extra(u, v), *shift]
+        return sum(terms, ufl.Form([]))
 
     def _terms(self, i: int, shift: float) -> dict[str, Expr]:
         """The pointwise quantities of species i, with f in Itô's sense and shifted."""

@@ -11,6 +11,7 @@ from .. import _jit
 from .._discrete.boundary_data import UFL_LOCK
 from .._discrete.model import Model
 from .._equation import data
+from .._equation.symbols import Field, Time
 from .._linalg.kernels import Block
 from .._parallel import total
 
@@ -24,8 +25,8 @@ class Observables:
                 f"observe must be a dict such as {{'mass': lambda u: u * ufl.dx}}, not {observe!r}."
             )
         self._model, self.names = model, list(observe or {})
-        self._time = fem.Constant(model.V.mesh, 0.0)
-        self._fields = [fem.Function(model.V) for _ in model.names] if observe else []
+        self._time = Time(model.V.mesh, 0.0)
+        self._fields = [Field(model.V) for _ in model.names] if observe else []
         self._linear: dict[int, tuple[float, np.ndarray]] = {}
         self._forms: dict[int, fem.Form] = {}
         for i, (name, function) in enumerate((observe or {}).items()):

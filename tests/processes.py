@@ -1,0 +1,49 @@
+"""Runs the scripts in tests/scripts as processes of their own, with a time limit."""
+
+import contextlib
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+SCRIPTS = Path(__file__).parent / "scripts"
+MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+# MPICH's ranks would spin while they wait, and starve each other on few cores.
+YIELD = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "50",
+}
+
+
+@contextlib.contextmanager
+def started(script, *arguments, ranks=None):
+    if ranks and MPIEXEC is None:
+        pytest.skip("mpiexec is not installed")
+    launcher = [MPIEXEC, "-n", str(ranks)] if ranks else []
+    process = subprocess.Popen(
+        [*launcher, sys.executable, SCRIPTS / script, *map(str, arguments)],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=os.environ | YIELD,
+        start_new_session=True,
+    )
+    try:
+        yield process
+    finally:
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL)
+        process.communicate()
+
+
+def finished(script, *arguments, succeeds=True, **keywords):
+    """The output and the error output."""
+    with started(script, *arguments, **keywords) as process:
+        output, errors = process.communicate(timeout=300)
+    assert (process.returncode == 0) == succeeds, errors
+    return output, errors

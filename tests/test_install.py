@@ -1,0 +1,90 @@
+"""The package as users get it: from a wheel, from a git URL, and without a fitting DOLFINx."""
+
+import re
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+
+import sepdes_fenicsx as sx
+
+ROOT = Path(__file__).parents[1]
+ENSEMBLE = """
+import sepdes_fenicsx as sx, sepdes_plugins, sys
+from mpi4py import MPI
+from dolfinx import mesh
+assert sx.__file__.startswith(sys.prefix) and sepdes_plugins.__file__.startswith(sys.prefix)
+problem = sx.Problem(mesh.create_interval(MPI.COMM_WORLD, 8, [0, 2]), drift=0.5, noise="white")
+stats = sx.Simulation(problem, dt=0.5).ensemble(T=1.0, paths=20, seed=1)
+print(stats.paths, stats.variance.x.array.min() > 0)
+"""
+
+
+def output(*command, cwd):
+    result = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=300)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_runs_an_ensemble(source, tmp_path):
+    copy = tmp_path / "copy"
+    for folder in ("sepdes_fenicsx", "plugins"):
+        shutil.copytree(ROOT / folder, copy / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    for file in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / file, copy)
+    pip, flags = [sys.executable, "-m", "pip"], ["--no-deps", "--no-build-isolation", "--no-index"]
+    if source == "wheel":
+        output(*pip, "wheel", *flags, copy, cwd=tmp_path)
+        [requirement] = tmp_path.glob("*.whl")
+    else:
+        author = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+        for command in (["init"], ["add", "."], [*author, "commit", "--no-gpg-sign", "-m", "copy"]):
+            output("git", *command, cwd=copy)
+        requirement = f"git+{copy.as_uri()}"
+
+    # A new environment that borrows the dependencies, but not the editable install.
+    python = tmp_path / "env" / "bin" / "python"
+    output(sys.executable, "-m", "venv", "--without-pip", "env", cwd=tmp_path)
+    [packages] = tmp_path.glob("env/lib/*/site-packages")
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    for library in Path(sys.prefix, "lib").glob("*mpi*"):
+        (tmp_path / "env" / "lib" / library.name).symlink_to(library)
+    output(python, "-m", "pip", "install", *flags, "--ignore-installed", requirement, cwd=tmp_path)
+    assert output(python, "-c", ENSEMBLE, cwd=tmp_path).split() == ["20", "True"]
+    output(python.with_name("sepdes"), "new", "noise", "mine", cwd=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("preparation", "message"),
+    [
+        ("import sys; sys.modules['dolfinx'] = None", r"needs DOLFINx.*\[bundled\].*conda"),
+        (
+            "import mpi4py.MPI, dolfinx.fem, petsc4py.PETSc as P; P.ScalarType = complex",
+            "complex128.*real build",
+        ),
+    ],
+)
+def test_the_import_says_what_to_install(preparation, message):
+    code = f"{preparation}; import sepdes_fenicsx"
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert re.search(f"ImportError: sepdes_fenicsx .*{message}", result.stderr)
+
+
+def test_the_readme_example_runs(tmp_path):
+    code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    shutil.copytree(ROOT / "demos" / "meshes", tmp_path / "demos" / "meshes")
+    assert "mass: mean" in output(
+        sys.executable, "-W", "error::UserWarning", "-c", code, cwd=tmp_path
+    )
+    assert {"stats.pvd", "stats.csv", "stats.png"} <= {p.name for p in tmp_path.glob("out/*")}
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    public = {name for name in vars(sx) if not name.startswith("_")} - {"testing"}
+    assert public == set(sx.__all__)
+    assert [name for name in sx.__all__ if not re.search(rf"`{name}\b", reference)] == []
