@@ -7,9 +7,12 @@ from options import numerics, parse
 
 import sepdes_fenicsx as sx
 
-options = parse(__doc__, "example1", lumped="lump the mass matrix, which is much faster")
-problem, out = example1(cells=150 if options.full else 24), options.out
-keywords = {"discretization": "lumped" if options.lumped else "fem", **numerics(options, "leja")}
+options = parse(__doc__, "example1", consistent="do not lump the mass matrix (slower)")
+problem, out = example1(cells=150 if options.full else 40), options.out
+keywords = {
+    "discretization": "fem" if options.consistent else "lumped",
+    **numerics(options, "leja"),
+}
 
 # The order depends on the steps: it nears 1 only once they resolve the noise's fast modes.
 for name, steps in {"large_steps": [10, 40, 160], "small_steps": [320, 640, 1280]}.items():

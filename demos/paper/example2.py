@@ -11,7 +11,7 @@ import sepdes_fenicsx as sx
 
 def reproduce(options, integrators, flow):
     """The convergence study, a sample and the mean, in the velocity `flow(grid)`; returns that."""
-    cells, paths = (150, 200) if options.full else (30, 32)
+    cells, paths = (150, 200) if options.full else (30, 16)
     grid, out = square(cells), options.out
     velocity = flow(grid)
     problem = example2(grid, modes=cells, velocity=velocity)

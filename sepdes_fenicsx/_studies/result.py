@@ -108,6 +108,7 @@ class ConvergenceResult:
         if not self._writes:
             return None
         from matplotlib.figure import Figure  # matplotlib is slow to import
+        from matplotlib.ticker import LogLocator
 
         figure = Figure(figsize=(5.6, 4.2), dpi=120, layout="constrained")
         ax: Any = figure.add_subplot(xscale="log", yscale="log", xlabel=label)
@@ -118,6 +119,12 @@ class ConvergenceResult:
             style = {"marker": "osD^vP"[i % 6], "ls": ("-", "--", "-.", ":")[i % 4], "mfc": "none"}
             (line,) = ax.plot(x[name][order], error, label=self._caption(name), **style)
             ax.fill_between(x[name][order], low, high, color=line.get_color(), alpha=0.12, lw=0)
+        for axis in (ax.xaxis, ax.yaxis):
+            low, high = axis.get_view_interval()
+            if high < 300 * low:  # The default labels would be too few, or run into each other.
+                axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter("")
         ax.set_ylabel("root mean square L² error")
         ax.set_title(f"against {self.reference}", fontsize="medium")
         ax.grid(which="both", alpha=0.25)
