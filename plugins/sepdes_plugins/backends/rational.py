@@ -42,6 +42,7 @@ class Chebyshev:
         self._substeps = max(1, math.ceil(z.real.max()))  # Growth must stay well below the pole.
         self._range, self._dt = z / self._substeps, dt / self._substeps
         self._series = functools.cache(self._best)
+        self._arnoldi = functools.cache(functools.partial(ShiftInvert, operator, dt, tol))
 
     @classmethod
     def plan(cls, operator: sx.Operator, dt: float, tol: float) -> "Chebyshev | None":
@@ -57,7 +58,9 @@ class Chebyshev:
         return self._substeps * (len(series.coefficients) - 1) * (solve + 8)
 
     def __call__(self, *vectors: sx.Block) -> sx.Block:
-        series = self._required(max(len(vectors), 2))
+        series = self._series(max(len(vectors), 2))
+        if series is None:  # The plan was made for two vectors, and more share the tolerance.
+            return self._arnoldi()(*vectors)
         accuracy = max(self._tol / (30 * self._substeps), 1e-14)
         resolvent = self._operator.resolvent(series.gamma * self._dt, accuracy)
 
