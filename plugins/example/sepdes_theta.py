@@ -15,7 +15,7 @@ class Theta(sx.Integrator):
     def __init__(self, theta: float = 0.5) -> None:
         if not (isinstance(theta, numbers.Real) and 0 <= theta <= 1):
             raise ValueError(f"theta must be a number from 0 to 1, but is {theta!r}.")
-        self.theta = float(theta)
+        self.theta: float = float(theta)
 
     def bind(self, system: sx.System, dt: float) -> sx.Step:
         solve = system.resolvent(self.theta * dt)
