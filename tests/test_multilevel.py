@@ -1,5 +1,7 @@
 """Multilevel Monte Carlo against closed forms."""
 
+import collections
+
 from mpi4py import MPI
 
 import numpy as np
@@ -89,11 +91,19 @@ def test_levels_have_the_moments_of_coupled_euler_steps():
             assert (level.dt, level.cost) == (pytest.approx(T / n), 3 * (n + n // 3))
 
 
-def test_levels_are_independent(problems):
-    """On shared paths, the means of levels 0 and 1 would have a correlation near −0.8."""
-    results = [estimate(problems[1], rmse=1.0, max_levels=2, seed=seed) for seed in range(50)]
-    means = np.array([[level.mean for level in result.levels] for result in results])
-    assert abs(np.corrcoef(means.T)[0, 1]) < 3 / np.sqrt(len(results))
+def test_twins_share_their_draws_and_levels_do_not():
+    draws = collections.Counter()
+
+    def initial(x, rng):
+        draws[value := rng.normal()] += 1
+        return value + x[0]
+
+    mesh = create_interval(MPI.COMM_WORLD, 4, [0, L])
+    problem = sx.Problem(mesh, diffusivity=D, drift=lambda u: -RATE * u, initial=initial)
+    levels = estimate(problem, rmse=0.5).levels
+    repeats = collections.Counter(draws.values())
+    assert repeats[1] == levels[0].paths
+    assert repeats[2] == sum(level.paths for level in levels[1:])
 
 
 def test_one_seed_gives_one_result_on_any_layout(problems):

@@ -1,7 +1,6 @@
 """Multilevel Monte Carlo, after M. B. Giles, Operations Research 56 (2008) and Acta Numerica 24."""
 
 import math
-import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -11,8 +10,8 @@ import numpy as np
 
 from .._equation.problem import Problem
 from .._errors import integer, positive
-from .._run.brownian import choose_seed
 from .._run.simulation import COUNTER_LIMIT
+from .arguments import reported_seed
 from .multilevel_levels import Hierarchy, Level
 from .multilevel_result import MultilevelResult
 
@@ -52,9 +51,7 @@ def multilevel(
     limit = math.sqrt(BIAS_SHARE) * rmse
 
     with hierarchy.first.simulation._team() as team, team.progress(0, progress, "update") as bar:
-        given, seed = seed, choose_seed(seed, team.everyone)
-        if given is None and team.is_root:
-            print(f"No seed was given. Repeat this with seed={seed}.", file=sys.stderr)
+        seed = reported_seed(seed, hierarchy.first.scheme.model.problem, team)
         hierarchy.check_ranks(team, seed=seed, rmse=rmse)
         levels = [hierarchy.level(index, seed) for index in range(min(3, hierarchy.size))]
         while True:
