@@ -1,4 +1,4 @@
-"""Multilevel Monte Carlo, after M. B. Giles, Operations Research 56 (2008) and Acta Numerica 24."""
+"""Multilevel Monte Carlo, with levels and path counts chosen after M. B. Giles."""
 
 import math
 import time
