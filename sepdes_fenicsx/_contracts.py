@@ -87,8 +87,10 @@ class Backend(Plugin, abc.ABC):
     """A method for Σ φ_k(dt A) v_k. It meets `tol` or raises ToleranceError.
 
     The error of each path, in the L² norm, is at most `tol` times the largest norm among its
-    vectors and its result. `needs` may hold "whole-mesh" and "one-thread". `matrix_free` says that
-    it takes operators that differ by path; others are bound anew to each path's operator.
+    vectors and its result, down to the floor of about 2e-16·(500 + dt‖A‖) that rounding sets.
+
+    `needs` may hold "whole-mesh" and "one-thread". `matrix_free` says that it takes operators that
+    differ by path; others are bound anew to each path's operator.
     """
 
     matrix_free: ClassVar[bool] = False

@@ -31,10 +31,9 @@ def cosine_sum(xi: np.ndarray, counts: Sequence[int], total: int) -> Transform:
     if math.prod(map(len, lines)) <= 4 * total:
         grid = [_along_line(line, count) for line, count in zip(lines, counts, strict=True)]
         if all(grid):
-            transforms, rows = zip(*filter(None, grid), strict=True)
-            index = [row[place] for (_, row), place in zip(rows, places, strict=True)]
-            flat = np.ravel_multi_index(index, [size for size, _ in rows])
-            return lambda a: _separable(transforms, counts, a).take(flat, axis=0, mode="clip")
+            transforms, sizes, rows = zip(*filter(None, grid), strict=True)
+            flat = np.ravel_multi_index([r[p] for r, p in zip(rows, places, strict=True)], sizes)
+            return _gathered(transforms, counts, np.ones((len(flat), 1)), flat, math.prod(sizes))
     return _scattered(xi, counts)
 
 
@@ -48,15 +47,30 @@ def mode_values(xi: np.ndarray, counts: Sequence[int]) -> np.ndarray:
     return values
 
 
-def _separable(transforms: Sequence[Transform], counts: Sequence[int], a: np.ndarray) -> np.ndarray:
-    """Applies to each direction a transform of the middle axis of a 3D array."""
-    paths = a.shape[1]
-    for d in reversed(range(len(counts))):
-        a = transforms[d](a.reshape(math.prod(counts[:d]), counts[d], -1))
-    return a.reshape(-1, paths)
+def _gathered(
+    transforms: Sequence[Transform],
+    counts: Sequence[int],
+    weights: np.ndarray,
+    columns: np.ndarray,
+    size: int,
+) -> Transform:
+    """The sum on a grid of `size` nodes, of which each point takes some with these weights.
+
+    Each direction's transform gives twice the sum, as a DCT does, along the middle of three axes.
+    """
+    start = np.arange(0, weights.size + 1, weights.shape[1])
+    rows = scipy.sparse.csr_array((weights.ravel(), columns.ravel(), start), (len(weights), size))
+    gather = sx.Matrix(rows)
+
+    def evaluate(a: np.ndarray) -> np.ndarray:
+        for d in reversed(range(len(counts))):
+            a = transforms[d](a.reshape(math.prod(counts[:d]), counts[d], -1))
+        return gather.multiply(a.reshape(size, -1), 0.5 ** len(counts))
+
+    return evaluate
 
 
-def _along_line(line: np.ndarray, count: int) -> tuple[Transform, tuple[int, np.ndarray]] | None:
+def _along_line(line: np.ndarray, count: int) -> tuple[Transform, int, np.ndarray] | None:
     """A transform for one direction of a grid; its length; and where the line's points are."""
     if count > FEW and len(line) > 1:
         cells = round(1 / np.diff(line).min())
@@ -66,15 +80,15 @@ def _along_line(line: np.ndarray, count: int) -> tuple[Transform, tuple[int, np.
                 position, position.round(), 0, 1e-8
             ):
                 transform = functools.partial(_dct, cells, centred)
-                return transform, (cells + (not centred), position.round().astype(int))
+                return transform, cells + (not centred), position.round().astype(int)
     if min(count, len(line)) > 6 * FEW:
         return None
-    matrix = mode_values(line[None], [count])
-    return functools.partial(np.matmul, matrix), (len(line), np.arange(len(line)))
+    matrix = 2 * mode_values(line[None], [count])
+    return functools.partial(np.matmul, matrix), len(line), np.arange(len(line))
 
 
 def _dct(cells: int, centred: bool, a: np.ndarray) -> np.ndarray:
-    """The sum at the centres, or at the ends, of equal cells."""
+    """Twice the sum at the centres, or at the ends, of equal cells."""
     size = cells + (not centred)
     if a.shape[1] != size:
         # On the grid, a mode that is too high equals a lower one, up to its sign.
@@ -87,7 +101,6 @@ def _dct(cells: int, centred: bool, a: np.ndarray) -> np.ndarray:
     a[:, 0] *= 2
     if not centred:
         a[:, -1] *= 2
-    a *= 0.5
     return scipy.fft.dct(a, 3 if centred else 1, axis=1, overwrite_x=True)
 
 
@@ -116,11 +129,7 @@ def _scattered(xi: np.ndarray, counts: Sequence[int]) -> Transform:
         inverse = (root / (width * np.sinh(root)))[:, None]  # Of the window's Fourier transform.
         transforms.append(functools.partial(_deconvolved, cells, inverse))
         size *= cells
-    start = np.arange(0, weights.size + 1, weights.shape[1])
-    gather = sx.Matrix(
-        scipy.sparse.csr_array((weights.ravel(), columns.ravel(), start), (points, size))
-    )
-    return lambda a: gather @ _separable(transforms, counts, a)
+    return _gathered(transforms, counts, weights, columns, size)
 
 
 def _deconvolved(cells: int, inverse: np.ndarray, a: np.ndarray) -> np.ndarray:
