@@ -78,8 +78,10 @@ def test_results_are_functions_of_their_own():
 
 
 def test_memory_grows_with_neither_steps_nor_paths():
-    problem = sx.Problem(box("triangle", 40), diffusivity=0.3, noise="gaussian-spectrum")
-    sim = sx.Simulation(problem, dt=0.01, integrator="semi-implicit", block_size=16, threads=1)
+    problem = sx.Problem(
+        box("triangle", 40), diffusivity=0.3, noise="gaussian-spectrum", boundary=sx.Dirichlet(1)
+    )
+    sim = sx.Simulation(problem, dt=0.001, block_size=16, threads=1)
 
     def peak(T, paths):
         tracemalloc.start()
@@ -88,5 +90,5 @@ def test_memory_grows_with_neither_steps_nor_paths():
         tracemalloc.stop()
         return size
 
-    base = peak(0.05, 32)
-    assert max(peak(1.0, 32), peak(0.05, 640)) < 1.2 * base
+    base = peak(0.002, 32)
+    assert max(peak(0.04, 32), peak(0.002, 640)) < 1.2 * base

@@ -27,8 +27,10 @@ class Forcing:
     def __init__(self, model: Model, step: float, paths: int) -> None:
         self._model, self._step, self._paths = model, step, paths
         self.timed = any(data.timed for data in model.boundary)
-        self._at = functools.lru_cache(2)(self._evaluate)
-        self._g: list[Block] = []
+        # These caches hold no reference to self: a cycle would keep finished blocks in memory.
+        self._at = at = functools.lru_cache(2)(functools.partial(_evaluate, model))
+        self._between = functools.lru_cache(1)(functools.partial(_between, model, at))
+        self._span: tuple[float, ...] = (0.0, step) if self.timed else (0.0,)
         self._wide: list[Block] = []
         self._responses: dict[float, Block] = {}
         self._lifts: dict[float, list[tuple[Block | None, Block]]] = {}
@@ -44,15 +46,8 @@ class Forcing:
 
     def begin(self, start: float, end: float) -> None:
         """Moves on to the step between these times."""
-        model = self._model
-        if not model.tail or (self._g and not self.timed):
-            return
-        values, g = self._at(start if self.timed else 0.0)
-        self._g, self._wide, self._lifts = [g], [], {}
         if self.timed:
-            later_values, later_g = self._at(end)
-            rate = (later_values - values) / self._step
-            self._g = [g + rate - self._coupling(rate), later_g - g]
+            self._span, self._wide, self._lifts = (start, end), [], {}
 
     def apply(self, u: Block) -> Block:
         """A u."""
@@ -69,9 +64,18 @@ class Forcing:
         out[:-2] = resolvent(kernels.combine([(1, v[:-2]), *terms], out[:-2]))
         return out
 
+    def response(self, linear: Propagator, dt: float) -> Block | None:
+        """dt φ₁(dt A) g₀, if there are data and they stand still: then one serves all steps."""
+        if self.timed or not self._model.tail:
+            return None
+        response = np.zeros_like(self._g[0])
+        self._forced(linear, dt, [response], [np.ones((1, 1))], None, response)
+        return response
+
     def propagate(
         self,
         linear: Propagator,
+        response: Block | None,
         dt: float,
         vectors: Sequence[Block],
         jacobian: Callable[[Block], Block] | None,
@@ -83,13 +87,11 @@ class Forcing:
         clocks = np.array([v[-1] for v in vectors] + [np.zeros(paths)])
         clocks[1:] += dt / self._step * weights[:-1]
         out = kernels.empty(*vectors[0].shape)
-        if self.timed or jacobian or weights[1:].any() or paths != self._paths:
+        if response is None or weights[1:].any() or paths != self._paths:
             self._forced(linear, dt, nodes, [weights, clocks], jacobian, out[:-2])
         else:
             if dt not in self._responses:
-                response = np.zeros_like(self._g[0])
-                self._forced(linear, dt, [response], [np.ones((1, 1))], None, response)
-                self._responses[dt] = self._widen(response, paths)
+                self._responses[dt] = _widen(response, paths)
             kernels.combine([(1, linear(*nodes)), (weights[0], self._responses[dt])], out[:-2])
         taylor = [1 / factorial(k) for k in range(len(weights))]
         out[-2], out[-1] = taylor @ weights, taylor @ clocks
@@ -110,10 +112,10 @@ class Forcing:
         direct = []
         for (lift, source), factors in zip(self._lifted(dt), derivatives, strict=False):
             for k in np.flatnonzero(factors.any(axis=1)):
-                arguments[k + 1].append((factors[k], self._widen(source, paths)))
+                arguments[k + 1].append((factors[k], _widen(source, paths)))
                 if lift is not None:
                     # φ_{k+1}(Z) (−Zℓ) = ℓ/k! − φ_k(Z) ℓ
-                    wide = self._widen(lift, paths)
+                    wide = _widen(lift, paths)
                     arguments[k].append((-factors[k], wide))
                     direct.append((factors[k] / factorial(k), wide))
                     if jacobian:
@@ -141,28 +143,43 @@ class Forcing:
 
     def _terms(self, weight: np.ndarray, clock: np.ndarray) -> kernels.Terms:
         if not self._wide or self._wide[0].shape[1] != len(weight):
-            self._wide = [self._widen(g, len(weight)) for g in self._g]
+            self._wide = [_widen(g, len(weight)) for g in self._g]
         return list(zip((weight, clock), self._wide, strict=False))
 
-    def _evaluate(self, t: float) -> tuple[Block, Block]:
-        """The Dirichlet values, and the forcing that the data would give if they stood still."""
-        model = self._model
-        parts = zip(*(data.at(t) for data in model.boundary), strict=True)
-        values, load = (np.concatenate(part)[:, None] for part in parts)
-        g = load - model.stiffness @ values
-        model._solve_free(g, g)
-        return values, g - self._coupling(np.repeat(model.shifts, model.size)[:, None] * values)
+    @property
+    def _g(self) -> list[Block]:
+        return self._between(*self._span)
 
-    def _coupling(self, values: Block) -> Block | float:
-        """What values at the Dirichlet nodes project to on the others."""
-        if not self._model.coupled:
-            return 0.0
-        load = self._model.mass @ values
-        self._model._solve_free(load, load)
-        return load
 
-    @staticmethod
-    def _widen(column: Block, paths: int) -> Block:
-        block = kernels.empty(len(column), paths)
-        block[:] = column
-        return block
+def _between(model: Model, at: Callable, start: float, end: float | None = None) -> list[Block]:
+    """g₀, and g₁ if the data move."""
+    values, g = at(start)
+    if end is None:
+        return [g]
+    later_values, later_g = at(end)
+    rate = (later_values - values) / (end - start)
+    return [g + rate - _coupling(model, rate), later_g - g]
+
+
+def _evaluate(model: Model, t: float) -> tuple[Block, Block]:
+    """The Dirichlet values, and the forcing that the data would give if they stood still."""
+    parts = zip(*(data.at(t) for data in model.boundary), strict=True)
+    values, load = (np.concatenate(part)[:, None] for part in parts)
+    g = load - model.stiffness @ values
+    model._solve_free(g, g)
+    return values, g - _coupling(model, np.repeat(model.shifts, model.size)[:, None] * values)
+
+
+def _coupling(model: Model, values: Block) -> Block | float:
+    """What values at the Dirichlet nodes project to on the others."""
+    if not model.coupled:
+        return 0.0
+    load = model.mass @ values
+    model._solve_free(load, load)
+    return load
+
+
+def _widen(column: Block, paths: int) -> Block:
+    block = kernels.empty(len(column), paths)
+    block[:] = column
+    return block

@@ -102,17 +102,18 @@ class System:
         """The function (v0, v1, ...) ↦ Σ φ_k(dt A) v_k; with a Jacobian J, that of A + J."""
         model = self._model
         if jacobian is not None and jacobian._entries:
-            linear, product = self._linearised(dt, jacobian), jacobian.__matmul__
+            linear, response, product = self._linearised(dt, jacobian), None, jacobian.__matmul__
         else:
             if dt not in self._propagators:
-                self._propagators[dt] = self._backend.bind(model.operator, dt)
-            linear, product = self._propagators[dt], None
+                linear = self._backend.bind(model.operator, dt)
+                self._propagators[dt] = linear, self._forcing.response(linear, dt)
+            (linear, response), product = self._propagators[dt], None
 
         def propagate(*vectors: Block) -> Block:
             blocks = [kernels.checked(v, model.rows + model.tail) for v in vectors]
             try:
                 if model.tail:
-                    return self._forcing.propagate(linear, dt, blocks, product)
+                    return self._forcing.propagate(linear, response, dt, blocks, product)
                 return linear(*blocks)
             except ToleranceError:
                 # A path that has blown up is no fault of the backend, and is reported as such.

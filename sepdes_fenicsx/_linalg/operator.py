@@ -32,6 +32,7 @@ class Operator:
         self.rows, self.size = mass.csr.shape
         self._resolvents: dict[tuple[float, float], Callable[[Block], Block]] = {}
         self._growths: dict[float, float] = {}
+        self._slopes: dict[float, float] = {}
 
     @property
     def symmetric(self) -> bool:
@@ -75,6 +76,10 @@ class Operator:
             return x
         heights = (dt * self._supports - np.outer(x, np.cos(_ANGLES))) / np.sin(_ANGLES)
         y, side = heights.min(axis=1).clip(0), np.linspace(0, 1, 200)
+        # Gershgorin's height grows as the mesh is refined, though diffusion keeps the tip narrow.
+        if y.max() > 0.5 and width > 40 and self._fill is not None:
+            apex = right + 4
+            y = np.minimum(y, self._slope(apex / dt) * (apex - x))
         return np.concatenate([x[0] + 1j * y[0] * side, x + 1j * y, x[-1] + 1j * y[-1] * side])
 
     def apply_cost(self) -> float:
@@ -92,6 +97,26 @@ class Operator:
             sharp = bound if bound * dt < 0.25 else min(bound, self._abscissa(0.05 / dt))
             self._growths[dt] = max(sharp, 0.0)
         return self._growths[dt]
+
+    def _slope(self, apex: float) -> float:
+        """A κ with |Im z| ≤ κ (apex − Re z) on the numerical range.
+
+        It is the norm of B⁻¹N in the inner product of B = apex·M + S, where K = S + N is split
+        into its symmetric and skew parts.
+        """
+        if apex not in self._slopes:
+            K, transposed = self.stiffness, self.stiffness._transposed().csr
+            B = K._like(apex * self.mass.csr + (K.csr + transposed) / 2)
+            N, solve = K._like((K.csr - transposed) / 2), B.solver(1e-9)
+            square = solvers.top_eigenvalue(
+                lambda v: -solve(N @ solve(N @ v)),
+                B.__matmul__,
+                self.rows,
+                self.comm,
+                lambda top: 0.05 * top,
+            )
+            self._slopes[apex] = 1.05 * np.sqrt(square)
+        return self._slopes[apex]
 
     def _solve_cost(self, condition: float) -> float:
         if self._fill is not None:

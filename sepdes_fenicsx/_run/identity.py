@@ -4,16 +4,19 @@ Functions cannot be compared, so the discrete problem is probed: each part is ap
 pseudo-random vectors and summed with pseudo-random weights.
 """
 
+import hashlib
 import json
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from .._discrete.model import Model
 from .._parallel import total
 from .._registry import label
 from .observables import Observables
 from .paths import Paths, Scheme
+from .team import Team
 
 type Identity = dict[str, dict[str, Any]]
 
@@ -72,6 +75,19 @@ def identify(scheme: Scheme, steps: int, observables: Observables, **exact: Any)
         "observe": np.nan_to_num([observed, np.abs(observed) + 1e-3]).tolist(),
     }
     return json.loads(json.dumps({"exact": settings, "probes": probes}))
+
+
+def check_ranks(team: Team, model: Model, identity: Identity, **more: Any) -> None:
+    """Ranks that share the paths must be asked the same, and must number their nodes alike."""
+    nodes = hashlib.sha256(model.nodes.node_ids).hexdigest()[:8]
+    mine = {**identity, "exact": {**identity["exact"], **more, "order of the nodes": nodes}}
+    first, *others = team.across.allgather(mine)
+    reasons = team.mesh.allreduce([difference(first, other) for other in others])
+    if reason := next(filter(None, reasons), None):
+        raise ValueError(
+            f"The ranks share the paths of one call, but one of them has {reason}. For ranks that "
+            "work on their own, pass paths_comm=mesh.comm."
+        )
 
 
 def difference(old: Identity, new: Identity) -> str | None:

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import hashlib
 import operator
 import sys
 import time
@@ -18,7 +17,7 @@ from .._output.series import Series
 from . import signals
 from .brownian import choose_seed
 from .checkpoint import Checkpoint
-from .identity import difference, identify
+from .identity import check_ranks, difference, identify
 from .observables import Observables
 from .paths import Paths, Scheme
 from .results import frame_fields
@@ -107,17 +106,7 @@ class Job:
             every=float(f"{request.times[1]:.12g}"),
             output=request.output is not None,
         )
-        layout = hashlib.sha256(self._scheme.model.nodes.node_ids).digest()
-        first, *others = team.across.allgather((self._identity, layout, request.paths))
-        reasons = [
-            difference(first[0], other[0]) or (other[1:] != first[1:] and "other paths or nodes")
-            for other in others
-        ]
-        if reason := next(filter(None, team.mesh.allreduce(reasons)), None):
-            raise ValueError(
-                f"The ranks share the paths of one call, but one of them has {reason}. For ranks "
-                "that work on their own, pass paths_comm=mesh.comm to Simulation."
-            )
+        check_ranks(team, self._scheme.model, self._identity, paths=len(request.paths))
         if self._checkpoint and self._saved:
             if reason := difference(self._saved["identity"], self._identity):
                 raise self._checkpoint.refusal(f"belongs to {reason}")

@@ -28,8 +28,7 @@ class Scheme:
         self.propagators: dict = {}
         check_needs(model, integrator, backend)
         # Factors are computed now, and bad input shows before any file is touched.
-        trial = Paths(self, 0, range(1))
-        trial.system._forcing.begin(0.0, dt)
+        Paths(self, 0, range(1))
 
     def increments(self, seed: int, paths: range, index: int) -> Block:
         """ΔW of step `index`."""

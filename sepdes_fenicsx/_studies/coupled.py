@@ -13,7 +13,9 @@ from .._discrete.model import Model
 from .._errors import BlowUpError, ToleranceError
 from .._linalg.kernels import Block, combine
 from .._parallel import together, total
+from .._run.identity import check_ranks, identify
 from .._run.needs import check_needs
+from .._run.observables import Observables
 from .._run.paths import Paths, Scheme
 from .._run.team import Team
 
@@ -131,6 +133,10 @@ def measure(
     progress: bool | None,
 ) -> Measurement:
     """Runs all paths under all schemes, and compares each block when it reaches the end."""
+    if team.across.size > 1:
+        model = measured[0].model
+        identity = identify(measured[0], 1, Observables(None, model), seed=seed, paths=paths)
+        check_ranks(team, model, identity, steps=steps, schemes=len(measured))
     groups: dict[Model, list[Scheme]] = {}
     for scheme in dict.fromkeys([*measured, *references]):
         groups.setdefault(scheme.model, []).append(scheme)

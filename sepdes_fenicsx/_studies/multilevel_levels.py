@@ -13,7 +13,7 @@ import numpy as np
 from .._equation.problem import Problem
 from .._errors import BlowUpError, multiple
 from .._registry import label
-from .._run.identity import difference, identify
+from .._run.identity import check_ranks, identify
 from .._run.observables import Observables
 from .._run.paths import Paths, Scheme
 from .._run.simulation import Simulation
@@ -155,13 +155,7 @@ class Hierarchy:
             return
         exact |= {"refinement": self._refinement, "max_levels": self.size}
         mine = identify(self.first.scheme, self.first.steps, self.first.observables, **exact)
-        first, *others = team.across.allgather(mine)
-        reasons = team.mesh.allreduce([difference(first, other) for other in others])
-        if reason := next(filter(None, reasons), None):
-            raise ValueError(
-                f"The ranks share the paths of one call, but one of them has {reason}. For ranks "
-                "that work on their own, pass paths_comm=mesh.comm to multilevel."
-            )
+        check_ranks(team, self.first.scheme.model, mine)
 
     def _build(self, dt: float) -> Resolution:
         index, problem = len(self._built), self._problem

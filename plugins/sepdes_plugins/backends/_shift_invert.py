@@ -35,7 +35,7 @@ class ShiftInvert:
     def cost(self) -> float:
         """The estimated time of a call, in the unit of Operator.apply_cost."""
         solve = self._operator.resolvent_cost(GAMMA * self._dt / self._substeps)
-        return self._substeps * self._dimension * (solve + 40 + 5 * self._dimension)
+        return self._substeps * self._dimension * (solve + 80 + 10 * self._dimension)
 
     def __call__(self, *vectors: sx.Block) -> sx.Block:
         return self._search(self._substeps, list(vectors), MAX_DIMENSION)[1]
