@@ -136,6 +136,7 @@ def test_version_1_opens(tmp_path):
         ({"drift": lambda u, t: -u / 2 + t / 100}, "another problem.*drift"),
         ({"noise": sx.noise("cosine", eigenvalues=[0.5, 0.21])}, "another problem.*noise"),
         ({"boundary": {left: sx.Dirichlet(lambda t: 1 + (t > 0.55))}}, "another problem.*boundary"),
+        ({"drift": lambda u: -u / 2 - ufl.max_value(u - 290, 0)}, "another problem.*drift"),
         ({"initial": 0.01}, "another problem.*initial"),
     ],
 )

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 import sepdes_fenicsx as sx
-from shapes import box, error, left, nodes
+from shapes import box, error, left, nodes, right
 
 MESH = box("triangle", 4)
 X = ufl.SpatialCoordinate(MESH)
@@ -41,11 +41,75 @@ def test_every_spelling_of_data_gives_one_result():
         np.testing.assert_allclose(solve(scalar, vector), expected, rtol=1e-10)
 
 
-def test_numpy_comparisons_are_not_lost_on_ufl_symbols():
-    problem = sx.Problem(MESH, initial=lambda x: 2.0 * (x[0] == 0))
-    assert (
-        error(sx.Simulation(problem, dt=1.0).run(T=1.0).final, lambda x: 2 * (x[0] < 0.1)) < 1e-14
-    )
+def solved(domain=MESH, dt=1.0, integrator="setdm1", **keywords):
+    sim = sx.Simulation(sx.Problem(domain, **keywords), dt=dt, integrator=integrator)
+    return sim.run(T=dt, seed=1).final
+
+
+@pytest.mark.parametrize(
+    "initial",
+    [
+        lambda x: 2.0 * (x[0] == 0),
+        lambda x: np.where(x[0] == 0, 5.0, x[1]),
+        lambda x: x[0] - np.mean(x[0]),
+        lambda x: 1 + 9 * (x[0] < 0.7),
+    ],
+)
+def test_numpy_code_keeps_its_meaning(initial):
+    assert error(solved(initial=initial), lambda x: initial(x.round(12))) < 1e-14
+
+
+def test_literal_ufl_tensors_are_data():
+    def solve(D, q, alpha):
+        boundary = sx.Robin(alpha, 1.0)
+        return solved(diffusivity=D, velocity=q, boundary=boundary, initial=X[0]).x.array
+
+    literal = solve(ufl.as_matrix([[0.5, 0], [0, 0.2]]), ufl.as_vector((1, 0)), 0 * X[0])
+    np.testing.assert_allclose(literal, solve(np.diag([0.5, 0.2]), (1, 0), 0), rtol=1e-12)
+
+
+def test_comparisons_count_as_numbers():
+    final = solved(drift=lambda u, t: u * (u > 0.7) * (t < 0.5), initial=X[0])
+    assert error(final, lambda x: x[0] * (1 + (x[0] > 0.7))) < 1e-14
+
+
+def test_numpy_data_are_sampled_only_where_they_apply():
+    halves = sx.Domain(MESH, regions={"a": lambda x: x[0] < 1, "b": lambda x: x[0] > 1})
+    final = solved(halves, initial={"a": 0, "b": lambda x: np.sqrt(x[0] - 1) ** 2})
+    assert error(final, lambda x: np.maximum(x[0] - 1, 0)) < 1e-13
+
+    def cooled(alpha, g):
+        return solved(diffusivity=0.3, boundary={left: sx.Robin(alpha, g)}).x.array
+
+    on_the_wall = cooled(lambda x: np.where(left(x), 5, 0), lambda x: np.log(1 - x[0]) + 2)
+    np.testing.assert_allclose(on_the_wall, cooled(5, 2), atol=1e-12)
+
+
+def test_a_new_simulation_sees_a_changed_constant():
+    k = fem.Constant(MESH, 1.0)
+    problem = sx.Problem(MESH, initial={lambda x: x[0] > -1: k})
+    k.value = 3.0
+    np.testing.assert_allclose(sx.Simulation(problem, dt=1.0).run(T=1.0).final.x.array, 3)
+
+
+def test_measures_of_named_and_numbered_groups():
+    domain = sx.Domain(MESH, {"in": left, 2: right}, {7: lambda x: x[0] > 1})
+    observe = {
+        "ends": lambda u: u * domain.ds("in") + 10 * u * ufl.ds(2),
+        "half": lambda u: u**2 * ufl.dx(7),
+    }
+    sim = sx.Simulation(sx.Problem(domain, initial=1 + X[0]), dt=1.0)
+    observed = sim.run(T=1.0, observe=observe).observables
+    assert observed["ends"][-1] == pytest.approx(1.5 * (1 + 30))
+    assert observed["half"][-1] == pytest.approx(1.5 * (27 - 8) / 3)
+    with pytest.raises(ValueError, match="boundary 9 is unknown"):
+        sim.run(T=1.0, observe={"nothing": lambda u: u * ufl.ds(9)})
+
+
+@pytest.mark.parametrize("integrator", ["milstein", "positive-splitting"])
+def test_a_square_root_noise_rests_at_zero(integrator):
+    root = {"noise": "gaussian-spectrum", "noise_coefficient": lambda u: ufl.sqrt(abs(u))}
+    assert not solved(integrator=integrator, calculus="stratonovich", **root).x.array.any()
 
 
 def test_a_jump_inside_cells_stays_elliptic():
@@ -103,6 +167,8 @@ def test_a_drift_by_region():
         ({"drift": lambda u: np.sin(u)}, "drift must be written in UFL.*ufl.sin"),
         ({"drift": lambda u: math.exp(u)}, "drift must be written in UFL"),
         ({"drift": lambda u, t: math.cos(3 * t) * u}, "drift must be written in UFL"),
+        ({"drift": lambda u: np.mean(u) - u}, "drift must be written in UFL"),
+        ({"drift": lambda u: 1 if u == 0 else -u}, "drift must be written in UFL"),
         ({"drift": lambda u: 1 if u > 0 else 0}, "drift must be written in UFL"),
         ({"drift": lambda c: c}, "drift has a parameter 'c'.*u, x, t"),
         ({"drift": lambda u: u.dx(0)}, "drift must be pointwise"),

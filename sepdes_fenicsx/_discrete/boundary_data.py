@@ -9,7 +9,8 @@ from dolfinx import fem, la
 
 from .. import _jit
 from .._equation.boundary import Part
-from .._equation.data import Sampled, depends
+from .._equation.data import depends
+from .._equation.sampled import OnFacets, Sampled
 from .._parallel import together
 from .assembly import Linear
 from .pointwise import at_points
@@ -26,14 +27,14 @@ class BoundaryData:
         self.fixed = np.zeros(space._size, dtype=bool)
         self._values: list[tuple[np.ndarray, Callable[[float], np.ndarray]]] = []
         for part in linear.fixed:
-            rows = _dofs(V, part)
+            rows = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, part.facets)
             rows = rows[rows < space._size]
             self.fixed[rows] = True
             g = ufl.as_ufl(0) if part.g is None else part.g
             self._values.append((rows, at_points(g, f"g of {part.name}", space, time, rows)))
 
         self._forms = []
-        self._samples: list[tuple[fem.Function, np.ndarray, np.ndarray, Sampled]] = []
+        self._samples: list[OnFacets] = []
         for part, weight, ds in linear.loads:
             if part.g is not None:
                 g = self._on_facets(part, part.g) if isinstance(part.g, Sampled) else part.g
@@ -60,8 +61,8 @@ class BoundaryData:
         with together(self._space.comm):
             for rows, g in self._values:
                 values[rows] = g(t)
-            for function, dofs, x, sampled in self._samples:
-                function.x.array[dofs] = sampled(x.copy(), t) if len(dofs) else 0
+            for sampled in self._samples:
+                sampled.update(t)
             self._time.value = t
             for form in self._forms:
                 fem.assemble_vector(load, form)
@@ -70,11 +71,5 @@ class BoundaryData:
 
     def _on_facets(self, part: Part, g: Sampled) -> fem.Function:
         V = self._space._V
-        V = fem.functionspace(V.mesh, ("Lagrange", max(V.ufl_element().degree, 1)))
-        function, dofs = fem.Function(V), _dofs(V, part)
-        self._samples.append((function, dofs, V.tabulate_dof_coordinates()[dofs].T, g))
-        return function
-
-
-def _dofs(V: fem.FunctionSpace, part: Part) -> np.ndarray:
-    return fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, part.facets)
+        self._samples.append(OnFacets(g, V.mesh, part.facets, max(V.ufl_element().degree, 1)))
+        return self._samples[-1].function

@@ -10,8 +10,10 @@ from dolfinx import fem
 
 from .. import _registry, forms
 from .._contracts import Noise, Sampler
-from .._equation.data import Expr, Sampled, expression
-from .._equation.problem import Problem
+from .._equation.data import expression
+from .._equation.problem import Problem, derivative
+from .._equation.sampled import Sampled
+from .._equation.symbols import Expr
 from .._errors import PluginError, choice, integer
 from .._linalg import kernels
 from .._linalg.kernels import Block
@@ -92,6 +94,8 @@ class Model:
         if not isinstance(term, ufl.core.expr.Expr):
             term = ufl.as_ufl(term)
         if (term, space) not in self._compiled:
+            if len(self._compiled) > 200:  # Terms with free indices differ at each binding.
+                self._compiled.clear()
             blocks = [*(e.state for e in problem._equations), *problem._increments]
             fields = self._variances if space is self.points else self._nodal_variances
             self._compiled[term, space] = Pointwise(
@@ -103,6 +107,16 @@ class Model:
                 fields,
             )
         return self._compiled[term, space]
+
+    @functools.cached_property
+    def derivatives(self) -> dict[tuple[int, int], Pointwise]:
+        """The entries ∂f_i/∂u_j that are not zero, at the nodes."""
+        return {
+            (i, j): self.compile(entry, "drift", self.nodes)
+            for i, row in enumerate(self.terms)
+            for j, column in enumerate(self.terms)
+            if not isinstance(entry := derivative(row["f"], column["u"]), ufl.classes.Zero)
+        }
 
     def species(self, block: Block) -> list[Block]:
         """Views of each species' rows."""

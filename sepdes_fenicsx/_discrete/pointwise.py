@@ -10,7 +10,8 @@ from dolfinx import fem
 from ufl import classes as uc
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from .._equation.data import Expr, Sampled
+from .._equation.sampled import Sampled
+from .._equation.symbols import Expr
 from .._linalg import kernels, native
 from .._linalg.kernels import Block
 
@@ -156,8 +157,9 @@ class Pointwise:
             return self._field(self._space._sample(node))
         if not known:
             raise ValueError(
-                f"{self._name} must be pointwise in the unknowns, but it holds {node}. Put terms "
-                "with derivatives into velocity, diffusivity or extra_form."
+                f"{self._name} must be pointwise in the unknowns and free of the Bessel "
+                f"functions I and K, but it holds {node}. Put terms with derivatives into "
+                "velocity, diffusivity or extra_form."
             )
         power = node.ufl_operands[1] if isinstance(node, uc.Power) else None
         if isinstance(power, uc.ScalarValue) and float(power) in range(-64, 65):

@@ -11,7 +11,8 @@ import scipy.sparse
 import ufl
 from dolfinx import fem, la
 
-from .._equation.data import Expr, datum, evaluate
+from .._equation.data import datum, evaluate
+from .._equation.symbols import Expr
 from .._linalg.kernels import Block
 from .._linalg.matrix import Matrix
 from .._mesh.domain import Domain

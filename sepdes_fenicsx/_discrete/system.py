@@ -7,11 +7,9 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 
 from .._contracts import Backend, Propagator
-from .._equation import data
-from .._equation.problem import derivative
+from .._equation import functions
 from .._errors import ToleranceError
 from .._linalg import kernels
 from .._linalg.kernels import Block
@@ -86,9 +84,9 @@ class System:
         by u, b_db (b ∂b/∂u, summed over the species that share a noise), dW, and c(x).
         """
         model = self._model
-        names = data.parameters(term, name, model.terms[0])
+        names = functions.parameters(term, name, model.terms[0])
         compiled = [
-            model.compile(data.call(term, names, s), name, model.points) for s in model.terms
+            model.compile(functions.call(term, names, s), name, model.points) for s in model.terms
         ]
 
         def evaluate(t: float, u: Block, dW: Block | None = None) -> Block:
@@ -139,7 +137,7 @@ class System:
     def jacobian(self, t: float, u: Block) -> Jacobian:
         """The derivative of the drift at u."""
         model, entries = self._model, {}
-        for (i, j), term in self._derivatives.items():
+        for (i, j), term in model.derivatives.items():
             entries[i, j] = term(t, model.species(u), kernels.empty(model.size, u.shape[1]))
             entries[i, j][model.boundary[i].fixed] = 0
         return Jacobian(model, entries)
@@ -147,16 +145,6 @@ class System:
     def norm(self, u: Block) -> np.ndarray:
         """The L² norm of each path."""
         return self._model.operator.norm(u[: self._model.rows])
-
-    @functools.cached_property
-    def _derivatives(self) -> dict[tuple[int, int], Any]:
-        model = self._model
-        return {
-            (i, j): model.compile(entry, "drift", model.nodes)
-            for i, row in enumerate(model.terms)
-            for j, column in enumerate(model.terms)
-            if not isinstance(entry := derivative(row["f"], column["u"]), ufl.classes.Zero)
-        }
 
     def _linearised(self, dt: float, jacobian: Jacobian) -> Propagator:
         if self._backend.matrix_free:

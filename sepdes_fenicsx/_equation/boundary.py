@@ -10,7 +10,9 @@ from dolfinx import fem
 
 from .._mesh.domain import Domain
 from .._parallel import together
-from .data import Expr, Sampled, coefficient, datum
+from .data import boundary_coefficient, datum
+from .sampled import Sampled
+from .symbols import Expr
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,13 +82,10 @@ def parts(boundary: Any, domain: Domain, time: fem.Constant, name: str) -> list[
 
 
 def _part(condition: Any, facets: np.ndarray, domain: Domain, time: Any, name: str) -> Part:
-    topology = domain.mesh.topology
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    topology.create_connectivity(topology.dim, topology.dim - 1)
-    entities = fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, facets)
+    entities = domain._facet_entities(facets)
     alpha = None
     if isinstance(condition, Robin):
-        alpha = coefficient(condition.alpha, domain, f"alpha of {name}", [()], degree=2)
+        alpha = boundary_coefficient(condition.alpha, domain, f"alpha of {name}", facets)
     zero = isinstance(condition.g, numbers.Real) and condition.g == 0
     g = None if zero else datum(condition.g, domain, f"g of {name}", [()], time)
     return Part(name, facets, entities, isinstance(condition, Dirichlet), alpha, g)

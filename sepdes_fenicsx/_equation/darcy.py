@@ -19,7 +19,8 @@ from .. import _jit
 from .._errors import ToleranceError, positive
 from .._mesh.domain import Domain, as_domain
 from .._parallel import together
-from .data import Expr, coefficient, evaluate
+from .data import boundary_coefficient, coefficient, evaluate
+from .symbols import Expr
 
 PREFIX = "sepdes_darcy_"
 _DEGREE = 4  # of the quadrature
@@ -50,7 +51,10 @@ def darcy(domain: Any, permeability: Any, pressure: dict, viscosity: float = 1.0
         )
     k = _permeability(permeability, domain)
     parts = [domain.facets(where) for where in pressure]
-    values = [coefficient(p, domain, f"pressure[{w!r}]", [()]) for w, p in pressure.items()]
+    values = [
+        boundary_coefficient(value, domain, f"pressure[{where!r}]", facets)
+        for (where, value), facets in zip(pressure.items(), parts, strict=True)
+    ]
     open_facets = np.concatenate(parts)
     if mesh.comm.allreduce(len(np.unique(open_facets)) < len(open_facets), MPI.LOR):
         raise ValueError("Boundaries in pressure overlap. Give each facet one pressure.")

@@ -10,9 +10,8 @@ from .. import _registry, forms
 from .._contracts import Noise
 from .._errors import choice
 from .._mesh.domain import as_domain
-from .data import Expr
 from .species import Equation, Species
-from .symbols import Time, Unknown
+from .symbols import Expr, Time, Unknown
 
 
 class Problem:
@@ -88,9 +87,8 @@ class Problem:
         equations = {e.name or "u": e for e in self._equations}
         e = equations[choice(species or "u", "species", equations)]
         shift = [e.shift * forms.mass(u, v)] if e.shift else []
-        parts = dict(enumerate((p for p in e.boundary if p.alpha is not None), 1))
-        ds = ufl.ds(subdomain_data=[(i, part.entities) for i, part in parts.items()])
-        robin = [forms.robin(part.alpha, u, v, ds(i)) for i, part in parts.items()]
+        parts = [part for part in e.boundary if part.alpha is not None]
+        robin = [forms.robin(p.alpha, u, v, self.domain._ds(p, p.facets)) for p in parts]
         terms = [*e.diffusion(u, v), *e.advection(u, v), *robin, *e.extra(u, v), *shift]
         return sum(terms, ufl.Form([]))
 
@@ -101,7 +99,7 @@ class Problem:
         dW, c = (zero, zero) if k is None else (self._increments[k], self._variances[k])
         b_db = sum(
             (
-                self._coefficient(j) * derivative(b, other.state)
+                _product(self._coefficient(j), derivative(b, other.state))
                 for j, other in enumerate(self._equations)
                 if self._driver[j] == k
             ),
@@ -123,6 +121,11 @@ def derivative(expression: Expr, symbol: Expr) -> Expr:
     if symbol not in ufl.algorithms.extract_coefficients(expression):
         return ufl.as_ufl(0)
     return ufl.algorithms.expand_derivatives(ufl.diff(expression, symbol))
+
+
+def _product(b: Expr, db: Expr) -> Expr:
+    """b · db, which is zero where b is, even if db is infinite, as for b = √u."""
+    return db if isinstance(db, ufl.classes.Zero) else ufl.conditional(ufl.eq(b, 0), 0, b * db)
 
 
 def _system(species: Any, scalar: Species) -> dict[str, Species]:

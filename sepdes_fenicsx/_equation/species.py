@@ -15,8 +15,9 @@ from .. import forms
 from .._errors import choice, number
 from .._mesh.domain import Domain
 from .._parallel import together
-from . import boundary, data
-from .data import Expr, Sampled
+from . import boundary, data, functions
+from .sampled import Sampled
+from .symbols import Expr
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -100,13 +101,13 @@ class Equation:
         if self.extra_form is None:
             return []
         name = self.of("extra_form")
-        form = self.extra_form(u, v) if data.is_function(self.extra_form) else None
+        form = self.extra_form(u, v) if functions.is_function(self.extra_form) else None
         if not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
             raise TypeError(
                 f"{name} must be a function of (u, v) that returns a bilinear UFL form, such as "
                 "lambda u, v: 2 * u * v * ufl.dx."
             )
-        return [form]
+        return [self.domain._with_groups(form, name)]
 
     def _diffusivity(self, value: Any) -> Expr | None:
         absent = self.name is not None and isinstance(value, numbers.Real) and value == 0
@@ -140,19 +141,22 @@ class Equation:
         if isinstance(value, dict):
             masks = data.indicators(value, domain, name)
             pieces = [self._nemytskii(v, f"{name}[{k!r}]", default) for k, v in value.items()]
-            return sum(mask * piece for mask, piece in zip(masks, pieces, strict=True))
-        if not data.is_function(value):
+            # A node between regions takes a share of each. Elsewhere a piece may be undefined.
+            return sum(ufl.conditional(m > 0, m * p, 0) for m, p in zip(masks, pieces, strict=True))
+        if not functions.is_function(value):
             return data.expression(value, domain, name, [()])
-        names = data.parameters(value, name, self._symbols)
+        names = functions.parameters(value, name, self._symbols)
         if set(names) <= {"x"}:
             return data.coefficient(value, domain, name, [()], 2)
         try:
-            result = data.call(value, names, self._symbols)
+            result = functions.call(value, names, self._symbols)
+            if functions.needs_numbers(value, names):
+                raise TypeError("it uses ==, != or a NumPy function, which mistake symbols")
         except Exception as error:
             raise TypeError(
                 f"{name} must be written in UFL, but it failed on UFL symbols ({error}). Use "
                 "ufl.sin, ufl.exp, ufl.max_value, ... in place of np.sin, math.exp, max, ..., "
-                "and ufl.conditional in place of `if`."
+                "and ufl.conditional and ufl.eq in place of `if` and ==."
             ) from error
         return data.expression(result, domain, name, [()])
 
@@ -164,8 +168,8 @@ class Equation:
             value = value.final
             if isinstance(value, dict):
                 value = value[choice(self.name, f"{name}: the species", value)]
-        if data.is_function(value):
-            names = data.parameters(value, name, ("x", "t", "rng"))
+        if functions.is_function(value):
+            names = functions.parameters(value, name, ("x", "t", "rng"))
             if "rng" in names:
                 return Sampled(value, name, [()], names)
         if value is None:

@@ -8,6 +8,8 @@ from typing import Any, NoReturn
 import ufl
 from dolfinx import fem
 
+type Expr = ufl.core.expr.Expr
+
 
 def _refuse(*_: Any) -> NoReturn:
     raise TypeError("a symbol is not a number")

@@ -7,7 +7,8 @@ from typing import Any
 
 import dolfinx.mesh
 import numpy as np
-from dolfinx import la
+import ufl
+from dolfinx import fem, la
 
 from .._parallel import together, total
 
@@ -37,6 +38,8 @@ class Domain:
         self._names: dict[str, dict[int, str]] = {"boundary": {}, "region": {}}
         # Where cells of the file were split: the file's cell for each of the mesh's input cells.
         self._parents: np.ndarray | None = None
+        self._measures: dict[str, dict[Where, ufl.Measure]] = {"ds": {}, "dx": {}}
+        self._subdomains: dict[str, list[tuple[int, np.ndarray]]] = {"ds": [], "dx": []}
         self._sizes = {
             kind: dict(zip(groups, self._count(list(groups.values()), d), strict=True))
             for kind, groups, d in [
@@ -75,6 +78,17 @@ class Domain:
             raise ValueError(f"The region {_label(where)} matches no cell. {self._known('region')}")
         return found
 
+    def ds(self, where: Where) -> ufl.Measure:
+        """The measure of a part of the boundary, for observables and forms."""
+        return self._ds(where, self.facets(where))
+
+    def dx(self, where: Where) -> ufl.Measure:
+        """The measure of a region, for observables and forms."""
+        if where not in self._measures["dx"]:
+            cells, topology = self.cells(where), self.mesh.topology
+            self._add("dx", where, cells[cells < topology.index_map(topology.dim).size_local])
+        return self._measures["dx"][where]
+
     def region_numbers(self) -> np.ndarray:
         """Each local cell's region number (the smallest region's, if several), or 0."""
         number: dict[Key, int] = {name: n for n, name in self._names["region"].items()}
@@ -95,6 +109,38 @@ class Domain:
             f"  boundaries: {self._list('boundary', 'facets')}\n"
             f"  regions: {self._list('region', 'cells')}"
         )
+
+    def _ds(self, key: Any, facets: np.ndarray) -> ufl.Measure:
+        if key not in self._measures["ds"]:
+            self._add("ds", key, self._facet_entities(facets))
+        return self._measures["ds"][key]
+
+    def _facet_entities(self, facets: np.ndarray) -> np.ndarray:
+        topology = self.mesh.topology
+        topology.create_connectivity(topology.dim, topology.dim - 1)
+        return fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, facets)
+
+    def _add(self, kind: str, where: Where, entities: np.ndarray) -> None:
+        # DOLFINx adds integrals only if their measures share one list of subdomains.
+        parts = self._subdomains[kind]
+        parts.append((len(parts) + 1, entities))
+        self._measures[kind][where] = ufl.Measure(kind, self.mesh, len(parts), subdomain_data=parts)
+
+    def _with_groups(self, form: ufl.Form, name: str) -> ufl.Form:
+        """The form with ufl.ds(2) and ufl.dx(2) over the groups of that number."""
+        integrals = []
+        for integral in form.integrals():
+            where, kind = integral.subdomain_id(), integral.integral_type()
+            if where == "everywhere" or integral.subdomain_data() is not None:
+                integrals.append(integral)
+            elif kind in ("cell", "exterior_facet"):
+                measure = (self.dx if kind == "cell" else self.ds)(where)
+                integrals += (
+                    integral.integrand() * measure(metadata=integral.metadata())
+                ).integrals()
+            else:
+                raise ValueError(f"{name} integrates over dS({where}), which needs subdomain_data.")
+        return ufl.Form(integrals)
 
     def _list(self, kind: str, unit: str = "") -> str:
         number = {name: n for n, name in self._names[kind].items()}

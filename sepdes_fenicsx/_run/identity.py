@@ -5,8 +5,9 @@ pseudo-random vectors and summed with pseudo-random weights.
 """
 
 import hashlib
+import itertools
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from .team import Team
 type Identity = dict[str, dict[str, Any]]
 
 
+@np.errstate(all="ignore")
 def identify(scheme: Scheme, steps: int, observables: Observables, **exact: Any) -> Identity:
     """Settings that must be equal, under "exact", and sums that must be close, under "probes"."""
     model, ids = scheme.model, scheme.model.nodes.node_ids
@@ -52,27 +54,36 @@ def identify(scheme: Scheme, steps: int, observables: Observables, **exact: Any)
         return total(model.comm, sums).tolist()
 
     paths = Paths(scheme, 0, range(4))
-    z = paths.u.copy()
-    z[: model.rows] = np.outer(np.sqrt(weights + 0.31), [0.1, 1, -1, 10])
-    times = scheme.dt * np.unique(np.linspace(0, steps, 33).round())
     system, dW = paths.system, scheme.increments(0, range(4), 0)
-    data_times = scheme.dt * np.unique(
-        np.linspace(0, steps, 129 if system._forcing.timed else 1).round()
-    )
-    observed = observables(times[-1], z)[:, 1]
+
+    def times(count: int) -> np.ndarray:
+        return scheme.dt * np.unique(np.linspace(0, steps, count).round())
+
+    def states() -> Iterator[tuple[float, np.ndarray]]:
+        """Values near the initial ones at many times, and then of many sizes."""
+        spread = np.outer(10 ** (weights - 0.2), [0.6, 1.0, 1.9, -1.0])
+        for t, values in itertools.chain(
+            ((t, spread) for t in times(33)),
+            ((0.0, paths.u[: model.rows] * (1 + k * spread)) for k in (0.01, -0.1)),
+            ((0.0, spread * 10.0**k) for k in range(-6, 5)),
+        ):
+            yield t, np.concatenate([values, paths.u[model.rows :]])
+
+    observed = np.nan_to_num([observables(t, z) for t, z in states()], True, 0, 0, 0)
+    sizes = np.broadcast_to(np.abs(observed).max(axis=2, keepdims=True), observed.shape)
     probes = {
         "diffusivity, velocity, Robin coefficient or extra_form": probe(
-            [model.stiffness @ z[: model.rows]]
+            [model.stiffness @ next(states())[1][: model.rows]]
         ),
         "garding_shift": [model.shifts, [1e6 * shift for shift in model.shifts]],
         "boundary": probe(
             np.concatenate([np.column_stack([b.fixed, *b.at(t)]) for b in model.boundary])
-            for t in data_times
+            for t in times(129 if system._forcing.timed else 1)
         ),
         "initial": probe([paths.u]),
-        "drift or calculus": probe(system.drift(t, z) for t in times),
-        "noise or noise_coefficient": probe(system.noise(t, z, dW) for t in times),
-        "observe": np.nan_to_num([observed, np.abs(observed) + 1e-3]).tolist(),
+        "drift or calculus": probe(system.drift(t, z) for t, z in states()),
+        "noise or noise_coefficient": probe(system.noise(t, z, dW) for t, z in states()),
+        "observe": [observed.ravel().tolist(), sizes.ravel().tolist()],
     }
     return json.loads(json.dumps({"exact": settings, "probes": probes}))
 

@@ -51,6 +51,8 @@ class Job:
         self._checkpoint, self._saved = None, None
         seed = request.seed
         if request.checkpoint is not None:
+            if not request.ensemble and str(request.output).lower().endswith(".xdmf"):
+                raise ValueError("A run cannot resume an .xdmf output. Use .pvd with checkpoint.")
             self._checkpoint = Checkpoint(request.checkpoint, scheme.model, team)
             self._saved = self._checkpoint.header()
             if self._saved and seed is None:

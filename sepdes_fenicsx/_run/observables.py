@@ -10,7 +10,7 @@ from dolfinx import fem, la
 from .. import _jit
 from .._discrete.boundary_data import UFL_LOCK
 from .._discrete.model import Model
-from .._equation import data
+from .._equation import functions
 from .._equation.symbols import Field, Time
 from .._linalg.kernels import Block
 from .._parallel import total
@@ -57,16 +57,16 @@ class Observables:
         symbols = {n or "u": field for n, field in zip(model.names, self._fields, strict=True)}
         symbols |= {"x": ufl.SpatialCoordinate(model.V.mesh), "t": self._time}
         remedy = "must be a function that returns a UFL functional, such as lambda u: u * ufl.dx"
-        if not isinstance(name, str) or not data.is_function(function):
+        if not isinstance(name, str) or not functions.is_function(function):
             raise TypeError(f"{label} needs a string as its name, and {remedy}.")
-        names = data.parameters(function, label, symbols)
+        names = functions.parameters(function, label, symbols)
         try:
-            form = data.call(function, names, symbols)
+            form = functions.call(function, names, symbols)
         except Exception as error:
             raise TypeError(f"{label} {remedy}, but it failed: {error}") from error
         if not isinstance(form, ufl.Form) or form.arguments():
             raise TypeError(f"{label} {remedy}, but it returned {form}.")
-        return form
+        return model.problem.domain._with_groups(form, label)
 
     def _as_vector(self, form: ufl.Form) -> tuple[float, np.ndarray] | None:
         """(c, w) if the functional is c + w·u, which spares an assembly for each path."""

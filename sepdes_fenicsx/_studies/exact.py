@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._discrete.model import Model
-from .._equation import data
+from .._equation import functions
 from .._linalg.kernels import Block
 from .._parallel import together
 from .._run.brownian import Brownian
@@ -22,7 +22,7 @@ class Exact:
 
     def __init__(self, function: Callable[..., Any], T: float) -> None:
         self._function, self._T = function, T
-        self._parameters = data.parameters(function, "reference", ("x", "t", "W", "steps"))
+        self._parameters = functions.parameters(function, "reference", ("x", "t", "W", "steps"))
 
     def rehearse(self, scheme: Scheme, draws: int) -> None:
         """Evaluates it after one step, so that a mistake shows before the work and not after."""
@@ -61,7 +61,7 @@ class Exact:
         for key, values in by_species.items():
             named = dict(zip(model.names, values, strict=True))
             arguments[key] = named.get(None, named)
-        result = data.call(self._function, self._parameters, arguments)
+        result = functions.call(self._function, self._parameters, arguments)
         if model.names == [None]:
             result = {None: result}
         elif not isinstance(result, Mapping) or set(result) != set(model.names):

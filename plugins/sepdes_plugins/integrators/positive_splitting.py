@@ -18,7 +18,8 @@ class PositiveSplitting(sx.Integrator):
 
     def bind(self, system: sx.System, dt: float) -> sx.Step:
         def change(u: Any, f: Any, b: Any, db: Any, dW: Any, c: Any) -> Any:
-            gamma = ufl.conditional(ufl.eq(u, 0), db, b / u)
+            limit = ufl.conditional(abs(db) < 1e100, db, 0)  # b = √u has none.
+            gamma = ufl.conditional(ufl.eq(u, 0), limit, b / u)
             return (u + dt * f) * ufl.exp(gamma * (dW - gamma * dt * c / 2)) - u
 
         propagate, geometric = system.exponential(dt), system.pointwise(change)

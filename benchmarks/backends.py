@@ -1,0 +1,26 @@
+"""Milliseconds per path and step of each backend, and how near `auto` comes to the best."""
+
+from cases import CASES, example2, examples, per_step, row, simulation, table
+
+BACKENDS = ["auto", "leja", "rational", "krylov", "slepc", "dense"]
+MORE = {
+    "example 2, Δt = 1/20": (example2, {"dt": 1 / 20, "discretization": "fv"}, 4),
+    "example 1, 15 × 15": (lambda: examples.example1(15), {"dt": 1 / 100}, 200),
+}
+
+table("Case", *BACKENDS, "auto / best")
+for name, (make, keywords, steps) in (CASES | MORE).items():
+    if "integrator" in keywords:
+        continue
+    problem, dt, times = make(), keywords["dt"], {}
+    for backend in BACKENDS:
+        try:
+            sim = simulation(problem, backend, **keywords)
+        except ValueError:  # Too large for dense matrices.
+            continue
+        # One step of a few paths tells whether a backend is in the race.
+        times[backend] = per_step(sim, dt, 1, paths=1 if backend == "slepc" else 8, repeats=1)
+        if backend == "auto" or times[backend] < max(8 * times["auto"], 3):
+            times[backend] = per_step(sim, dt, steps, repeats=2)
+    best = min(time for backend, time in times.items() if backend != "auto")
+    row(name, *(times.get(backend, "refused") for backend in BACKENDS), times["auto"] / best)

@@ -1,0 +1,63 @@
+"""Users' functions: which parameters they take, and whether UFL's symbols would mislead them."""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+
+
+def is_function(value: Any) -> bool:
+    return callable(value) and not isinstance(value, ufl.core.expr.Expr | ufl.Form)
+
+
+def parameters(function: Callable[..., Any], name: str, known: Collection[str]) -> list[str]:
+    """Which of `known` the function takes. Parameters with other names must have defaults."""
+    try:
+        signature = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        signature = inspect.signature(lambda unnamed: None).parameters.values()
+    named = [p for p in signature if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    for p in named:
+        if p.name not in known and p.default is p.empty:
+            raise TypeError(
+                f"{name} has a parameter {p.name!r}, which means nothing here. Parameters are "
+                f"chosen by name: use any of {', '.join(known)}."
+            )
+    # `lambda x, t=0` takes the time, but in `lambda u, b=3` the b is the user's own.
+    always = ("u", "x", "t", "rng")
+    return [p.name for p in named if p.name in known and (p.default is p.empty or p.name in always)]
+
+
+def call(function: Callable[..., Any], names: Sequence[str], values: dict[str, Any]) -> Any:
+    return function(**{name: values[name] for name in names})
+
+
+def needs_numbers(function: Callable[..., Any], names: Sequence[str]) -> bool:
+    """Whether it does what runs on UFL symbols with another meaning: `x[0] == 0`, `np.mean(u)`."""
+    witness = _Witness()
+    with contextlib.suppress(Exception):  # UFL's own functions reject the witness.
+        call(function, names, dict.fromkeys(names, witness))
+    return witness.misled
+
+
+class _Witness(np.lib.mixins.NDArrayOperatorsMixin):
+    """Passes through all arithmetic, and notes tests of equality and NumPy's array functions."""
+
+    misled = False
+
+    def __array_ufunc__(self, ufunc: np.ufunc, *_: Any, **__: Any) -> "_Witness":
+        self.misled |= ufunc in (np.equal, np.not_equal)
+        return self
+
+    def __array_function__(self, function: Any, *_: Any) -> "_Witness":
+        self.misled |= function not in (np.dot, np.ones_like, np.zeros_like)
+        return self
+
+    def __getitem__(self, _: Any) -> "_Witness":
+        return self
+
+    def __iter__(self) -> Iterator["_Witness"]:
+        return iter([self] * 3)
