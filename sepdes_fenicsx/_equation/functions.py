@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import traceback
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
@@ -49,7 +50,12 @@ class _Witness(np.lib.mixins.NDArrayOperatorsMixin):
     misled = False
 
     def __array_ufunc__(self, ufunc: np.ufunc, *_: Any, **__: Any) -> "_Witness":
-        self.misled |= ufunc in (np.equal, np.not_equal)
+        if ufunc in (np.equal, np.not_equal):
+            # UFL compares operands too, which is no fault of the function.
+            modules = (
+                frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None)
+            )
+            self.misled |= not any(module.startswith("ufl.") for module in modules)
         return self
 
     def __array_function__(self, function: Any, *_: Any) -> "_Witness":
