@@ -51,9 +51,10 @@ for method in ("exponential", "resolvent"):
 kernels._combine = counted(kernels._combine, combined)
 kernels.dots = counted(kernels.dots, lambda blocks, y: y.nbytes * (len(blocks) + 1))
 kernels.Sparse.multiply = counted(kernels.Sparse.multiply, lambda self, *_: stored(self))
-# A solve copies the block in, updates it in two sweeps and copies it out.
+# A solve reads and writes the block in each of two sweeps.
 kernels.Factors.__call__ = counted(
-    kernels.Factors.__call__, lambda self, b: stored(self._lower, self._upper) + 7 * b.nbytes
+    kernels.Factors.__call__,
+    lambda self, b, *_, **__: stored(self._lower, self._upper) + 4 * b.nbytes,
 )
 
 

@@ -56,12 +56,12 @@ class Forcing:
         out[-2], out[-1] = 0, u[-2] / self._step
         return out
 
-    def solve(self, resolvent: Callable[[Block], Block], gamma: float, v: Block) -> Block:
+    def solve(self, resolvent: Callable[..., Block], gamma: float, v: Block) -> Block:
         """(I − γA)⁻¹ v."""
         out = kernels.empty(*v.shape)
         out[-2], out[-1] = v[-2], v[-1] + gamma / self._step * v[-2]
         terms = self._terms(gamma * out[-2], gamma * out[-1])
-        out[:-2] = resolvent(kernels.combine([(1, v[:-2]), *terms], out[:-2]))
+        resolvent(kernels.combine([(1, v[:-2]), *terms], out[:-2]), out=out[:-2])
         return out
 
     def response(self, linear: Propagator, dt: float) -> Block | None:

@@ -80,8 +80,8 @@ void dots(int64_t n, int64_t w, int64_t terms, double *const *blocks, const doub
 }
 
 void solve(int64_t n, int64_t w, const Panels *lower, const double *scale, const Panels *upper,
-           const int32_t *from, const int32_t *to, const double *b, double *x, double *out) {
-  BY_RUNS(solve, lower, scale, upper, from, to, b, x, out);
+           double *x) {
+  BY_RUNS(solve, lower, scale, upper, x);
 }
 
 /* Whether every value is a number of magnitude below the limit. */

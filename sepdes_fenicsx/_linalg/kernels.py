@@ -43,7 +43,7 @@ def _library() -> ctypes.CDLL:
         ("combine", "iippdippp"),
         ("dots", "iiippp"),
         ("pack", "ipppppp"),
-        ("solve", "iipppppppp"),
+        ("solve", "iipppp"),
         ("bounded", "ipd"),
         ("normals", "uipiuuidp"),
     ]:
@@ -112,25 +112,24 @@ class Panels:
 
 
 class Factors:
-    """Solves with a matrix A, given that A[rows][:, columns] = lowerᵀ diag(pivots) upper."""
+    """The product after · (lowerᵀ diag(pivots) upper)⁻¹ · before.
+
+    The outer two undo the reordering, and take along what would be further passes over memory.
+    """
 
     def __init__(
-        self,
-        lower: Panels,
-        pivots: np.ndarray,
-        upper: Panels,
-        rows: np.ndarray,
-        columns: np.ndarray,
+        self, lower: Panels, pivots: np.ndarray, upper: Panels, before: Sparse, after: Sparse
     ) -> None:
         self._lower, self._scale, self._upper = lower, 1 / pivots, upper
-        self._order = rows.astype(np.int32), columns.astype(np.int32)
+        self._before, self._after = before, after
 
-    def __call__(self, b: Block) -> Block:
-        b = checked(b, len(self._scale))
-        work, out = empty(*b.shape), empty(*b.shape)
+    def __call__(
+        self, b: Block, scale: float = 1.0, plus: Terms = (), out: Block | None = None
+    ) -> Block:
+        x = self._before.multiply(b, 1.0, ())
         factors = self._lower.struct, address(self._scale), self._upper.struct
-        _library().solve(*b.shape, *factors, *map(address, (*self._order, b, work, out)))
-        return out
+        _library().solve(*x.shape, *factors, address(x))
+        return self._after.multiply(x, scale, plus, out)
 
 
 def combine(terms: Terms, out: Block | None = None) -> Block:

@@ -45,6 +45,7 @@ static void NAME(combine)(int64_t n, int64_t w, int64_t first, const Sparse *mat
   if (terms == 0) WITH(0);
   else if (terms == 2) WITH(2);
   else if (terms == 3) WITH(3);
+  else if (terms == 4) WITH(4);
   else WITH(terms);
 #undef WITH
 }
@@ -81,8 +82,7 @@ INLINE void NAME(scatter)(const int rows, int64_t top, int64_t count, const int3
 
 /* Solves for the rows of one panel, all later rows being known. */
 INLINE void NAME(gather)(const int rows, int64_t top, int64_t count, const int32_t *column,
-                         const double *value, const double *scale, double *x, const int32_t *to,
-                         double *out, int64_t w) {
+                         const double *value, const double *scale, double *x, int64_t w) {
   T own[PANEL][COUNT];
   PIVOTS(r) EACH own[r][l] = scale[top + r] * ROW(x, top + r)[l];
   for (int64_t k = count - 1; k >= rows; k--) {
@@ -93,18 +93,16 @@ INLINE void NAME(gather)(const int rows, int64_t top, int64_t count, const int32
   PIVOTS(back) {
     const int r = rows - 1 - back;
     PIVOTS(q) if (q < r) EACH own[q][l] -= value[r * rows + q] * own[r][l];
-    EACH ROW(x, top + r)[l] = ROW(out, to[top + r])[l] = own[r][l];
+    EACH ROW(x, top + r)[l] = own[r][l];
   }
 }
 
-/* out[to] = upper^-1 scale lower^-T b[from], with x as workspace. */
+/* x = upper^-1 scale lower^-T x. */
 static void NAME(solve)(int64_t n, int64_t w, int64_t first, const Panels *lower,
-                        const double *scale, const Panels *upper, const int32_t *from,
-                        const int32_t *to, const double *b, double *x, double *out) {
-  for (int64_t i = 0; i < n; i++) EACH ROW(x + first, i)[l] = ROW(b + first, from[i])[l];
+                        const double *scale, const Panels *upper, double *x) {
   for (int64_t p = 0; p < *lower->count; p++) BY_HEIGHT(NAME(scatter), lower, p, x + first, w);
   for (int64_t p = *upper->count - 1; p >= 0; p--)
-    BY_HEIGHT(NAME(gather), upper, p, scale, x + first, to, out + first, w);
+    BY_HEIGHT(NAME(gather), upper, p, scale, x + first, w);
 }
 
 #undef NAME

@@ -30,7 +30,7 @@ class Operator:
         self.mass, self.stiffness, self._remainder = mass, stiffness, remainder
         self.comm: MPI.Intracomm = mass.comm
         self.rows, self.size = mass.csr.shape
-        self._resolvents: dict[tuple[float, float], Callable[[Block], Block]] = {}
+        self._resolvents: dict[tuple[float, float], Callable[..., Block]] = {}
         self._growths: dict[float, float] = {}
         self._slopes: dict[float, float] = {}
 
@@ -43,15 +43,16 @@ class Operator:
         """scale · A x + Σ weight · block over the pairs in `plus`."""
         if self.mass._is_diagonal:
             return self._scaled.multiply(x, -scale, plus)
-        y = self._solve_mass(self.stiffness.multiply(x, -scale))
-        return kernels.combine([(1, y), *plus], out=y) if plus else y
+        return self._solve_mass(self.stiffness @ x, -scale, plus)
 
-    def resolvent(self, gamma: float, tol: float = 1e-12) -> Callable[[Block], Block]:
-        """The function v ↦ (I − γA)⁻¹v. Its factors are computed once."""
+    def resolvent(self, gamma: float, tol: float = 1e-12) -> Callable[..., Block]:
+        """The function v ↦ (I − γA)⁻¹v, with `scale`, `plus` and `out` as in Matrix.multiply.
+
+        Its factors are computed once.
+        """
         if (gamma, tol) not in self._resolvents:
-            mass = self.mass
-            solve = mass._like(mass.csr + gamma * self.stiffness.csr).solver(tol)
-            self._resolvents[gamma, tol] = lambda v: solve(mass @ v)
+            shifted = self.mass._like(self.mass.csr + gamma * self.stiffness.csr)
+            self._resolvents[gamma, tol] = solvers.choose(shifted, tol, self.mass)
         return self._resolvents[gamma, tol]
 
     def inner(self, blocks: Sequence[Block], y: Block) -> np.ndarray:
@@ -138,8 +139,8 @@ class Operator:
         return self.stiffness._scale_rows(1 / self.mass.diagonal())
 
     @functools.cached_property
-    def _solve_mass(self) -> Callable[[Block], Block]:
-        return self.mass.solver()
+    def _solve_mass(self) -> Callable[..., Block]:
+        return solvers.choose(self.mass, 1e-12)
 
     def _support(self, K: Matrix, angles: Sequence[float] | np.ndarray) -> np.ndarray:
         """For each angle θ, Gershgorin's bound on Re(exp(−iθ) z) over the range of −M⁻¹K."""

@@ -1,5 +1,6 @@
 """Linear solvers for blocks of right-hand sides, and the choice between them."""
 
+import functools
 import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -27,22 +28,39 @@ PREFIX = "sepdes_"
 _PETSC = threading.RLock()  # PETSc is not thread-safe.
 
 
-def choose(matrix: "Matrix", tol: float) -> Solve:
+def choose(matrix: "Matrix", tol: float, right: "Matrix | None" = None) -> Callable[..., Block]:
+    """(b, scale, plus, out) ↦ scale · matrix⁻¹ right b + Σ weight · block, like Matrix.multiply."""
+    whole, solve = matrix.comm.size == 1, None
     if matrix._is_diagonal:
         diagonal = matrix.diagonal()
         if not diagonal.all():
             raise _singular()
-        inverse = type(matrix)(scipy.sparse.diags_array(1 / diagonal))
-        return inverse.__matmul__
-    whole = matrix.comm.size == 1
-    if whole and scipy.sparse.tril(matrix.csr, -1).nnz == 0:
-        return _substitution(matrix.csr)
-    if whole and not any(key.startswith((f"{PREFIX}ksp", f"{PREFIX}pc")) for key in _options()):
-        if factor_fill(matrix) is not None:
-            return _factorise(matrix)
-        if matrix._is_symmetric and (matrix.diagonal() > 0).all():
-            return _ConjugateGradients(matrix, tol)
-    return _Ksp(matrix, tol)
+        if right is None:
+            return type(matrix)(scipy.sparse.diags_array(1 / diagonal)).multiply
+        return right._scale_rows(1 / diagonal).multiply
+    if whole:
+        before = (
+            scipy.sparse.eye_array(matrix.shape[0], format="csr") if right is None else right.csr
+        )
+        if scipy.sparse.tril(matrix.csr, -1).nnz == 0:
+            return _substitution(matrix.csr, before)
+        if not any(key.startswith((f"{PREFIX}ksp", f"{PREFIX}pc")) for key in _options()):
+            if factor_fill(matrix) is not None:
+                return _factorise(matrix, before)
+            if matrix._is_symmetric and (matrix.diagonal() > 0).all():
+                solve = _ConjugateGradients(matrix, tol)
+    return functools.partial(_scaled, solve or _Ksp(matrix, tol), right)
+
+
+def _scaled(
+    solve: Solve,
+    right: "Matrix | None",
+    b: Block,
+    scale: float = 1.0,
+    plus: kernels.Terms = (),
+    out: Block | None = None,
+) -> Block:
+    return kernels.combine([(scale, solve(b if right is None else right @ b)), *plus], out)
 
 
 def factor_fill(matrix: "Matrix") -> float | None:
@@ -129,15 +147,16 @@ def _panels(upper: scipy.sparse.csr_array, pivots: np.ndarray | None = None) -> 
     return kernels.Panels(upper)
 
 
-def _substitution(upper: scipy.sparse.csr_array) -> Solve:
-    pivots, order = upper.diagonal(), np.arange(upper.shape[0])
+def _substitution(upper: scipy.sparse.csr_array, before: scipy.sparse.csr_array) -> Solve:
+    pivots = upper.diagonal()
     if not pivots.all():
         raise _singular()
-    identity = kernels.Panels(scipy.sparse.eye_array(len(order), format="csr"))
-    return kernels.Factors(identity, pivots, _panels(upper.copy(), pivots), order, order)
+    identity = scipy.sparse.eye_array(len(pivots), format="csr")
+    outer = kernels.Sparse(before), kernels.Sparse(identity)
+    return kernels.Factors(kernels.Panels(identity), pivots, _panels(upper.copy(), pivots), *outer)
 
 
-def _factorise(matrix: "Matrix") -> Solve:
+def _factorise(matrix: "Matrix", before: scipy.sparse.csr_array) -> Solve:
     """SuperLU's factors in nested-dissection order, repacked for the block kernel."""
     with _PETSC:
         # Dissection needs a symmetric pattern, which upwinding can lack.
@@ -156,8 +175,9 @@ def _factorise(matrix: "Matrix") -> Solve:
     pivots, lower = lu.U.diagonal(), _panels(lu.L.T)
     symmetric = matrix._is_symmetric and np.array_equal(lu.perm_r, lu.perm_c)
     upper = lower if symmetric else _panels(lu.U.tocsr(), pivots)
-    rows, columns = order[np.argsort(lu.perm_r)], order[np.argsort(lu.perm_c)]
-    return kernels.Factors(lower, pivots, upper, rows, columns)
+    after = scipy.sparse.eye_array(len(order), format="csr")[lu.perm_c[np.argsort(order)]]
+    before = before[order[np.argsort(lu.perm_r)]]
+    return kernels.Factors(lower, pivots, upper, kernels.Sparse(before), kernels.Sparse(after))
 
 
 class _ConjugateGradients:

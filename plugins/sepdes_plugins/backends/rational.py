@@ -66,12 +66,12 @@ class Chebyshev:
 
         def clenshaw(*w: sx.Block) -> sx.Block:
             b = sx.combine(list(zip(series.coefficients[-1], w, strict=False)))
-            older: list[tuple[int, sx.Block]] = []
+            older = None
             for j in range(len(series.coefficients) - 2, -1, -1):
-                twice, solved = 2 if j else 1, resolvent(b)
-                terms = [(twice * series.slope, solved), (twice * series.offset, b), *older]
-                terms += zip(series.coefficients[j], w, strict=False)
-                b, older = sx.combine(terms, out=solved), [(-1, b)]
+                twice = 2 if j else 1
+                terms = [(twice * series.offset, b), *zip(series.coefficients[j], w, strict=False)]
+                terms += [] if older is None else [(-1, older)]
+                b, older = resolvent(b, twice * series.slope, terms, out=older), b
             return b
 
         return in_substeps(clenshaw, self._substeps, vectors)
