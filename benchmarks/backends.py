@@ -12,7 +12,7 @@ table("Case", *BACKENDS, "auto / best")
 for name, (make, keywords, steps) in (CASES | MORE).items():
     if "integrator" in keywords:
         continue
-    problem, dt, times = make(), keywords["dt"], {}
+    problem, dt, times, racing = make(), keywords["dt"], {}, {}
     for backend in BACKENDS:
         try:
             sim = simulation(problem, backend, **keywords)
@@ -20,7 +20,12 @@ for name, (make, keywords, steps) in (CASES | MORE).items():
             continue
         # One step of a few paths tells whether a backend is in the race.
         times[backend] = per_step(sim, dt, 1, paths=1 if backend == "slepc" else 8, repeats=1)
-        if backend == "auto" or times[backend] < max(8 * times["auto"], 3):
-            times[backend] = per_step(sim, dt, steps, repeats=2)
+        if times[backend] < max(3 * times["auto"], 1.5):
+            racing[backend] = sim
+    # In turns, since the load on a shared machine drifts.
+    rounds = [
+        {b: per_step(sim, dt, steps, repeats=1) for b, sim in racing.items()} for _ in range(4)
+    ]
+    times |= {backend: min(one[backend] for one in rounds) for backend in racing}
     best = min(time for backend, time in times.items() if backend != "auto")
     row(name, *(times.get(backend, "refused") for backend in BACKENDS), times["auto"] / best)

@@ -3,9 +3,13 @@
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from cases import CASES, per_step, row, simulation, table
+import numpy as np
+
+import sepdes_fenicsx as sx
+from cases import CASES, per_step, row, seconds, simulation, table
 
 NAMES = list(CASES)[:3]
 
@@ -15,12 +19,31 @@ def measure(name, threads):
     return per_step(simulation(problem(), **keywords, threads=threads), keywords["dt"], steps, 64)
 
 
+def triad_gain(rows):
+    """What the machine allows, when each thread streams through three blocks of its own."""
+
+    def triad(blocks):
+        for _ in range(10**7 // rows):
+            sx.combine([(1, blocks[0]), (2, blocks[1])], blocks[2])
+
+    data = [[sx.combine([(1, np.ones((rows, 16)))]) for _ in range(3)] for _ in range(2)]
+    with ThreadPoolExecutor(2) as pool:
+        return 2 * seconds(lambda: triad(data[0])) / seconds(lambda: list(pool.map(triad, data)))
+
+
 if len(sys.argv) > 1:
     print(measure(sys.argv[1], 1), end=" ", flush=True)
 else:
     mpiexec = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or "mpiexec"
+    gains = (
+        f"{triad_gain(rows):.2f} on {rows * 384e-6:.0f} MB" for rows in (22_500, 60_000, 10**6)
+    )
+    print(f"Gain of two threads in a plain triad, each {', '.join(gains)}.\n")
     table("Case", "One core, ms", "Gain of two threads", "Gain of two ranks")
     for name in NAMES:
-        one, threads = measure(name, 1), measure(name, 2)
-        output = subprocess.check_output([mpiexec, "-n", "2", sys.executable, __file__, name])
-        row(name, one, one / threads, one / max(map(float, output.split())))
+        rounds = []
+        for _ in range(3):  # In turns, since the load on a shared machine drifts.
+            output = subprocess.check_output([mpiexec, "-n", "2", sys.executable, __file__, name])
+            rounds.append((measure(name, 1), measure(name, 2), max(map(float, output.split()))))
+        one, threads, ranks = map(min, zip(*rounds, strict=True))
+        row(name, one, one / threads, one / ranks)

@@ -2,7 +2,6 @@
 
 from mpi4py import MPI
 
-from dolfinx import io
 from examples import example2, square
 from options import numerics, parse
 
@@ -33,13 +32,10 @@ def reproduce(options, integrators, flow):
     study.plot_cost(out / "cost.png")
 
     reference = sx.Simulation(problem, dt=1 / 1600, integrator="setdm0", **keywords)
-    sample = reference.run(T=1.0, seed=1, output=out / "sample.pvd").final
-    mean = study.reference_means["setdm0"]
-    sx.plot({"a sample": sample, f"mean of {paths} paths": mean}, out / "fields.png")
+    stats = reference.ensemble(T=1.0, paths=paths, seed=1, every=0.1, output=out / "fields.pvd")
+    sx.plot({"a sample": stats.sample, f"mean of {paths} paths": stats.mean}, out / "fields.png")
     if MPI.COMM_WORLD.rank == 0:
         print(study)
-        with io.VTKFile(grid.comm, out / "mean" / "mean.pvd", "w") as file:
-            file.write_function(mean, 1.0)
     return velocity
 
 

@@ -6,14 +6,11 @@ from pathlib import Path
 import sepdes_fenicsx as sx
 
 
-def parse(description, name, **flags):
-    """The options. `flags` gives the help of a demo's own."""
+def parse(description, name):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--full", action="store_true", help="run at the paper's size")
     parser.add_argument("--out", type=Path, default=Path("out") / name, help="the output folder")
     parser.add_argument("--threads", type=int, help="all cores by default")
-    for flag, text in flags.items():
-        parser.add_argument(f"--{flag}", action="store_true", help=text)
     return parser.parse_args()
 
 

@@ -69,6 +69,7 @@ class Forcing:
         if self.timed or not self._model.tail:
             return None
         response = np.zeros_like(self._g[0])
+        self._lifted(dt, once=True)
         self._forced(linear, dt, [response], [np.ones((1, 1))], None, response)
         return response
 
@@ -125,11 +126,11 @@ class Forcing:
         blocks = [kernels.combine(terms) if terms else np.zeros_like(out) for terms in arguments]
         kernels.combine([(1, linear(*blocks)), *direct], out)
 
-    def _lifted(self, dt: float) -> list[tuple[Block | None, Block]]:
+    def _lifted(self, dt: float, once: bool = False) -> list[tuple[Block | None, Block]]:
         """Each dt g as source − dt A ℓ, in pairs (ℓ, source).
 
         g grows like 1/(mesh width)², and would swamp a backend's relative tolerance. ℓ and the
-        source have the size of the data.
+        source have the size of the data. Factors that serve only `once` are not kept.
         """
         if dt not in self._lifts:
             operator = self._model.operator
@@ -137,7 +138,8 @@ class Forcing:
                 self._lifts[dt] = [(None, dt * g) for g in self._g]
             else:
                 gamma = dt / max(1.0, 2 * dt * operator._growth(dt))
-                lifts = [operator.resolvent(gamma)(gamma * g) for g in self._g]
+                solve = (operator._factorise if once else operator.resolvent)(gamma)
+                lifts = [solve(gamma * g) for g in self._g]
                 self._lifts[dt] = [(lift, dt / gamma * lift) for lift in lifts]
         return self._lifts[dt]
 

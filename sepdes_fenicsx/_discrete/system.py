@@ -105,6 +105,8 @@ class System:
             if dt not in self._propagators:
                 linear = self._backend.bind(model.operator, dt)
                 self._propagators[dt] = linear, self._forcing.response(linear, dt)
+                # What a backend puts off until its first call, threads would each compute.
+                linear(np.zeros((model.rows, 1)))
             (linear, response), product = self._propagators[dt], None
 
         def propagate(*vectors: Block) -> Block:

@@ -51,8 +51,7 @@ class Operator:
         Its factors are computed once.
         """
         if (gamma, tol) not in self._resolvents:
-            shifted = self.mass._like(self.mass.csr + gamma * self.stiffness.csr)
-            self._resolvents[gamma, tol] = solvers.choose(shifted, tol, self.mass)
+            self._resolvents[gamma, tol] = self._factorise(gamma, tol)
         return self._resolvents[gamma, tol]
 
     def inner(self, blocks: Sequence[Block], y: Block) -> np.ndarray:
@@ -90,6 +89,10 @@ class Operator:
     def resolvent_cost(self, gamma: float) -> float:
         """The estimated time of one call of `resolvent(gamma)`, in the unit of `apply_cost`."""
         return self._entries + self._solve_cost(1 + gamma * self._decay_bound / 4)
+
+    def _factorise(self, gamma: float, tol: float = 1e-12) -> Callable[..., Block]:
+        shifted = self.mass._like(self.mass.csr + gamma * self.stiffness.csr)
+        return solvers.choose(shifted, tol, self.mass)
 
     def _growth(self, dt: float) -> float:
         """A bound on the rate of growth that is sharp on the time scale dt."""

@@ -172,11 +172,14 @@ def _factorise(matrix: "Matrix", before: scipy.sparse.csr_array) -> Solve:
         )
     except RuntimeError as error:
         raise _singular() from error
-    pivots, lower = lu.U.diagonal(), _panels(lu.L.T)
-    symmetric = matrix._is_symmetric and np.array_equal(lu.perm_r, lu.perm_c)
-    upper = lower if symmetric else _panels(lu.U.tocsr(), pivots)
-    after = scipy.sparse.eye_array(len(order), format="csr")[lu.perm_c[np.argsort(order)]]
-    before = before[order[np.argsort(lu.perm_r)]]
+    L, U, rows, columns = lu.L, lu.U, lu.perm_r.copy(), lu.perm_c.copy()
+    del lu  # On a large mesh, each copy of the factors takes gigabytes.
+    pivots, lower = U.diagonal(), _panels(L.T)
+    del L
+    symmetric = matrix._is_symmetric and np.array_equal(rows, columns)
+    upper = lower if symmetric else _panels(U.tocsr(), pivots)
+    after = scipy.sparse.eye_array(len(order), format="csr")[columns[np.argsort(order)]]
+    before = before[order[np.argsort(rows)]]
     return kernels.Factors(lower, pivots, upper, kernels.Sparse(before), kernels.Sparse(after))
 
 
