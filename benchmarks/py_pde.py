@@ -14,7 +14,7 @@ import sepdes_fenicsx as sx
 from cases import TOL, examples, per_step, row, seconds, simulation, table
 
 TARGETS, PATHS = (0.03, 0.01), 32
-MODES = 12  # The rest hold a millionth of the solution's variance, and would only slow py-pde.
+MODES = 12  # For the timed runs. The rest hold two millionths of the solution's variance.
 K = np.arange(MODES)
 LAPLACIAN = np.pi**2 * np.add.outer(K**2, K**2)
 ROOT = np.where(LAPLACIAN > 0, np.exp(-LAPLACIAN * examples.LENGTH**2 / (4 * np.pi)), 0)
@@ -70,35 +70,37 @@ def theirs(cells, steps):
     return float(np.sqrt(np.mean(squares) + remainder)), seconds(lambda: solve(0), 5)
 
 
-def ours(cells, all_steps):
-    problem, keywords = examples.example1(cells), {"backend": sx.backend("auto", tol=TOL)}
+def ours(cells, integrator, discretization):
+    problem, counts = examples.example1(cells), [320, 480, 640, 960, 1280, 1920, 3840]
+    keywords = {"integrator": integrator, "discretization": discretization}
     study = sx.convergence(
         problem,
         T=1.0,
-        dts=[1 / steps for steps in all_steps],
-        reference_dt=1 / max(all_steps),
-        integrators=["setdm-phi1"],
+        dts=[1 / steps for steps in counts],
+        reference_dt=1 / counts[-1],
         reference=examples.example1_exact,
         paths=PATHS,
         seed=1,
         progress=False,
+        backend=sx.backend("auto", tol=TOL),
         **keywords,
     )
-    for steps, error in zip(all_steps, study.errors["setdm-phi1"], strict=True):
-        sim = simulation(problem, dt=1 / steps, integrator="setdm-phi1")
-        yield cells, steps, float(error), 1e-3 * steps * per_step(sim, 1 / steps, 50, paths=128)
+    for steps, error in zip(counts, study.errors[integrator], strict=True):
+        sim = simulation(examples.example1(cells, modes=MODES), dt=1 / steps, **keywords)
+        time = 1e-3 * steps * per_step(sim, 1 / steps, 50, paths=128)
+        yield f"{integrator}, {discretization}", cells, steps, float(error), time
 
 
+METHODS = [("setdm-phi1", "fem"), ("semi-implicit", "lumped")]
 found = {
-    "ours": [
-        r for n in (10, 14, 20, 28, 40) for r in ours(n, [320, 480, 640, 960, 1280, 1920, 3840])
-    ],
+    "ours": [run for n in (10, 14, 20, 28) for method in METHODS for run in ours(n, *method)],
     # Explicit Euler is stable below a step of a quarter of the squared mesh width.
     "py-pde": [
-        (n, k * n * n, *theirs(n, k * n * n)) for n, k in itertools.product((8, 12, 16, 24), (5, 8))
+        ("explicit Euler", n, k * n * n, *theirs(n, k * n * n))
+        for n, k in itertools.product((8, 12, 16, 24), (5, 8))
     ],
 }
-table("Target error", "Code", "Cells", "Steps", "Error", "ms per path")
+table("Target error", "Code", "Method", "Cells", "Steps", "Error", "ms per path")
 for target, (name, runs) in itertools.product(TARGETS, found.items()):
-    cells, steps, error, time = min((r for r in runs if r[2] <= target), key=lambda r: r[3])
-    row(target, name, f"{cells} × {cells}", steps, error, 1e3 * time)
+    method, cells, steps, error, time = min((r for r in runs if r[3] <= target), key=lambda r: r[4])
+    row(target, name, method, f"{cells} × {cells}", steps, error, 1e3 * time)

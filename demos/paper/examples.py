@@ -11,13 +11,13 @@ DECAY, LENGTH = 0.5, 0.2  # Example 1: f = −DECAY X, and the noise's b₁ = b�
 MODES = 24  # Per direction. The first eigenvalue that this leaves out is 2e-16.
 
 
-def example1(cells, comm=MPI.COMM_SELF):
+def example1(cells, comm=MPI.COMM_SELF, modes=MODES):
     """dX = (ΔX − X/2) dt + dW with Neumann conditions, on triangles."""
     return sx.Problem(
         mesh.create_unit_square(comm, cells, cells),
         diffusivity=1.0,
         drift=lambda u: -DECAY * u,
-        noise=sx.noise("gaussian-spectrum", gamma=1.0, lengths=LENGTH, modes=MODES),
+        noise=sx.noise("gaussian-spectrum", gamma=1.0, lengths=LENGTH, modes=modes),
     )
 
 

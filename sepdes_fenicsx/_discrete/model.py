@@ -86,7 +86,9 @@ class Model:
         }
         self.terms = [problem._terms(i, shift) for i, shift in enumerate(self.shifts)]
         self._compiled: dict[Any, Pointwise] = {}
-        self._initial = [self._initial_values(e.initial) for e in problem._equations]
+        self._initial = [
+            e.initial if e.random else self._initial_values(e.initial) for e in problem._equations
+        ]
 
     def compile(self, term: Any, name: str, space: Space) -> Pointwise:
         """A term in the symbols of `terms`, as a function of the species and the increments."""
@@ -207,8 +209,6 @@ class Model:
     def _initial_values(self, initial: Expr | Sampled | None) -> Any:
         if initial is None:
             return 0.0
-        if isinstance(initial, Sampled) and "rng" in initial.parameters:
-            return initial
         at = at_points(initial, "initial", self.points, self.problem._time)
         with together(self.comm):
             values = at(0.0)

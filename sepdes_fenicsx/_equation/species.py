@@ -77,6 +77,7 @@ class Equation:
                 stacklevel=3,
             )
         self.initial = self._initial(given.initial)
+        self.random = isinstance(self.initial, Sampled) and "rng" in self.initial.parameters
         self.shift = self._shift(given.garding_shift)
         self.extra_form = given.extra_form
         if self.extra_form is not None:

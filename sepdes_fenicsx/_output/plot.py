@@ -47,13 +47,13 @@ def plot(
             raise ValueError(f"ax holds one field, but fields has {len(pieces)}. Leave ax out.")
         drawn.append(figure(pieces, ax))
         if path is not None:
-            _save(drawn[0], Path(path).expanduser())
+            save(drawn[0], Path(path).expanduser())
 
     on_root(next(iter(named.values())).function_space.mesh.comm, Path(path or ""), draw)
     return drawn[0] if drawn else None
 
 
-def _save(figure: "Figure", file: Path) -> None:
+def save(figure: "Figure", file: Path) -> None:
     kind = file.suffix.lower()
     if kind not in (".png", ".pdf", ".svg"):
         raise ValueError(

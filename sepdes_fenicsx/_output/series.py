@@ -1,5 +1,6 @@
 """The files of one run: its frames and its observables."""
 
+import functools
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -79,10 +80,6 @@ class Series:
         self, times: np.ndarray, observables: dict[str, np.ndarray], paths: Sequence[int]
     ) -> None:
         """Replace the CSV file. Each observable is paths × times."""
-
-        def write() -> None:
-            claim(self._table.path, self._table.is_ours)
-            self._table.write(times, observables, paths)
-
         if observables:
+            write = functools.partial(self._table.write, times, observables, paths)
             on_root(self._comm, self._table.path, write)

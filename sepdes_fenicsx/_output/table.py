@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .files import write_atomically
+from .files import claim, write_atomically
 
 
 class Table:
@@ -37,7 +37,11 @@ class Table:
         for i, path in enumerate(paths):
             rows = np.column_stack([times, *(column[i] for column in columns)])
             writer.writerows([path, *row] for row in rows.tolist())
-        new = text.getvalue().encode()
+        self.replace(text.getvalue().encode())
+
+    def replace(self, new: bytes) -> None:
+        claim(self.path, self.is_ours)
+        self.path.parent.mkdir(parents=True, exist_ok=True)
         # With both on record, the file is ours wherever the run is killed.
         versions = [new, self.path.read_bytes()] if self.path.exists() else [new]
         write_atomically(self._record, [_checksum(version) + b"\n" for version in versions])

@@ -57,9 +57,7 @@ class Job:
             self._saved = self._checkpoint.header()
             if self._saved and seed is None:
                 seed = self._saved["identity"]["exact"]["seed"]
-        self.seed = choose_seed(seed, team.everyone)
-        if request.seed is None and scheme.model.samplers and team.is_root:
-            print(f"No seed was given. Repeat this with seed={self.seed}.", file=sys.stderr)
+        self.seed = choose_seed(seed, team.everyone, scheme.model.problem)
         if self._checkpoint or team.across.size > 1:
             self._identify()
         observed = np.zeros((len(self._observables.names), len(request.paths), len(request.frames)))

@@ -1,6 +1,5 @@
-"""The arguments that the studies in the time step and in the mesh width have in common."""
+"""The arguments that the studies have in common."""
 
-import sys
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,9 +7,7 @@ from .. import _registry
 from .._contracts import Integrator
 from .._equation.problem import Problem
 from .._errors import integer
-from .._run.brownian import choose_seed
 from .._run.simulation import COUNTER_LIMIT
-from .._run.team import Team
 
 type One = Integrator | str
 type Integrators = One | Iterable[One] | Mapping[str, One] | None
@@ -59,8 +56,13 @@ def path_count(paths: Any, problem: Problem, draws: int) -> int:
     return int(paths)
 
 
-def reported_seed(seed: Any, problem: Problem, team: Team) -> int:
-    chosen = choose_seed(seed, team.everyone)
-    if seed is None and problem._noises and team.is_root:
-        print(f"No seed was given. Repeat this with seed={chosen}.", file=sys.stderr)
-    return chosen
+def check_shareable(problem: Any, name: str) -> None:
+    """A study over several meshes needs one noise on all of them."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"{name} must be an sx.Problem, but is {problem!r}.")
+    for noise in problem._noises:
+        if not noise.mesh_independent:
+            raise ValueError(
+                f"The noise {_registry.label(noise)!r} cannot share its paths between meshes. Use "
+                "one that is mesh_independent, such as a cosine spectrum, or refine the step alone."
+            )

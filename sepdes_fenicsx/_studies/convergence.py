@@ -7,10 +7,10 @@ from .. import _registry
 from .._contracts import Integrator
 from .._equation.problem import Problem
 from .._errors import multiple, positive
-from .._parallel import together
+from .._run.brownian import choose_seed
 from .._run.simulation import Simulation
 from .._run.team import one_blas_thread
-from .arguments import Integrators, labelled, path_count, reported_seed, several
+from .arguments import Integrators, labelled, path_count, several
 from .coupled import Comparison, Ladders, Schemes, measure, same
 from .exact import Exact
 from .result import ConvergenceResult, mesh_width, summarise
@@ -87,10 +87,9 @@ def convergence(
         return [model.squared_norms(error) for error in errors], truths
 
     with simulation._team() as team:
-        seed = reported_seed(seed, problem, team)
+        seed = choose_seed(seed, team.everyone, problem)
         if exact:
-            with together(team.across):
-                exact.rehearse(measured[0], draws)
+            exact.rehearse(team, measured[0], draws)
         measurement = measure(
             team,
             measured,

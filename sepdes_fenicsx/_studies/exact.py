@@ -11,6 +11,7 @@ from .._linalg.kernels import Block
 from .._parallel import together
 from .._run.brownian import Brownian
 from .._run.paths import Scheme
+from .._run.team import Team
 from .coupled import Ladder
 
 
@@ -24,11 +25,12 @@ class Exact:
         self._function, self._T = function, T
         self._parameters = functions.parameters(function, "reference", ("x", "t", "W", "steps"))
 
-    def rehearse(self, scheme: Scheme, draws: int) -> None:
+    def rehearse(self, team: Team, scheme: Scheme, draws: int) -> None:
         """Evaluates it after one step, so that a mistake shows before the work and not after."""
-        ladder = Ladder([scheme], 0, range(3), draws, 1)
-        ladder.advance_to(1)
-        self._evaluate(ladder, draws * scheme.noise_dt)
+        with together(team.across):
+            ladder = Ladder([scheme], 0, range(3), draws, 1)
+            ladder.advance_to(1)
+            self._evaluate(ladder, draws * scheme.noise_dt)
 
     def state(self, ladder: Ladder) -> Block:
         """Its interpolant on the ladder's model; for projection="l2", its projection."""

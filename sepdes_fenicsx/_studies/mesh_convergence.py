@@ -14,11 +14,10 @@ from .._discrete.model import Model
 from .._equation.problem import Problem
 from .._errors import multiple, positive
 from .._linalg.kernels import Block
-from .._parallel import together
-from .._registry import label
+from .._run.brownian import choose_seed
 from .._run.simulation import Simulation
 from .._run.team import one_blas_thread
-from .arguments import Integrators, labelled, path_count, reported_seed, several
+from .arguments import Integrators, check_shareable, labelled, path_count, several
 from .coupled import Comparison, Ladders, Schemes, measure
 from .exact import Exact
 from .result import ConvergenceResult, mesh_width, summarise
@@ -85,10 +84,9 @@ def mesh_convergence(
         return [fine.squared_norms(error) for error in errors], truths
 
     with finest._team() as team:
-        seed = reported_seed(seed, fine.problem, team)
+        seed = choose_seed(seed, team.everyone, fine.problem)
         if exact:
-            with together(team.across):
-                exact.rehearse(measured[0], draws)
+            exact.rehearse(team, measured[0], draws)
         measurement = measure(
             team,
             measured,
@@ -136,14 +134,7 @@ class _Transfer:
 
 def _check_alike(problems: Sequence[Any]) -> None:
     for problem in problems:
-        if not isinstance(problem, Problem):
-            raise TypeError(f"Each of problems must be an sx.Problem, but one is {problem!r}.")
-        for noise in problem._noises:
-            if not noise.mesh_independent:
-                raise ValueError(
-                    f"The noise {label(noise)!r} gives other paths on each mesh, so meshes cannot "
-                    "be compared path by path. Use a noise model that is mesh_independent."
-                )
+        check_shareable(problem, "Each of problems")
     first, *others = map(_traits, problems)
     for other in others:
         for trait, value in first.items():

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._equation.problem import Problem
 from .._errors import integer, positive
+from .._run.brownian import choose_seed
 from .._run.simulation import COUNTER_LIMIT
-from .arguments import reported_seed
 from .multilevel_levels import Hierarchy, Level
 from .multilevel_result import MultilevelResult
 
@@ -51,7 +51,7 @@ def multilevel(
     limit = math.sqrt(BIAS_SHARE) * rmse
 
     with hierarchy.first.simulation._team() as team, team.progress(0, progress, "update") as bar:
-        seed = reported_seed(seed, hierarchy.first.scheme.model.problem, team)
+        seed = choose_seed(seed, team.everyone, hierarchy.first.scheme.model.problem)
         hierarchy.check_ranks(team, seed=seed, rmse=rmse)
         levels = [hierarchy.level(index, seed) for index in range(min(3, hierarchy.size))]
         while True:

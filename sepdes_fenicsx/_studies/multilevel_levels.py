@@ -12,13 +12,13 @@ import numpy as np
 
 from .._equation.problem import Problem
 from .._errors import BlowUpError, multiple
-from .._registry import label
 from .._run.identity import check_ranks, identify
 from .._run.observables import Observables
 from .._run.paths import Paths, Scheme
 from .._run.simulation import Simulation
 from .._run.statistics import Moments
 from .._run.team import Team
+from .arguments import check_shareable
 from .multilevel_result import LevelSummary
 
 
@@ -132,7 +132,7 @@ class Hierarchy:
                 )
             self.size, self._problem = min(max_levels, len(problem)), problem.__getitem__
             for index, one in enumerate(problem):
-                _check_shareable(one, index)
+                check_shareable(one, f"problem on level {index}")
         elif not isinstance(problem, Problem) and not callable(problem):
             raise TypeError(
                 "problem must be an sx.Problem, a list of them on ever finer meshes, or a function "
@@ -165,7 +165,7 @@ class Hierarchy:
             observables = self.first.observables
         else:
             if not isinstance(problem, Problem):
-                _check_shareable(problem := problem(index), index)
+                check_shareable(problem := problem(index), f"problem on level {index}")
             simulation = Simulation(problem, dt, **self._settings)
             scheme = simulation._scheme
             observables = Observables({"observable": self._observable}, scheme.model)
@@ -184,15 +184,3 @@ def _step(paths: Paths) -> np.ndarray:
     dW = paths.scheme.increments(paths.seed, paths.numbers, paths.index)
     paths.advance(dW)
     return dW
-
-
-def _check_shareable(problem: Any, index: int) -> None:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must give an sx.Problem on level {index}, but gives {problem!r}.")
-    for noise in problem._noises:
-        if not noise.mesh_independent:
-            raise ValueError(
-                f"The noise {label(noise)!r} cannot share its paths between meshes, so the levels "
-                "cannot refine the mesh. Pass one Problem for levels in the time step, or use a "
-                "noise that is mesh_independent, such as a cosine spectrum."
-            )

@@ -14,9 +14,9 @@ import numpy as np
 
 from .._discrete.model import Model
 from .._equation.problem import Problem
-from .._output.files import claim, on_root, write_atomically
-from .._output.plot import _save
-from .._output.table import Table, _checksum
+from .._output.files import on_root
+from .._output.plot import save
+from .._output.table import Table
 from .._run.results import Fields, functions
 from .coupled import Measurement
 
@@ -84,7 +84,7 @@ class ConvergenceResult:
             writer.writerows([name, *row, order, *self.order_intervals[name]] for row in rows)
         if self._writes:
             file = Path(path).expanduser()
-            on_root(MPI.COMM_SELF, file, lambda: _write_csv(file, text.getvalue().encode()))
+            on_root(MPI.COMM_SELF, file, lambda: Table(file).replace(text.getvalue().encode()))
 
     def plot(self, path: File | None = None) -> "Figure | None":
         """Draws the errors against the step or the mesh width, and saves that at `path`."""
@@ -131,7 +131,7 @@ class ConvergenceResult:
         ax.legend(fontsize="small")
         if path is not None:
             file = Path(path).expanduser()
-            on_root(MPI.COMM_SELF, file, lambda: _save(figure, file))
+            on_root(MPI.COMM_SELF, file, lambda: save(figure, file))
         return figure
 
 
@@ -190,12 +190,3 @@ def mesh_width(problem: Problem) -> float:
 
 def _varied(dts: np.ndarray, widths: np.ndarray) -> tuple[str, np.ndarray]:
     return ("dt", dts) if np.ptp(dts) else ("width", widths)
-
-
-def _write_csv(file: Path, content: bytes) -> None:
-    table = Table(file)
-    claim(file, table.is_ours)
-    file.parent.mkdir(parents=True, exist_ok=True)
-    table.remove()
-    write_atomically(table._record, [_checksum(content)])
-    write_atomically(file, [content])
