@@ -36,12 +36,12 @@ def unstructured(cells, dim):
     )
 
 
-def example1():
-    return examples.example1(CELLS)
+def example1(comm=MPI.COMM_SELF):
+    return examples.example1(CELLS, comm)
 
 
-def example2():
-    return examples.example2(examples.square(CELLS), CELLS)
+def example2(comm=MPI.COMM_SELF):
+    return examples.example2(examples.square(CELLS, comm), CELLS)
 
 
 # The problem, the keywords of its Simulation, and the steps to time.

@@ -1,10 +1,12 @@
-"""The gain of a second core, by threads and by MPI ranks that share the paths."""
+"""The gain of a second core, by threads and by MPI ranks."""
 
 import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -14,9 +16,11 @@ from cases import CASES, per_step, row, seconds, simulation, table
 NAMES = list(CASES)[:3]
 
 
-def measure(name, threads):
+def measure(name, threads, comm=MPI.COMM_SELF):
     problem, keywords, steps = CASES[name]
-    return per_step(simulation(problem(), **keywords, threads=threads), keywords["dt"], steps, 64)
+    return per_step(
+        simulation(problem(comm), **keywords, threads=threads), keywords["dt"], steps, 64
+    )
 
 
 def triad_gain(rows):
@@ -32,18 +36,21 @@ def triad_gain(rows):
 
 
 if len(sys.argv) > 1:
-    print(measure(sys.argv[1], 1), end=" ", flush=True)
+    print(measure(sys.argv[1], 1, getattr(MPI, sys.argv[2])), end=" ", flush=True)
 else:
     mpiexec = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or "mpiexec"
     gains = (
         f"{triad_gain(rows):.2f} on {rows * 384e-6:.0f} MB" for rows in (22_500, 60_000, 10**6)
     )
     print(f"Gain of two threads in a plain triad, each {', '.join(gains)}.\n")
-    table("Case", "One core, ms", "Gain of two threads", "Gain of two ranks")
+    table("Case", "One core, ms", "Two threads", "Two ranks, sharing paths", "Sharing the mesh")
     for name in NAMES:
-        rounds = []
-        for _ in range(3):  # In turns, since the load on a shared machine drifts.
-            output = subprocess.check_output([mpiexec, "-n", "2", sys.executable, __file__, name])
-            rounds.append((measure(name, 1), measure(name, 2), max(map(float, output.split()))))
+
+        def on_ranks(comm, name=name):
+            command = [mpiexec, "-n", "2", sys.executable, __file__, name, comm]
+            return max(map(float, subprocess.check_output(command).split()))
+
+        # In turns, since the load on a shared machine drifts.
+        rounds = [(measure(name, 1), measure(name, 2), on_ranks("COMM_SELF")) for _ in range(3)]
         one, threads, ranks = map(min, zip(*rounds, strict=True))
-        row(name, one, one / threads, one / ranks)
+        row(name, one, one / threads, one / ranks, one / on_ranks("COMM_WORLD"))

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from .._parallel import total
 from . import kernels, solvers
+from .halo import SplitSparse
 from .kernels import Block, Terms
 
 
@@ -41,10 +42,7 @@ class Matrix:
         self, x: Block, scale: float = 1.0, plus: Terms = (), out: Block | None = None
     ) -> Block:
         """scale · (this matrix) x + Σ weight · block over the pairs in `plus`."""
-        if self.comm.size == 1:
-            return self._sparse.multiply(x, scale, plus, out)
-        product = solvers.by_column(self._petsc, self._petsc.mult, x)
-        return kernels.combine([(scale, product), *plus], out)
+        return self._sparse.multiply(x, scale, plus, out)
 
     def solver(self, tol: float = 1e-12) -> Callable[[Block], Block]:
         """The function b ↦ (this matrix)⁻¹ b. `tol` matters where it has to iterate."""
@@ -67,7 +65,9 @@ class Matrix:
         return 0.9 * max(high - top, 1e-3), high
 
     @functools.cached_property
-    def _sparse(self) -> kernels.Sparse:
+    def _sparse(self) -> kernels.Sparse | SplitSparse:
+        if self.comm.size > 1:
+            return SplitSparse(self.csr, self.shape[1], self.comm)
         return kernels.Sparse(self.csr)
 
     @functools.cached_property

@@ -81,22 +81,6 @@ def factor_fill(matrix: "Matrix") -> float | None:
     return float(fill) if work * matrix.comm.size < 8000 else None
 
 
-def by_column(matrix: PETSc.Mat, action: Callable[[Any, Any], None], block: Block) -> Block:
-    """Applies a PETSc `action(x, y)` to each path."""
-    rows, columns = matrix.getLocalSize()
-    block = kernels.checked(block, columns)
-    out = kernels.empty(rows, block.shape[1])
-    with _PETSC:
-        x, y = matrix.createVecs()
-        for path in range(block.shape[1]):
-            x.array_w[:] = block[:, path]
-            action(x, y)
-            out[:, path] = y.array_r
-        x.destroy()
-        y.destroy()
-    return out
-
-
 def top_eigenvalue(
     apply: Solve, gram: Solve, size: int, comm: MPI.Intracomm, accuracy: Any
 ) -> float:
@@ -218,7 +202,7 @@ class _ConjugateGradients:
 
 
 class _Ksp:
-    """PETSc's solvers, path by path. Options with the prefix sepdes_ override the defaults."""
+    """PETSc's solvers. Options with the prefix sepdes_ override the defaults."""
 
     def __init__(self, matrix: "Matrix", tol: float) -> None:
         self._matrix = matrix
@@ -245,16 +229,32 @@ class _Ksp:
             ksp.setUp()
 
     def __call__(self, b: Block) -> Block:
-        return by_column(self._matrix._petsc, self._solve, b)
+        b = kernels.checked(b, self._matrix.shape[0])
+        out = kernels.empty(*b.shape)
+        # A path that blew up stays so, for the caller to report.
+        blown = total(self._matrix.comm, ~np.isfinite(b).all(axis=0)) > 0
+        with _PETSC:
+            # Factors serve all paths in one sweep. Iterations must be checked one by one.
+            at_once = self._ksp.getType() == "preonly"
+            for paths in [slice(None)] if at_once else np.arange(b.shape[1])[:, None]:
+                out[:, paths] = self._solve(np.where(blown[paths], 0, b[:, paths]))
+        out[:, blown] = np.nan
+        return out
 
-    def _solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if not b.norm() < np.inf:  # A path that blew up: the caller reports it.
-            x.array_w[:] = np.nan
-            return
-        self._ksp.solve(b, x)
+    def _solve(self, b: Block) -> Block:
+        size = ((len(b), self._matrix.csr.shape[1]), (PETSc.DECIDE, b.shape[1]))
+        x = np.zeros(b.shape, order="F")
+        B, X = (
+            PETSc.Mat().createDense(size, array=a.ravel("F"), comm=self._matrix.comm)
+            for a in (b, x)
+        )
+        self._ksp.matSolve(B, X)
+        B.destroy()
+        X.destroy()
         if (reason := self._ksp.getConvergedReason()) < 0:
             raise ToleranceError(
                 f"PETSc's linear solver diverged (KSPConvergedReason {reason}) after "
                 f"{self._ksp.getIterationNumber()} iterations. Use a smaller dt, or choose another "
                 f"solver with the options -{PREFIX}ksp_type and -{PREFIX}pc_type."
             )
+        return x

@@ -1,7 +1,10 @@
 """Prints results of every plugin and discretization, with the mesh split over argv[1] ranks."""
 
 import json
+import os
 import sys
+import threading
+import time
 import warnings
 
 from mpi4py import MPI
@@ -66,6 +69,14 @@ species = {
 results["system"] = ensemble(
     sx.Problem(mesh, species=species), 2, integrator="rosenbrock", backend="leja"
 )
+# On three ranks or more, the middle of a line has no boundary at all.
+line = sx.Problem(
+    dm.create_interval(comm, 12, [0, 2]),
+    diffusivity=0.1,
+    noise="white",
+    boundary=sx.Robin(0.5, lambda x, t: np.cos(x[0] + t)),
+)
+results["line"] = ensemble(line, observe={"moment": lambda u, x: u * x[0] * ufl.ds})
 run = sx.Simulation(problem(), dt=0.1).run(0.2, seed=5, path=3, observe=OBSERVE)
 results["run"] = run.observables["moment"].tolist()
 study = sx.convergence(
@@ -75,6 +86,23 @@ results["convergence"] = list(study.errors["setdm1"])
 sx.Simulation(problem(), dt=0.1).ensemble(
     0.2, 5, seed=1, observe=OBSERVE, output=sys.argv[2], progress=True
 )
+
+
+class Counting(sx.Integrator):
+    def bind(self, system, dt):
+        def step(t, u, dW):
+            time.sleep(0.01)
+            threads.add(threading.get_ident())
+            return u.copy()
+
+        return step
+
+
+threads = set()
+ensemble(problem(), 16, integrator=Counting())
+busy = MPI.COMM_WORLD.allreduce(len(threads))
+assert busy <= max(len(os.sched_getaffinity(0)), MPI.COMM_WORLD.size), "oversubscribed"
+
 everyones = MPI.COMM_WORLD.gather(results)
 if everyones:
     print(json.dumps(everyones))
