@@ -251,7 +251,7 @@ def test_bad_arguments_are_refused(change, message):
         (lambda: [], "too few"),
         (lambda: [wavy(line(8))], "same mesh width"),
         (lambda: [wavy(line(16, length=3))], "different domains"),
-        (lambda: [wavy(line(16), "white")], "'white' gives other paths"),
+        (lambda: [wavy(line(16), "white")], "'white' cannot share its paths"),
         (lambda: [wavy(line(16), "power-spectrum")], "differ in their noise"),
     ],
 )
