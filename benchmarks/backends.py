@@ -24,7 +24,7 @@ for name, (make, keywords, steps) in (CASES | MORE).items():
             racing[backend] = sim
     # In turns, since the load on a shared machine drifts.
     rounds = [
-        {b: per_step(sim, dt, steps, repeats=1) for b, sim in racing.items()} for _ in range(4)
+        {b: per_step(sim, dt, steps, repeats=1) for b, sim in racing.items()} for _ in range(3)
     ]
     times |= {backend: min(one[backend] for one in rounds) for backend in racing}
     best = min(time for backend, time in times.items() if backend != "auto")

@@ -18,8 +18,10 @@ NAMES = list(CASES)[:3]
 
 def measure(name, threads, comm=MPI.COMM_SELF):
     problem, keywords, steps = CASES[name]
+    # A split mesh is slow enough for a few steps to tell.
+    steps, repeats = (steps, 2) if comm.size == 1 else (steps // 10, 1)
     return per_step(
-        simulation(problem(comm), **keywords, threads=threads), keywords["dt"], steps, 64
+        simulation(problem(comm), **keywords, threads=threads), keywords["dt"], steps, 64, repeats
     )
 
 
@@ -36,7 +38,9 @@ def triad_gain(rows):
 
 
 if len(sys.argv) > 1:
-    print(measure(sys.argv[1], 1, getattr(MPI, sys.argv[2])), end=" ", flush=True)
+    slowest = MPI.COMM_WORLD.reduce(measure(sys.argv[1], 1, getattr(MPI, sys.argv[2])), max)
+    if slowest is not None:
+        print(slowest)
 else:
     mpiexec = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or "mpiexec"
     gains = (
@@ -48,7 +52,7 @@ else:
 
         def on_ranks(comm, name=name):
             command = [mpiexec, "-n", "2", sys.executable, __file__, name, comm]
-            return max(map(float, subprocess.check_output(command).split()))
+            return float(subprocess.check_output(command))
 
         # In turns, since the load on a shared machine drifts.
         rounds = [(measure(name, 1), measure(name, 2), on_ranks("COMM_SELF")) for _ in range(3)]

@@ -51,20 +51,25 @@ def compare(name):
     sim, dt = simulation(problem(), **keywords), keywords["dt"]
     final = sim.run(T=few * dt, seed=1).final
     ours = by_position(final.x.array, final.function_space.tabulate_dof_coordinates().T)
-    rng, times, gaps = np.random.Generator(np.random.SFC64(0)), {}, []
+    rng, works, gaps = np.random.Generator(np.random.SFC64(0)), {}, []
     for kind in kinds:
         step, x = script(dt, kind)
         theirs = by_position(march(step, len(ours), our_normals(dt, few, modes)), x)
         gaps.append(float(np.linalg.norm(ours - theirs) / np.linalg.norm(theirs)))
-
-        def work(step=step):
-            march(step, len(ours), (rng.standard_normal((modes, modes)) for _ in range(few)))
-
-        times[kind] = 1e3 * seconds(work) / few
+        works[kind] = lambda step=step: march(
+            step, len(ours), (rng.standard_normal((modes, modes)) for _ in range(few))
+        )
     if max(gaps) > 1e-4:
         raise SystemExit(f"{name}: the answers differ by {gaps}")
+
+    def one_round():
+        theirs = [1e3 * seconds(work, 1) / few for work in works.values()]
+        return per_step(sim, dt, steps, 32, 1), per_step(sim, dt, 2 * steps, 1, 1), *theirs
+
+    # In turns, since the load on a shared machine drifts.
+    block, alone, *others = map(min, zip(*(one_round() for _ in range(7)), strict=True))
+    times = dict(zip(kinds, others, strict=True))
     kind = min(times, key=times.get)
-    block, alone = per_step(sim, dt, steps), per_step(sim, dt, 4 * steps, paths=1)
     base = times[kind]
     row(name, f"{base:.3g} ({kind})", block, base / block, alone, base / alone, f"{max(gaps):.0e}")
 

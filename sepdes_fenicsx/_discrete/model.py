@@ -124,8 +124,10 @@ class Model:
         """Views of each species' rows."""
         return [block[i * self.size : (i + 1) * self.size] for i in range(len(self.names))]
 
-    def evaluate(self, terms: Sequence[Pointwise], t: float, u: Block, dW: Block | None) -> Block:
-        """P_h of one compiled term for each species."""
+    def evaluate(
+        self, terms: Sequence[Pointwise], t: float, u: Block, dW: Block | None, plus: Block | None
+    ) -> Block:
+        """P_h of one compiled term for each species, added to `plus` if that is given."""
         u = kernels.checked(u, self.rows + self.tail)
         count, paths = self.points.points.shape[1], u.shape[1]
         blocks: list[Any] = [self.points.interpolate(part) for part in self.species(u)]
@@ -134,6 +136,12 @@ class Model:
         for k in range(len(self.samplers)):
             blocks.append(None if dW is None else dW[k * count : (k + 1) * count])
         out = kernels.empty(*u.shape)
+        plus = None if plus is None else kernels.checked(plus, *u.shape)
+        if plus is not None and not self.coupled:
+            for term, part, base in zip(terms, self.species(out), self.species(plus), strict=True):
+                term(t, blocks, part, base)
+            out[self.fixed], out[self.rows :] = plus[self.fixed], plus[self.rows :]
+            return out
         for term, part in zip(terms, self.species(out), strict=True):
             if isinstance(self.points, QuadratureSpace):
                 self.points._load.multiply(term(t, blocks, kernels.empty(count, paths)), out=part)
@@ -142,9 +150,8 @@ class Model:
         if self.coupled:
             nodal = out[: self.rows]
             self._solve_free(self.mass @ nodal if self.points is self.nodes else nodal, nodal)
-        out[self.fixed] = 0
-        out[self.rows :] = 0
-        return out
+        out[self.fixed] = out[self.rows :] = 0
+        return out if plus is None else np.add(out, plus, out=out)
 
     def increments(self, brownian: Callable[[int], Any], paths: int) -> Block:
         """ΔW of each noise in turn, at the points. `brownian(k)` drives noise k."""

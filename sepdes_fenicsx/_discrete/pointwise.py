@@ -57,20 +57,23 @@ SIMD double exp(double), log(double), sin(double), cos(double), pow(double, doub
 #endif
 
 static inline __attribute__((always_inline)) void loop(int64_t n, const int64_t w, double t,
-    const double *restrict number, double *const *arrays, double *restrict out) {{
+    const double *restrict number, double *const *arrays, const double *plus,
+    double *restrict out) {{
   {pointers}
   for (int64_t i = 0; i < n; i++)
     _Pragma("GCC unroll 1") for (int64_t p = 0; p < w; p++) {{
       {statements}
-      out[i * w + p] = {result};
+      out[i * w + p] = plus ? plus[i * w + p] + {result} : {result};
     }}
 }}
 
 void evaluate(int64_t n, int64_t w, double t, const double *number, double *const *arrays,
-              double *restrict out) {{
-  if (w == 1) loop(n, 1, t, number, arrays, out);
-  else if (w == 16) loop(n, 16, t, number, arrays, out);
-  else loop(n, w, t, number, arrays, out);
+              const double *plus, double *restrict out) {{
+#define LOOP(w) (plus ? loop(n, w, t, number, arrays, plus, out) \\
+                      : loop(n, w, t, number, arrays, 0, out))
+  if (w == 1) LOOP(1);
+  else if (w == 16) LOOP(16);
+  else LOOP(w);
 }}
 """
 
@@ -109,16 +112,24 @@ class Pointwise:
         )
         self._parameters = np.array(self._numbers)
         self._kernel = native.load(source).evaluate
-        self._kernel.argtypes = [*[ctypes.c_int64] * 2, ctypes.c_double, *[ctypes.c_void_p] * 3]
+        self._kernel.argtypes = [*[ctypes.c_int64] * 2, ctypes.c_double, *[ctypes.c_void_p] * 4]
 
-    def __call__(self, t: float, blocks: Sequence[Any] = (), out: Block | None = None) -> Block:
+    def __call__(
+        self,
+        t: float,
+        blocks: Sequence[Any] = (),
+        out: Block | None = None,
+        plus: Block | None = None,
+    ) -> Block:
         out = kernels.empty(self._size, 1) if out is None else out
         arrays = [
             kernels.checked(blocks[j], *out.shape) if isinstance(j, int) else j
             for j in self._inputs
         ]
         numbers = kernels.address(self._parameters)
-        self._kernel(*out.shape, t, numbers, kernels.pointers(arrays), kernels.address(out))
+        self._kernel(
+            *out.shape, t, numbers, kernels.pointers(arrays), *map(kernels.address, (plus, out))
+        )
         return out
 
     def _variable(self, node: Expr) -> str:

@@ -81,7 +81,8 @@ class System:
         """Compiles P_h of a pointwise term to a function of (t, u), or of (t, u, dW).
 
         `term` returns UFL, and takes by name any of u, x, t, f, b, their derivatives df and db
-        by u, b_db (b ∂b/∂u, summed over the species that share a noise), dW, and c(x).
+        by u, b_db (b ∂b/∂u, summed over the species that share a noise), dW, and c(x). With
+        `plus=v` the function gives v + the term, which saves a pass over memory.
         """
         model = self._model
         names = functions.parameters(term, name, model.terms[0])
@@ -89,10 +90,12 @@ class System:
             model.compile(functions.call(term, names, s), name, model.points) for s in model.terms
         ]
 
-        def evaluate(t: float, u: Block, dW: Block | None = None) -> Block:
+        def evaluate(
+            t: float, u: Block, dW: Block | None = None, *, plus: Block | None = None
+        ) -> Block:
             if dW is None and "dW" in names:
                 raise TypeError(f"This {name} depends on dW, so call it with (t, u, dW).")
-            return model.evaluate(compiled, t, u, dW)
+            return model.evaluate(compiled, t, u, dW, plus)
 
         return evaluate
 

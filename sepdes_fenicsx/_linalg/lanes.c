@@ -2,6 +2,7 @@
    kernels.py instantiates this file for 16, 8, 4, 2 and 1 paths. */
 
 #define EACH _Pragma("GCC unroll 8") for (int l = 0; l < COUNT; l++)
+#define AHEAD __builtin_prefetch /* The factors outgrow the caches. */
 #define ROW(block, i) ((T *)((block) + (int64_t)(i) * w))
 
 /* sum = (row i of a sparse matrix) x. Two partial sums hide the latency of the additions. */
@@ -68,12 +69,14 @@ INLINE void NAME(scatter)(const int rows, int64_t top, int64_t count, const int3
                           const double *value, double *x, int64_t w) {
   T own[PANEL][COUNT];
   PIVOTS(r) {
+    EACH AHEAD(ROW(x, top + r + 24) + l);
     EACH own[r][l] = ROW(x, top + r)[l];
     PIVOTS(q) if (q < r) EACH own[r][l] -= value[r * rows + q] * own[q][l];
     if (r) EACH ROW(x, top + r)[l] = own[r][l];
   }
   for (int64_t k = rows; k < count; k++) {
     T *target = ROW(x, column[k]), sum[COUNT];
+    AHEAD(value + k * rows + 256);
     EACH sum[l] = target[l];
     PIVOTS(r) EACH sum[l] -= value[k * rows + r] * own[r][l];
     EACH target[l] = sum[l];
@@ -84,9 +87,11 @@ INLINE void NAME(scatter)(const int rows, int64_t top, int64_t count, const int3
 INLINE void NAME(gather)(const int rows, int64_t top, int64_t count, const int32_t *column,
                          const double *value, const double *scale, double *x, int64_t w) {
   T own[PANEL][COUNT];
+  PIVOTS(r) EACH AHEAD(ROW(x, top + r - 24) + l);
   PIVOTS(r) EACH own[r][l] = scale[top + r] * ROW(x, top + r)[l];
   for (int64_t k = count - 1; k >= rows; k--) {
     T known[COUNT];
+    AHEAD(value + k * rows - 256);
     EACH known[l] = ROW(x, column[k])[l];
     PIVOTS(r) EACH own[r][l] -= value[k * rows + r] * known[l];
   }

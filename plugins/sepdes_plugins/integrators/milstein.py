@@ -17,6 +17,6 @@ class Milstein(sx.Integrator):
         noise = system.pointwise(lambda b, b_db, dW, c: b * dW + b_db * (dW**2 - dt * c) / 2)
 
         def step(t: float, u: sx.Block, dW: sx.Block) -> sx.Block:
-            return propagate(u + noise(t, u, dW), drift(t, u))
+            return propagate(noise(t, u, dW, plus=u), drift(t, u))
 
         return step

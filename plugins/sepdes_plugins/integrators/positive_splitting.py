@@ -25,6 +25,6 @@ class PositiveSplitting(sx.Integrator):
         propagate, geometric = system.exponential(dt), system.pointwise(change)
 
         def step(t: float, u: sx.Block, dW: sx.Block) -> sx.Block:
-            return propagate(u + geometric(t, u, dW))
+            return propagate(geometric(t, u, dW, plus=u))
 
         return step

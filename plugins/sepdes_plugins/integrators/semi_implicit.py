@@ -12,6 +12,6 @@ class SemiImplicit(sx.Integrator):
         euler = system.pointwise(lambda f, b, dW: dt * f + b * dW)
 
         def step(t: float, u: sx.Block, dW: sx.Block) -> sx.Block:
-            return solve(u + euler(t, u, dW))
+            return solve(euler(t, u, dW, plus=u))
 
         return step

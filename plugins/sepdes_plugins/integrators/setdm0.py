@@ -12,6 +12,6 @@ class Setdm0(sx.Integrator):
         euler = system.pointwise(lambda f, b, dW: dt * f + b * dW)
 
         def step(t: float, u: sx.Block, dW: sx.Block) -> sx.Block:
-            return propagate(u + euler(t, u, dW))
+            return propagate(euler(t, u, dW, plus=u))
 
         return step

@@ -13,8 +13,9 @@ class Setdm1(sx.Integrator):
     def bind(self, system: sx.System, dt: float) -> sx.Step:
         propagate = system.exponential(dt)
         drift = system.pointwise(lambda f: dt * f)
+        noise = system.pointwise(lambda b, dW: b * dW)
 
         def step(t: float, u: sx.Block, dW: sx.Block) -> sx.Block:
-            return propagate(u + system.noise(t, u, dW), drift(t, u))
+            return propagate(noise(t, u, dW, plus=u), drift(t, u))
 
         return step
