@@ -1,8 +1,8 @@
 """The two examples as an expert would write them by hand, one path at a time.
 
 Matrices are assembled once, factors reused, pointwise terms taken at the nodes and noise made by
-the faster of a DCT and two matrix products. Each function returns (step, nodes), where step maps
-the state and an array of standard normals, one per mode, to the next state.
+a DCT, or by two small matrix products where there are few modes. Each function returns (step,
+nodes), where step maps the state and an array of standard normals, one per mode, to the next state.
 """
 
 from mpi4py import MPI

@@ -6,7 +6,7 @@ import baselines
 import sepdes_fenicsx as sx
 from cases import CASES, CELLS, examples, per_step, row, seconds, simulation, table
 
-# The script, its variants (the fastest counts), its modes per direction and the steps to time.
+# The script, its variants, its modes per direction and the steps to time.
 BASELINES = {
     "example 1, setdm1": (baselines.example1_setdm1, ["lu", "cholesky"], examples.MODES, 3),
     "example 1, semi-implicit": (
@@ -68,12 +68,10 @@ def compare(name):
 
     # In turns, since the load on a shared machine drifts.
     block, alone, *others = map(min, zip(*(one_round() for _ in range(7)), strict=True))
-    times = dict(zip(kinds, others, strict=True))
-    kind = min(times, key=times.get)
-    base = times[kind]
-    row(name, f"{base:.3g} ({kind})", block, base / block, alone, base / alone, f"{max(gaps):.0e}")
+    for kind, base, gap in zip(kinds, others, gaps, strict=True):
+        row(name, kind, base, block, base / block, alone, base / alone, f"{gap:.0e}")
 
 
-table("Case", "Baseline, ms", "32 paths, ms", "Ratio", "One path, ms", "Ratio", "Difference")
+table("Case", "Baseline", "Its ms", "32 paths, ms", "Ratio", "One path, ms", "Ratio", "Difference")
 for case in BASELINES:
     compare(case)
