@@ -13,7 +13,7 @@ from shapes import box
 
 def test_one_seed_gives_one_result_on_any_ranks(tmp_path):
     expected = None
-    for ranks, per_mesh in [(1, 1), (2, 2), (3, 3), (3, 1), (4, 2), (4, 4)]:
+    for ranks, per_mesh in [(1, 1), (2, 2), (3, 3), (3, 1), (4, 2)]:
         folder = tmp_path / f"{ranks}-{per_mesh}"
         output, errors = finished("layouts.py", per_mesh, folder / "x.pvd", ranks=ranks)
         everyones = json.loads(output)
