@@ -9,8 +9,8 @@ import time
 import numpy as np
 
 from cases import CASES, per_step, row, seconds, simulation, table
-from sepdes_fenicsx._discrete.model import Model
-from sepdes_fenicsx._discrete.system import System
+from sepdes_fenicsx._discrete.increments import Increments
+from sepdes_fenicsx._discrete.system import BlockSystem as System
 from sepdes_fenicsx._linalg import kernels
 
 spent, moved, inside = collections.Counter(), collections.Counter(), []
@@ -44,7 +44,7 @@ def stored(*parts):
     return sum(array.nbytes for part in parts for array in part._arrays)
 
 
-Model.increments = timed("noise", Model.increments)
+Increments.__call__ = timed("noise", Increments.__call__)
 for method in ("exponential", "resolvent"):
     bind = getattr(System, method)
     setattr(System, method, lambda *a, bind=bind: timed("algebra", bind(*a)))

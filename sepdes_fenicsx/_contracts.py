@@ -1,20 +1,18 @@
 """What an integrator, a noise model and a backend each promise. Each has one method, `bind`."""
 
 import abc
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol
+
+from mpi4py import MPI
 
 import numpy as np
+from dolfinx.mesh import Mesh
 
 from ._errors import positive
-from ._linalg.kernels import Block
-
-if TYPE_CHECKING:
-    from ._discrete.space import Space
-    from ._discrete.system import System
-    from ._linalg.operator import Operator
-    from ._run.brownian import Brownian
+from ._linalg import Block, Brownian, Map, Matrix, Operator
 
 type Step = Callable[[float, Block, Block], Block]
 """(t, u, dW) ↦ u one step later. It must leave u and dW unchanged."""
@@ -32,11 +30,59 @@ class Plugin:
     """
 
     needs: ClassVar[tuple[str, ...]] = ()
-    example: ClassVar[Mapping[str, Any]] = {}
+    example: ClassVar[Mapping[str, object]] = {}
 
     def __repr__(self) -> str:
         options = ", ".join(f"{k}={v!r}" for k, v in vars(self).items() if not k.startswith("_"))
         return f"{type(self).__name__}({options})"
+
+
+class System(abc.ABC):
+    """The equation du = (A u + F(u)) dt + B(u) dW, for one block of paths.
+
+    All methods take blocks and return new ones. `state` is where a scheme keeps what it remembers
+    between steps, so that checkpoints save it: blocks of the shape of u, or arrays with one number
+    per path. It starts empty.
+    """
+
+    state: dict[str, np.ndarray]
+
+    @abc.abstractmethod
+    def drift(self, t: float, u: Block) -> Block:
+        """F = P_h f(t, u)."""
+
+    @abc.abstractmethod
+    def noise(self, t: float, u: Block, dW: Block) -> Block:
+        """G = P_h (b(t, u) ΔW)."""
+
+    @abc.abstractmethod
+    def pointwise(self, term: Callable[..., object], name: str = "term") -> Callable[..., Block]:
+        """Compiles P_h of a pointwise term to a function of (t, u), or of (t, u, dW).
+
+        `term` returns UFL, and takes by name any of u, x, t, f, b, their derivatives df and db
+        by u, b_db (b ∂b/∂u, summed over the species that share a noise), dW, and c(x). With
+        `plus=v` the function gives v + the term, which saves a pass over memory.
+        """
+
+    @abc.abstractmethod
+    def exponential(self, dt: float, jacobian: Any = None) -> Propagator:
+        """The function (v0, v1, ...) ↦ Σ φ_k(dt A) v_k; with a Jacobian J, that of A + J."""
+
+    @abc.abstractmethod
+    def resolvent(self, dt: float) -> Map:
+        """The function v ↦ (I − dt A)⁻¹ v."""
+
+    @abc.abstractmethod
+    def apply(self, u: Block) -> Block:
+        """A u."""
+
+    @abc.abstractmethod
+    def jacobian(self, t: float, u: Block) -> Any:
+        """J, the derivative of the drift at u. Use it as `J @ v`."""
+
+    @abc.abstractmethod
+    def norm(self, u: Block) -> np.ndarray:
+        """The L² norm of each path."""
 
 
 class Integrator(Plugin, abc.ABC):
@@ -51,8 +97,45 @@ class Integrator(Plugin, abc.ABC):
     additive_order: ClassVar[float] = 0.5
 
     @abc.abstractmethod
-    def bind(self, system: "System", dt: float) -> Step:
+    def bind(self, system: System, dt: float) -> Step:
         """The step function for one block of paths."""
+
+
+@dataclass(eq=False, repr=False)
+class Space:
+    """Where a noise model is sampled. On a split mesh each rank holds its own points and nodes.
+
+    Attributes:
+        points: the coordinates, 3 × n: the nodes, or quadrature points for projection="l2".
+        weights: the volume that each point stands for.
+        bounds: the corners of the whole mesh's bounding box, 2 × dimension.
+        nodes, mass: the coordinates of the unknowns, 3 × m, and their mass matrix.
+        interpolate: gives values at the points, from a block of values at the nodes.
+        evaluate: gives scalar data at the points: a number, UFL, a Function, a dict or a
+            function of x. A second argument names the data in errors.
+    """
+
+    mesh: Mesh
+    comm: MPI.Intracomm
+    points: np.ndarray
+    weights: np.ndarray
+    bounds: np.ndarray
+    nodes: np.ndarray
+    mass: Matrix
+    interpolate: Map
+    evaluate: Callable[..., np.ndarray]
+    _ids: Callable[[], np.ndarray]
+    _order: Callable[[], np.ndarray]
+
+    @functools.cached_property
+    def node_ids(self) -> np.ndarray:
+        """A distinct number for each node that does not depend on how the mesh is split."""
+        return self._ids()
+
+    @functools.cached_property
+    def node_order(self) -> np.ndarray:
+        """The indices that sort the nodes of all ranks, joined in the ranks' order, by id."""
+        return self._order()
 
 
 @dataclass(frozen=True)
@@ -64,7 +147,7 @@ class Sampler:
     `report` holds figures for the user, such as the number of modes.
     """
 
-    sample: Callable[["Brownian"], Block]
+    sample: Callable[[Brownian], Block]
     variance: Callable[[], np.ndarray]
     covariance: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     report: Mapping[str, Any] = field(default_factory=dict)
@@ -79,7 +162,7 @@ class Noise(Plugin, abc.ABC):
     mesh_independent: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def bind(self, space: "Space") -> Sampler:
+    def bind(self, space: Space) -> Sampler:
         """The sampler for these points. Threads call it at once."""
 
 
@@ -102,5 +185,5 @@ class Backend(Plugin, abc.ABC):
         self.tol = float(tol)
 
     @abc.abstractmethod
-    def bind(self, operator: "Operator", dt: float) -> Propagator:
+    def bind(self, operator: Operator, dt: float) -> Propagator:
         """The propagator for this step size. Threads call it at once."""

@@ -3,7 +3,6 @@
 import math
 import numbers
 from collections.abc import Collection
-from typing import Any
 
 
 class PluginError(ValueError):
@@ -30,7 +29,7 @@ class BlowUpError(FloatingPointError, RuntimeError):
         )
 
 
-def number(value: Any, name: str) -> float:
+def number(value: object, name: str) -> float:
     """`value` as a finite float."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, but is {value!r}.")
@@ -39,14 +38,14 @@ def number(value: Any, name: str) -> float:
     return float(value)
 
 
-def positive(value: Any, name: str) -> float:
+def positive(value: object, name: str) -> float:
     """`value` as a finite float above zero."""
-    if number(value, name) <= 0:
+    if (checked := number(value, name)) <= 0:
         raise ValueError(f"{name} must be positive, but is {value!r}. Pass a number above 0.")
-    return float(value)
+    return checked
 
 
-def integer(value: Any, name: str, minimum: int = 1) -> int:
+def integer(value: object, name: str, minimum: int = 1) -> int:
     """`value` as an int of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer of at least {minimum}, but is {value!r}.")
@@ -55,14 +54,14 @@ def integer(value: Any, name: str, minimum: int = 1) -> int:
     return int(value)
 
 
-def choice(value: Any, name: str, known: Collection[str]) -> str:
+def choice(value: object, name: str, known: Collection[str]) -> str:
     """`value`, which must be one of `known`."""
     if not isinstance(value, str) or value not in known:
         raise ValueError(f"{name}={value!r} is unknown. Use one of {', '.join(map(repr, known))}.")
     return value
 
 
-def multiple(span: Any, span_name: str, step: float, step_name: str) -> int:
+def multiple(span: float, span_name: str, step: float, step_name: str) -> int:
     """The number of steps in `span`, which must be whole up to rounding."""
     ratio = positive(span, span_name) / step
     count = round(ratio)

@@ -8,7 +8,6 @@ system releases.
 import contextlib
 import fcntl
 from collections.abc import Callable
-from typing import Any
 
 from mpi4py import MPI
 
@@ -25,14 +24,16 @@ def form(integral: ufl.Form) -> fem.Form:
     return _compile(integral, comm, lambda options: fem.form(integral, jit_options=options))
 
 
-def expression(value: Any, points: np.ndarray, comm: MPI.Intracomm) -> fem.Expression:
+def expression(
+    value: ufl.core.expr.Expr, points: np.ndarray, comm: MPI.Intracomm
+) -> fem.Expression:
     points = np.ascontiguousarray(points)
     return _compile(
         (value, points), comm, lambda options: fem.Expression(value, points, comm, None, options)
     )
 
 
-def _compile(source: Any, comm: MPI.Intracomm, create: Callable[[dict], Any]) -> Any:
+def _compile[T](source: object, comm: MPI.Intracomm, create: Callable[[dict[str, object]], T]) -> T:
     with together(comm):
         signature = ffcx.naming.compute_signature([source], "")
         folder = jit.get_options()["cache_dir"] / "sepdes_fenicsx" / signature

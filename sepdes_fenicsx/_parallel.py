@@ -6,11 +6,12 @@ import pickle
 import sys
 import time
 from collections.abc import Iterator
-from typing import Any
+from types import TracebackType
 
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._errors import integer
 
@@ -31,12 +32,24 @@ def together(comm: MPI.Intracomm) -> Iterator[None]:
         raise failure or next(error for error in errors if error is not None)
 
 
-def total(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
+def total(comm: MPI.Intracomm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> np.ndarray:
     """An array of floats, reduced over the ranks."""
     values = np.array(values, dtype=np.float64)
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, values, op)
     return values
+
+
+def largest(comm: MPI.Intracomm, values: np.ndarray) -> float:
+    return float(total(comm, values.max(initial=-np.inf), MPI.MAX))
+
+
+def gather(comm: MPI.Intracomm, rows: np.ndarray) -> np.ndarray:
+    """The rows of all ranks in order on rank 0, and no rows elsewhere."""
+    if comm.size == 1:
+        return rows
+    parts = comm.gather(rows)
+    return np.concatenate(parts) if parts else rows[:0]
 
 
 def split_ranks(ranks_per_mesh: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> MPI.Intracomm:
@@ -70,8 +83,8 @@ def abort_on_uncaught_errors() -> None:
     """Ends all ranks when one dies of an exception: the others would wait for it for ever."""
     show = sys.excepthook
 
-    def hook(*exception: Any) -> None:
-        show(*exception)
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        show(kind, error, trace)
         sys.stdout.flush()
         sys.stderr.flush()
         time.sleep(0.3)  # mpiexec drops output that it has not yet forwarded.

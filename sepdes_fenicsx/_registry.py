@@ -1,6 +1,7 @@
 """Finds plugins through entry points, and loads only the one that is asked for."""
 
 import inspect
+import weakref
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
@@ -17,26 +18,27 @@ NEEDS = {
     "noise": (),
     "backend": ("whole-mesh", "one-thread"),
 }
+_NAMES: dict[int, str] = {}  # By id, since a plugin may be frozen and have no hash.
 
 
-def integrator(name: str, /, **options: Any) -> Integrator:
+def integrator(name: str, /, **options: object) -> Integrator:
     """The installed time integrator of this name."""
-    return _create("integrator", name, options)
+    return create("integrator", name, options)
 
 
-def noise(name: str, /, **options: Any) -> Noise:
+def noise(name: str, /, **options: object) -> Noise:
     """The installed noise model of this name."""
-    return _create("noise", name, options)
+    return create("noise", name, options)
 
 
-def backend(name: str, /, **options: Any) -> Backend:
+def backend(name: str, /, **options: object) -> Backend:
     """The installed matrix-exponential backend of this name."""
-    return _create("backend", name, options)
+    return create("backend", name, options)
 
 
-def resolve(kind: str, value: Any) -> Any:
+def resolve(kind: str, value: object) -> Any:
     """A plugin, from its name or an instance."""
-    plugin = _create(kind, value, {}) if isinstance(value, str) else value
+    plugin = create(kind, value, {}) if isinstance(value, str) else value
     base = KINDS[kind][1]
     if not isinstance(plugin, base):
         raise TypeError(
@@ -49,7 +51,7 @@ def resolve(kind: str, value: Any) -> Any:
 
 def label(plugin: Plugin) -> str:
     """The name that the user knows the plugin by."""
-    if name := getattr(plugin, "_name", None):
+    if name := _NAMES.get(id(plugin)):
         return name
     target = f"{type(plugin).__module__}:{type(plugin).__qualname__}"
     points = (p for group, _ in KINDS.values() for p in entry_points(group=group))
@@ -95,12 +97,12 @@ def load(kind: str, name: str) -> type[Plugin]:
     return loaded
 
 
-def _check_declared_needs(kind: str, needs: Any, who: str) -> None:
+def _check_declared_needs(kind: str, needs: object, who: str) -> None:
     if not isinstance(needs, tuple | list | set) or any(n not in NEEDS[kind] for n in needs):
         raise PluginError(f"{who} declares needs = {needs!r}. Give a tuple out of {NEEDS[kind]}.")
 
 
-def _create(kind: str, name: str, options: dict[str, Any]) -> Any:
+def create(kind: str, name: str, options: dict[str, object]) -> Any:
     factory = load(kind, name)
     signature = inspect.signature(factory)
     try:
@@ -112,5 +114,6 @@ def _create(kind: str, name: str, options: dict[str, Any]) -> Any:
             f"{', '.join(signature.parameters) or 'none'}. Give them as sx.{kind}({name!r}, ...)."
         ) from None
     plugin = factory(**options)
-    object.__setattr__(plugin, "_name", name)  # A plugin may be a frozen dataclass.
+    _NAMES[id(plugin)] = name
+    weakref.finalize(plugin, _NAMES.pop, id(plugin))
     return plugin

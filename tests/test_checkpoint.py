@@ -41,6 +41,7 @@ def files(folder):
 
 
 @pytest.mark.parametrize("call", ["run", "ensemble"])
+@pytest.mark.slow
 def test_a_killed_run_resumes(call, tmp_path):
     whole, killed, moved = (tmp_path / name for name in ("whole", "killed", "moved"))
     finished("resumable.py", call, whole, 0)

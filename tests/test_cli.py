@@ -42,6 +42,7 @@ def installed(workshop, monkeypatch):
         sys.modules.pop(file.stem, None)
 
 
+@pytest.mark.slow
 def test_packages_pass_their_own_tests(workshop):
     folders = " ".join(["example", *NEW.values()])
     assert "6 passed" in workshop[1](f"python -m pytest -q {folders}")

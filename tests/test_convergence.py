@@ -283,6 +283,7 @@ def figures(comm):
     return values
 
 
+@pytest.mark.slow
 def test_split_meshes_and_shared_paths_give_the_serial_result():
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
     if mpiexec is None:

@@ -14,8 +14,8 @@ from dolfinx.mesh import CellType
 from petsc4py import PETSc
 
 from sepdes_fenicsx._equation.darcy import darcy
-from sepdes_fenicsx._equation.data import evaluate
 from sepdes_fenicsx._errors import ToleranceError
+from sepdes_fenicsx._mesh.cells import evaluate
 from sepdes_fenicsx._mesh.domain import Domain
 from sepdes_fenicsx._mesh.read import read_mesh
 

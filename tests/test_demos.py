@@ -77,6 +77,7 @@ def test_allen_cahn(demo, briefly, capsys):
 
 
 @pytest.mark.parametrize("name", ["aquifer", "heat_sink", "surface", "excitable"])
+@pytest.mark.slow
 def test_gallery_on_coarse_meshes(demo, briefly, name, monkeypatch):
     try:
         import gmsh

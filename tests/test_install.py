@@ -30,6 +30,7 @@ def output(*command, cwd):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_an_installed_copy_runs_an_ensemble(source, tmp_path):
     copy = tmp_path / "copy"
     for folder in ("sepdes_fenicsx", "plugins"):

@@ -87,6 +87,7 @@ def test_a_normal_depends_on_its_numbers_alone(seed, n, paths):
 
 @pytest.mark.skipif(os.uname().machine != "x86_64", reason="the flags are for x86-64")
 @pytest.mark.parametrize("flags", ["-mno-avx512f", "-march=x86-64"])
+@pytest.mark.slow
 def test_without_wide_vectors(flags):
     command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "not without_wide_vectors"]
     environment = {**os.environ, "SEPDES_CFLAGS": flags}

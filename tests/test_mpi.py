@@ -11,6 +11,7 @@ from processes import finished
 from shapes import box
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_result_on_any_ranks(tmp_path):
     expected = None
     for ranks, per_mesh in [(1, 1), (2, 2), (3, 3), (3, 1), (4, 2)]:

@@ -13,6 +13,7 @@ TEXT = (Path(__file__).parents[1] / "docs" / "tutorial.md").read_text("utf-8")
 BLOCKS = re.findall(r"^```(\w+)\n(.*?)^```", TEXT, re.M | re.S)
 
 
+@pytest.mark.slow
 def test_tutorial(tmp_path):
     shell, output = scratch_shell(tmp_path), ""
     for language, code in BLOCKS:

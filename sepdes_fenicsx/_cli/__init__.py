@@ -5,7 +5,6 @@ import ast
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from .._registry import KINDS
 from ..testing import _kit
@@ -28,7 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _check(kind: str, name: str, options: dict[str, Any]) -> int:
+def _check(kind: str, name: str, options: dict[str, object]) -> int:
     plugin, found = _kit.create(kind, name, options), []
     for finding in _kit.findings(kind, plugin):
         print(finding, flush=True)
@@ -58,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _option(text: str) -> tuple[str, Any]:
+def _option(text: str) -> tuple[str, object]:
     key, equals, value = text.partition("=")
     if not (equals and key.strip().isidentifier()):
         raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE. Write it as in tol=1e-6.")

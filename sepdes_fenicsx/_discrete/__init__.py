@@ -1,1 +1,7 @@
 """From the equation to the system that integrators advance."""
+
+from .forcing import Forcing
+from .model import Model, discretize
+from .observables import Observables, Observe
+from .system import BlockSystem, Propagators
+from .unknowns import Fields, Unknowns

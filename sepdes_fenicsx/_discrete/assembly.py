@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -10,25 +9,25 @@ import ufl
 from dolfinx import fem
 
 from .. import _jit
-from .._equation.boundary import Part
-from .._linalg.matrix import Matrix
+from .._equation import Expr, Part
+from .._linalg import Rows
 
 
 @dataclass(frozen=True)
-class Linear:
+class Assembled:
     """The discrete linear part of one species, before Dirichlet nodes are eliminated.
 
     `remainder` is the stiffness without its diffusion. A load (part, w, ds) stands for
     ∫ w g v ds with that part's data g. The nodes of the `fixed` parts take their data.
     """
 
-    stiffness: Matrix
-    remainder: Matrix
-    loads: Sequence[tuple[Part, Any, ufl.Measure]]
+    stiffness: Rows
+    remainder: Rows
+    loads: Sequence[tuple[Part, Expr, ufl.Measure]]
     fixed: Sequence[Part]
 
 
-def assemble(terms: Sequence[ufl.Form], V: fem.FunctionSpace) -> Matrix:
+def assemble(terms: Sequence[ufl.Form], V: fem.FunctionSpace) -> Rows:
     """The sum of the forms' matrices. Each is compiled alone, and so serves other problems too."""
     rows = V.dofmap.index_map
     shape = (rows.size_local, rows.size_global)
@@ -39,20 +38,17 @@ def assemble(terms: Sequence[ufl.Form], V: fem.FunctionSpace) -> Matrix:
         start = matrix.indptr[: shape[0] + 1]
         columns = matrix.index_map(1).local_to_global(matrix.indices[: start[-1]])
         result = result + scipy.sparse.csr_array((matrix.data[: start[-1]], columns, start), shape)
-    return Matrix(result, V.mesh.comm)
+    return Rows(result, V.mesh.comm)
 
 
-def lumped(matrix: Matrix) -> Matrix:
+def lumped(matrix: Rows) -> Rows:
     """The diagonal matrix of the row sums."""
-    return matrix._like(matrix._from_diagonal(matrix._row_sums(matrix.csr)))
+    return matrix.diagonal_of(matrix.sums())
 
 
-def eliminated(matrix: Matrix, fixed: np.ndarray, diagonal: np.ndarray | None = None) -> Matrix:
+def eliminated(matrix: Rows, fixed: np.ndarray, diagonal: np.ndarray | None = None) -> Rows:
     """The matrix without the rows and columns where `fixed` holds, but for this diagonal."""
     if not matrix.comm.allreduce(int(fixed.sum())):
         return matrix
-    free = 1.0 - fixed
-    kept = matrix._scale_rows(free)._transposed()._scale_rows(free)._transposed().csr
-    return matrix._like(
-        kept if diagonal is None else kept + matrix._from_diagonal(fixed * diagonal)
-    )
+    kept = matrix.scaled(1.0 - fixed).T.scaled(1.0 - fixed).T
+    return kept if diagonal is None else kept + matrix.diagonal_of(fixed * diagonal)

@@ -1,23 +1,21 @@
 """Cell-centred finite volumes, with two-point diffusive and upwind advective fluxes."""
 
-from typing import Any
-
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from .. import _jit
-from .._equation.data import evaluate
-from .._equation.species import Equation
+from .._equation import Equation, Expr, argument
+from .._mesh import cellwise, evaluate, midpoint
 from .._parallel import together
-from .assembly import Linear, assemble
+from .assembly import Assembled, assemble
 
 _MIDPOINT = {"quadrature_degree": 1}
 _FLUX_DEGREE = 4
 
 
-def discretize(equation: Equation, V: fem.FunctionSpace) -> Linear:
+def discretize(equation: Equation, V: fem.FunctionSpace) -> Assembled:
     mesh = V.mesh
     _check_neighbours(mesh)
     u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(mesh)
@@ -28,9 +26,8 @@ def discretize(equation: Equation, V: fem.FunctionSpace) -> Linear:
     if equation.diffusivity is not None:
         x = ufl.SpatialCoordinate(mesh)
         centres = V.tabulate_dof_coordinates()[V.dofmap.list[:, 0], : mesh.geometry.dim]
-        centre = _cellwise(centres, mesh)
-        midpoint = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
-        D = _cellwise(evaluate(equation.diffusivity, mesh, midpoint)[:, 0], mesh)
+        centre = cellwise(mesh, centres)
+        D = cellwise(mesh, evaluate(equation.diffusivity, mesh, midpoint(mesh))[:, 0])
         _check_orthogonal(x - centre, D * n, mesh)
         conductance = ufl.dot(D * n, n) / ufl.dot(x - centre, n)
         series = 1 / (1 / conductance("+") + 1 / conductance("-"))
@@ -62,37 +59,28 @@ def discretize(equation: Equation, V: fem.FunctionSpace) -> Linear:
             loads.append((part, exchange / conductance, ds))
 
     remainder = assemble(other, V)
-    return Linear(remainder._like(assemble(diffusive, V).csr + remainder.csr), remainder, loads, [])
+    return Assembled(assemble(diffusive, V) + remainder, remainder, loads, [])
 
 
-def _cellwise(values: np.ndarray, mesh: Any) -> fem.Function:
-    """The function with these values, which are listed like the cells."""
-    function = fem.Function(fem.functionspace(mesh, ("DG", 0, values.shape[1:])))
-    dofs = function.function_space.dofmap.list[: len(values), 0]
-    function.x.array.reshape(-1, *values.shape[1:])[dofs] = values
-    function.x.scatter_forward()
-    return function
-
-
-def _extra(equation: Equation, u: Any, v: Any) -> list[ufl.Form]:
-    V = equation.state.ufl_function_space()
+def _extra(equation: Equation, u: Expr, v: Expr) -> list[ufl.Form]:
+    V = equation.u.ufl_function_space()
     for form in equation.extra(ufl.TrialFunction(V), ufl.TestFunction(V)):
         gradients = ufl.algorithms.extract_type(
             ufl.algorithms.expand_derivatives(form), ufl.classes.Grad
         )
         if any(ufl.algorithms.extract_arguments(gradient) for gradient in gradients):
             raise ValueError(
-                f"{equation.of('extra_form')} differentiates u or v, which are constant on each "
-                "cell with discretization='fv'. Use discretization='upwind'."
+                f"{argument('extra_form', equation.name)} differentiates u or v, which are "
+                "constant on each cell with discretization='fv'. Use discretization='upwind'."
             )
     return equation.extra(u, v)
 
 
-def _is_positive(form: ufl.Form, mesh: Any) -> bool:
+def _is_positive(form: ufl.Form, mesh: Mesh) -> bool:
     return mesh.comm.allreduce(fem.assemble_scalar(_jit.form(form))) > 0
 
 
-def _check_orthogonal(offset: Any, flux: Any, mesh: Any) -> None:
+def _check_orthogonal(offset: Expr, flux: Expr, mesh: Mesh) -> None:
     """Two points give the flux only if they lie along Dn."""
     cosine_squared = ufl.dot(offset, flux) ** 2 / (ufl.dot(offset, offset) * ufl.dot(flux, flux))
     excess = ufl.max_value(1 - cosine_squared - 1e-8, 0)
@@ -105,7 +93,7 @@ def _check_orthogonal(offset: Any, flux: Any, mesh: Any) -> None:
         )
 
 
-def _check_robin(denominator: Any, ds: ufl.Measure, name: str, mesh: Any) -> None:
+def _check_robin(denominator: Expr, ds: ufl.Measure, name: str, mesh: Mesh) -> None:
     if _is_positive(ufl.conditional(denominator <= 0, 1, 0) * ds(domain=mesh), mesh):
         raise ValueError(
             f"alpha of {name} is too negative for discretization='fv' on this mesh. Refine it "
@@ -113,7 +101,7 @@ def _check_robin(denominator: Any, ds: ufl.Measure, name: str, mesh: Any) -> Non
         )
 
 
-def _check_neighbours(mesh: Any) -> None:
+def _check_neighbours(mesh: Mesh) -> None:
     topology = mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     cells = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)

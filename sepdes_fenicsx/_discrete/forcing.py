@@ -16,47 +16,46 @@ from math import factorial
 import numpy as np
 
 from .._contracts import Propagator
-from .._linalg import kernels
-from .._linalg.kernels import Block
-from .model import Model
+from .._linalg import Block, Map, Product, kernels
+from .linear import Linear
 
 
 class Forcing:
     """g₀ and g₁ of the current step, for one block of paths."""
 
-    def __init__(self, model: Model, step: float, paths: int) -> None:
-        self._model, self._step, self._paths = model, step, paths
-        self.timed = any(data.timed for data in model.boundary)
+    def __init__(self, linear: Linear, step: float, paths: int) -> None:
+        self._linear, self._step, self._paths = linear, step, paths
+        self._timed, self._unknowns = linear.timed, linear.unknowns
         # These caches hold no reference to self: a cycle would keep finished blocks in memory.
-        self._at = at = functools.lru_cache(2)(functools.partial(_evaluate, model))
-        self._between = functools.lru_cache(1)(functools.partial(_between, model, at))
-        self._span: tuple[float, ...] = (0.0, step) if self.timed else (0.0,)
+        self._at = at = functools.lru_cache(2)(linear.data)
+        self._between = functools.lru_cache(1)(functools.partial(_between, linear, at))
+        self._span: tuple[float, ...] = (0.0, step) if self._timed else (0.0,)
         self._wide: list[Block] = []
         self._responses: dict[float, Block] = {}
         self._lifts: dict[float, list[tuple[Block | None, Block]]] = {}
 
     def impose(self, u: Block, t: float) -> None:
         """Makes u a state at time t: sets its Dirichlet nodes, its weight and its clock."""
-        model = self._model
-        if not model.tail:
-            u[model.fixed] = 0
+        fixed = self._unknowns.fixed
+        if not self._unknowns.tail:
+            u[fixed] = 0
             return
-        u[model.fixed] = self._at(t if self.timed else 0.0)[0][model.fixed]
+        u[fixed] = self._at(t if self._timed else 0.0)[0][fixed]
         u[-2], u[-1] = 1, 0
 
     def begin(self, start: float, end: float) -> None:
         """Moves on to the step between these times."""
-        if self.timed:
+        if self._timed:
             self._span, self._wide, self._lifts = (start, end), [], {}
 
     def apply(self, u: Block) -> Block:
         """A u."""
         out = kernels.empty(*u.shape)
-        out[:-2] = self._model.operator.apply(u[:-2], plus=self._terms(u[-2], u[-1]))
+        out[:-2] = self._linear.pencil.apply(u[:-2], plus=self._terms(u[-2], u[-1]))
         out[-2], out[-1] = 0, u[-2] / self._step
         return out
 
-    def solve(self, resolvent: Callable[..., Block], gamma: float, v: Block) -> Block:
+    def solve(self, resolvent: Product, gamma: float, v: Block) -> Block:
         """(I − γA)⁻¹ v."""
         out = kernels.empty(*v.shape)
         out[-2], out[-1] = v[-2], v[-1] + gamma / self._step * v[-2]
@@ -64,22 +63,22 @@ class Forcing:
         resolvent(kernels.combine([(1, v[:-2]), *terms], out[:-2]), out=out[:-2])
         return out
 
-    def response(self, linear: Propagator, dt: float) -> Block | None:
+    def response(self, nodal: Propagator, dt: float) -> Block | None:
         """dt φ₁(dt A) g₀, if there are data and they stand still: then one serves all steps."""
-        if self.timed or not self._model.tail:
+        if self._timed or not self._unknowns.tail:
             return None
         response = np.zeros_like(self._g[0])
         self._lifted(dt, once=True)
-        self._forced(linear, dt, [response], [np.ones((1, 1))], None, response)
+        self._forced(nodal, dt, [response], [np.ones((1, 1))], None, response)
         return response
 
     def propagate(
         self,
-        linear: Propagator,
+        nodal: Propagator,
         response: Block | None,
         dt: float,
         vectors: Sequence[Block],
-        jacobian: Callable[[Block], Block] | None,
+        jacobian: Map | None,
     ) -> Block:
         """Σ φ_k(dt A) v_k, given the propagator of the nodes alone."""
         nodes, paths = [v[:-2] for v in vectors], vectors[0].shape[1]
@@ -89,27 +88,29 @@ class Forcing:
         clocks[1:] += dt / self._step * weights[:-1]
         out = kernels.empty(*vectors[0].shape)
         if response is None or weights[1:].any() or paths != self._paths:
-            self._forced(linear, dt, nodes, [weights, clocks], jacobian, out[:-2])
+            self._forced(nodal, dt, nodes, [weights, clocks], jacobian, out[:-2])
         else:
             if dt not in self._responses:
                 self._responses[dt] = _widen(response, paths)
-            kernels.combine([(1, linear(*nodes)), (weights[0], self._responses[dt])], out[:-2])
+            kernels.combine([(1, nodal(*nodes)), (weights[0], self._responses[dt])], out[:-2])
         taylor = [1 / factorial(k) for k in range(len(weights))]
         out[-2], out[-1] = taylor @ weights, taylor @ clocks
         return out
 
     def _forced(
         self,
-        linear: Propagator,
+        nodal: Propagator,
         dt: float,
         vectors: Sequence[Block],
         derivatives: Sequence[np.ndarray],
-        jacobian: Callable[[Block], Block] | None,
+        jacobian: Map | None,
         out: Block,
     ) -> None:
         """Derivative k of the factor of g adds φ_{k+1}(dt A) dt g."""
         paths = out.shape[1]
-        arguments: list[list] = [[(1, v)] for v in vectors] + [[], []]
+        arguments: list[list[kernels.Term]] = [[] for _ in range(len(vectors) + 2)]
+        for terms, v in zip(arguments, vectors, strict=False):
+            terms.append((1, v))
         direct = []
         for (lift, source), factors in zip(self._lifted(dt), derivatives, strict=False):
             for k in np.flatnonzero(factors.any(axis=1)):
@@ -124,7 +125,7 @@ class Forcing:
         while not arguments[-1]:
             arguments.pop()
         blocks = [kernels.combine(terms) if terms else np.zeros_like(out) for terms in arguments]
-        kernels.combine([(1, linear(*blocks)), *direct], out)
+        kernels.combine([(1, nodal(*blocks)), *direct], out)
 
     def _lifted(self, dt: float, once: bool = False) -> list[tuple[Block | None, Block]]:
         """Each dt g as source − dt A ℓ, in pairs (ℓ, source).
@@ -133,12 +134,12 @@ class Forcing:
         source have the size of the data. Factors that serve only `once` are not kept.
         """
         if dt not in self._lifts:
-            operator = self._model.operator
-            if dt * operator._decay_bound < 4:
+            pencil = self._linear.pencil
+            if dt * pencil.range.decay < 4:
                 self._lifts[dt] = [(None, dt * g) for g in self._g]
             else:
-                gamma = dt / max(1.0, 2 * dt * operator._growth(dt))
-                solve = (operator._factorise if once else operator.resolvent)(gamma)
+                gamma = dt / max(1.0, 2 * dt * pencil.range.growth(dt))
+                solve = (pencil.factorise if once else pencil.resolvent)(gamma)
                 lifts = [solve(gamma * g) for g in self._g]
                 self._lifts[dt] = [(lift, dt / gamma * lift) for lift in lifts]
         return self._lifts[dt]
@@ -153,32 +154,19 @@ class Forcing:
         return self._between(*self._span)
 
 
-def _between(model: Model, at: Callable, start: float, end: float | None = None) -> list[Block]:
+def _between(
+    linear: Linear,
+    at: Callable[[float], tuple[Block, Block]],
+    start: float,
+    end: float | None = None,
+) -> list[Block]:
     """g₀, and g₁ if the data move."""
     values, g = at(start)
     if end is None:
         return [g]
     later_values, later_g = at(end)
     rate = (later_values - values) / (end - start)
-    return [g + rate - _coupling(model, rate), later_g - g]
-
-
-def _evaluate(model: Model, t: float) -> tuple[Block, Block]:
-    """The Dirichlet values, and the forcing that the data would give if they stood still."""
-    parts = zip(*(data.at(t) for data in model.boundary), strict=True)
-    values, load = (np.concatenate(part)[:, None] for part in parts)
-    g = load - model.stiffness @ values
-    model._solve_free(g, g)
-    return values, g - _coupling(model, np.repeat(model.shifts, model.size)[:, None] * values)
-
-
-def _coupling(model: Model, values: Block) -> Block | float:
-    """What values at the Dirichlet nodes project to on the others."""
-    if not model.coupled:
-        return 0.0
-    load = model.mass @ values
-    model._solve_free(load, load)
-    return load
+    return [g + rate - linear.coupling(rate), later_g - g]
 
 
 def _widen(column: Block, paths: int) -> Block:

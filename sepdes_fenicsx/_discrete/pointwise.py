@@ -2,7 +2,8 @@
 
 import ctypes
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -10,13 +11,10 @@ from dolfinx import fem
 from ufl import classes as uc
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from .._equation.sampled import Sampled
-from .._equation.symbols import Expr
-from .._linalg import kernels, native
-from .._linalg.kernels import Block
-
-if TYPE_CHECKING:
-    from .space import Space
+from .._equation import Expr, Sampled
+from .._linalg import Block, kernels, native
+from .._parallel import together
+from .points import Points
 
 _OPERATORS = {
     uc.Sum: "{} + {}",
@@ -79,7 +77,7 @@ void evaluate(int64_t n, int64_t w, double t, const double *number, double *cons
 
 
 class Pointwise:
-    """An expression in x, `time`, data and symbols, at the points (or `rows`) of a space.
+    """An expression in x, `time`, data and symbols, at the points, or at some `rows` of them.
 
     Each of `blocks` stands for a block that is passed at each call; each of `fields` for an
     array over the points, fetched once if it is used.
@@ -89,15 +87,15 @@ class Pointwise:
         self,
         expression: Expr,
         name: str,
-        space: "Space",
+        points: Points,
         time: fem.Constant,
         blocks: Sequence[Expr] = (),
         fields: Mapping[Expr, Callable[[], np.ndarray]] | None = None,
-        rows: Any = slice(None),
+        rows: np.ndarray | slice = slice(None),
     ) -> None:
-        self._name, self._space, self._time, self._rows = name, space, time, rows
+        self._name, self._points, self._time, self._rows = name, points, time, rows
         self._blocks, self._fields = {b: j for j, b in enumerate(blocks)}, fields or {}
-        self._size = len(space.points[0, rows])
+        self._size = len(points.x[0, rows])
         self._numbers: list[float] = []
         self._inputs: list[int | np.ndarray] = []
         self._statements: list[str] = []
@@ -117,7 +115,7 @@ class Pointwise:
     def __call__(
         self,
         t: float,
-        blocks: Sequence[Any] = (),
+        blocks: Sequence[Block] = (),
         out: Block | None = None,
         plus: Block | None = None,
     ) -> Block:
@@ -151,7 +149,7 @@ class Pointwise:
         if node in self._fields:
             return self._field(self._fields[node]())
         if isinstance(base, uc.SpatialCoordinate):
-            return self._field(self._space.points[index])
+            return self._field(self._points.x[index])
         if isinstance(node, uc.Zero | uc.ScalarValue) or isinstance(base, fem.Constant):
             # Numbers stay out of the code, so that a change of parameters compiles nothing.
             self._numbers.append(float(base.value[index] if index else node))
@@ -165,7 +163,7 @@ class Pointwise:
         on_cells = any(isinstance(t, uc.Coefficient) for t in terminals)
         known = type(node) in _OPERATORS
         if fixed and (on_cells or not known) and not isinstance(node, uc.Condition):
-            return self._field(self._space._sample(node))
+            return self._field(self._points.sample(node))
         if not known:
             raise ValueError(
                 f"{self._name} must be pointwise in the unknowns and free of the Bessel "
@@ -186,11 +184,26 @@ class Pointwise:
 
 
 def at_points(
-    data: Expr | Sampled, name: str, space: "Space", time: fem.Constant, rows: Any = slice(None)
+    data: Expr | Sampled,
+    name: str,
+    points: Points,
+    time: fem.Constant,
+    rows: np.ndarray | slice = slice(None),
 ) -> Callable[[float], np.ndarray]:
     """Scalar data as a function from the time to its values at the points."""
     if isinstance(data, Sampled):
-        x = space.points[:, rows]
+        x = points.x[:, rows]
         return lambda t: data(x.copy(), t) if x.size else np.empty(0)
-    compiled = Pointwise(data, name, space, time, rows=rows)
+    compiled = Pointwise(data, name, points, time, rows=rows)
     return lambda t: compiled(t)[:, 0]
+
+
+def finite_at_points(
+    data: Expr | Sampled, name: str, points: Points, time: fem.Constant, comm: MPI.Intracomm
+) -> np.ndarray:
+    """Scalar data at the points, at time 0."""
+    at = at_points(data, name, points, time)
+    with together(comm):
+        if not np.isfinite(values := at(0.0)).all():
+            raise ValueError(f"{name} is not finite at some points of the mesh. Correct it.")
+    return values

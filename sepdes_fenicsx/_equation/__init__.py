@@ -1,1 +1,10 @@
 """The equation and its data, in UFL."""
+
+from .boundary import Dirichlet, Neumann, Part, Robin
+from .darcy import darcy
+from .data import datum, depends, expression
+from .equations import Equation, Equations, argument, derivative, is_random
+from .problem import Problem
+from .sampled import OnFacets, Sampled
+from .species import Species
+from .symbols import Data, Expr, Field, Function, Time

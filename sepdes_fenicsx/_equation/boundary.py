@@ -2,39 +2,42 @@
 
 import numbers
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._mesh.domain import Domain
+from .._mesh import Domain, Where, facet_entities
 from .._parallel import together
 from .data import boundary_coefficient, datum
 from .sampled import Sampled
-from .symbols import Expr
+from .symbols import Data, Expr
 
 
 @dataclass(frozen=True, eq=False)
 class Dirichlet:
     """X = g."""
 
-    g: Any
+    g: Data
 
 
 @dataclass(frozen=True, eq=False)
 class Neumann:
     """D∇X·n = g, with the outer normal n: a positive g flows in."""
 
-    g: Any = 0.0
+    g: Data = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Robin:
     """D∇X·n + αX = g, with α of either sign."""
 
-    alpha: Any
-    g: Any = 0.0
+    alpha: Data
+    g: Data = 0.0
+
+
+type Condition = Dirichlet | Neumann | Robin
+type Boundary = Condition | dict[Where | None, Condition] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +58,12 @@ class Part:
         return ufl.Measure("ds", subdomain_data=subdomain, subdomain_id=1, metadata=metadata)
 
 
-def parts(boundary: Any, domain: Domain, time: fem.Constant, name: str) -> list[Part]:
+def parts(boundary: Boundary, domain: Domain, time: fem.Constant, name: str) -> list[Part]:
     """The user's conditions, located and checked. Neumann(0) holds elsewhere."""
     if boundary is None:
         return []
     conditions = boundary if isinstance(boundary, dict) else {None: boundary}
-    found: list[tuple[Any, Part]] = []
+    found: list[tuple[Condition, Part]] = []
     for where, condition in conditions.items():
         label = name if where is None else f"{name}[{getattr(where, '__name__', where)!r}]"
         if not isinstance(condition, Dirichlet | Neumann | Robin):
@@ -81,8 +84,10 @@ def parts(boundary: Any, domain: Domain, time: fem.Constant, name: str) -> list[
     return [part for _, part in found]
 
 
-def _part(condition: Any, facets: np.ndarray, domain: Domain, time: Any, name: str) -> Part:
-    entities = domain._facet_entities(facets)
+def _part(
+    condition: Condition, facets: np.ndarray, domain: Domain, time: fem.Constant, name: str
+) -> Part:
+    entities = facet_entities(domain.mesh, facets)
     alpha = None
     if isinstance(condition, Robin):
         alpha = boundary_coefficient(condition.alpha, domain, f"alpha of {name}", facets)
@@ -91,7 +96,7 @@ def _part(condition: Any, facets: np.ndarray, domain: Domain, time: Any, name: s
     return Part(name, facets, entities, isinstance(condition, Dirichlet), alpha, g)
 
 
-def _same(first: Any, second: Any) -> bool:
+def _same(first: Condition, second: Condition) -> bool:
     return type(first) is type(second) and all(
         a is b or (isinstance(a, numbers.Real) and isinstance(b, numbers.Real) and a == b)
         for a, b in zip(vars(first).values(), vars(second).values(), strict=True)

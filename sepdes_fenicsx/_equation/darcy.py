@@ -1,7 +1,5 @@
 """Steady Darcy flow, q = −(k/μ)∇p and ∇·q = 0, by lowest-order mixed finite elements."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import basix
@@ -17,10 +15,10 @@ from petsc4py import PETSc
 
 from .. import _jit
 from .._errors import ToleranceError, positive
-from .._mesh.domain import Domain, as_domain
+from .._mesh import Domain, Where, as_domain
 from .._parallel import together
-from .data import boundary_coefficient, coefficient, evaluate
-from .symbols import Expr
+from .data import boundary_coefficient, elliptic
+from .symbols import Data, Expr
 
 PREFIX = "sepdes_darcy_"
 _DEGREE = 4  # of the quadrature
@@ -32,7 +30,12 @@ class Velocity(fem.Function):
     pressure: fem.Function
 
 
-def darcy(domain: Any, permeability: Any, pressure: dict, viscosity: float = 1.0) -> Velocity:
+def darcy(
+    domain: Domain | dolfinx.mesh.Mesh,
+    permeability: Data,
+    pressure: dict[Where, Data],
+    viscosity: float = 1.0,
+) -> Velocity:
     """The flow that the given boundary pressures drive. No fluid crosses the other boundaries.
 
     Args:
@@ -96,40 +99,14 @@ def darcy(domain: Any, permeability: Any, pressure: dict, viscosity: float = 1.0
     return velocity
 
 
-def _permeability(value: Any, domain: Domain) -> Expr:
-    mesh, gdim = domain.mesh, domain.mesh.geometry.dim
+def _permeability(value: Data, domain: Domain) -> Expr:
+    gdim = domain.mesh.geometry.dim
     if isinstance(value, np.ndarray | list | tuple):
         array = np.asarray(value)
         if array.dtype.kind in "iuf" and array.ndim and array.shape != (gdim, gdim):
-            value = _by_cell(array, domain)
-    k = coefficient(value, domain, "permeability", [(), (gdim, gdim)])
-    samples = evaluate(k, mesh, basix.make_quadrature(mesh.basix_cell(), _DEGREE)[0])
-    with together(mesh.comm):
-        if not np.isfinite(samples).all():
-            raise ValueError("permeability is not finite in some cells. Correct its values.")
-        if k.ufl_shape:
-            samples = np.linalg.eigvalsh(samples + samples.mT) / 2
-        if (samples <= 0).any():
-            raise ValueError(
-                f"permeability must be positive (definite), but reaches {samples.min():g}. Give "
-                "impermeable rock a small positive value, or leave it out of the mesh."
-            )
-    return k
-
-
-def _by_cell(array: np.ndarray, domain: Domain) -> fem.Function:
-    topology, gdim, parents = domain.mesh.topology, domain.mesh.geometry.dim, domain._parents
-    cells, count = topology.original_cell_index, topology.index_map(topology.dim).size_global
-    if parents is not None:
-        cells, count = parents[cells], int(parents[-1]) + 1
-    if array.shape not in ((count,), (count, gdim, gdim)):
-        raise ValueError(
-            f"permeability has the shape {array.shape}. Give one value for each cell, in the shape "
-            f"({count},) or ({count}, {gdim}, {gdim}), or one {gdim} × {gdim} tensor."
-        )
-    k = fem.Function(fem.functionspace(domain.mesh, ("DG", 0, array.shape[1:])))
-    k.x.array.reshape(-1, *array.shape[1:])[k.function_space.dofmap.list[:, 0]] = array[cells]
-    return k
+            value = domain.cell_data(array, "permeability")
+    remedy = "Give impermeable rock a small positive value, or leave it out of the mesh."
+    return elliptic(value, domain, "permeability", 1, remedy)
 
 
 def _check_components(domain: Domain, open_facets: np.ndarray) -> None:
@@ -154,7 +131,7 @@ def _check_components(domain: Domain, open_facets: np.ndarray) -> None:
                 )
 
 
-def _check_surface(V: Any, domain: Domain) -> None:
+def _check_surface(V: fem.FunctionSpace, domain: Domain) -> None:
     """On a surface, DOLFINx's fluxes are continuous only between cells that face the same way."""
     outflow = fem.assemble_vector(_jit.form(ufl.div(ufl.TestFunction(V)) * ufl.dx(degree=_DEGREE)))
     outflow.scatter_reverse(la.InsertMode.add)
@@ -167,7 +144,9 @@ def _check_surface(V: Any, domain: Domain) -> None:
         )
 
 
-def _solve(a: fem.Form, L: fem.Form, no_flow: fem.DirichletBC, W: Any) -> fem.Function:
+def _solve(
+    a: fem.Form, L: fem.Form, no_flow: fem.DirichletBC, W: fem.FunctionSpace
+) -> fem.Function:
     """A direct solve of the scaled system, refined until each cell balances to rounding."""
     comm = W.mesh.comm
     A = dolfinx.fem.petsc.assemble_matrix(a, bcs=[no_flow])

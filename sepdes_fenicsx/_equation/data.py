@@ -3,16 +3,16 @@
 from collections.abc import Collection, Sequence
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from .. import _jit
-from .._mesh.domain import Domain
+from .._mesh import Domain, Where, evaluate
 from .._parallel import together
 from .functions import call, is_function, needs_numbers, parameters
 from .sampled import OnFacets, Sampled, Shape, check_shape, in_ufl
-from .symbols import Expr
+from .symbols import Data, Expr
 
 
 def depends(expression: Expr, symbol: Expr) -> bool:
@@ -20,7 +20,11 @@ def depends(expression: Expr, symbol: Expr) -> bool:
 
 
 def datum(
-    value: Any, domain: Domain, name: str, shapes: Sequence[Shape], time: fem.Constant | None = None
+    value: Data,
+    domain: Domain,
+    name: str,
+    shapes: Sequence[Shape],
+    time: fem.Constant | None = None,
 ) -> Expr | Sampled:
     """`value` in UFL if that is possible. Without `time`, it may not depend on t."""
     if isinstance(value, dict):
@@ -58,13 +62,35 @@ def datum(
 
 
 def coefficient(
-    value: Any, domain: Domain, name: str, shapes: Sequence[Shape], degree: int = 1
+    value: Data, domain: Domain, name: str, shapes: Sequence[Shape], degree: int = 1
 ) -> Expr:
     """Time-independent data as a UFL expression with one of the given shapes."""
     return in_ufl(datum(value, domain, name, shapes), domain, degree)
 
 
-def boundary_coefficient(value: Any, domain: Domain, name: str, facets: np.ndarray) -> Expr:
+def elliptic(value: Data, domain: Domain, name: str, degree: int, remedy: str) -> Expr:
+    """A positive scalar coefficient, or a positive definite matrix."""
+    mesh, dim = domain.mesh, domain.mesh.geometry.dim
+    D = coefficient(value, domain, name, [(), (dim, dim)], degree)
+    lowest = evaluate(D, mesh, basix.make_quadrature(mesh.basix_cell(), 3)[0])
+    lowest = lowest[:1, :1] if isinstance(D, fem.Constant) else lowest
+    with together(mesh.comm):
+        if not np.isfinite(lowest).all():
+            raise ValueError(f"{name} is not finite in some cells. Correct its values.")
+        if D.ufl_shape:
+            # On a surface or a line, a tensor may vanish across it.
+            spectrum = np.linalg.eigvalsh(lowest + lowest.mT) / 2
+            negative = spectrum[..., 0] < -1e-12 * spectrum[..., -1]
+            lowest = np.where(negative, spectrum[..., 0], spectrum[..., dim - mesh.topology.dim])
+        if not (lowest > 0).all():
+            raise ValueError(
+                f"{name} is not elliptic: it must be positive (definite), but its smallest "
+                f"eigenvalue is {lowest.min():g}. {remedy}"
+            )
+    return D
+
+
+def boundary_coefficient(value: Data, domain: Domain, name: str, facets: np.ndarray) -> Expr:
     """Time-independent scalar data on these facets, as UFL."""
     data = datum(value, domain, name, [()])
     if not isinstance(data, Sampled):
@@ -98,17 +124,7 @@ def expression(value: Any, domain: Domain, name: str, shapes: Sequence[Shape]) -
     return value
 
 
-def evaluate(expression: Expr, mesh: Any, points: np.ndarray) -> np.ndarray:
-    """Values at reference points of each owned cell: cells × points × shape."""
-    cells = mesh.topology.index_map(mesh.topology.dim).size_local
-    if isinstance(expression, fem.Constant):
-        return np.broadcast_to(expression.value, (cells, len(points), *expression.ufl_shape))
-    compiled = _jit.expression(expression, points, mesh.comm)
-    values = compiled.eval(mesh, np.arange(cells, dtype=np.int32))
-    return values.reshape(cells, len(points), *expression.ufl_shape)
-
-
-def indicators(regions: Collection[Any], domain: Domain, name: str) -> list[fem.Function]:
+def indicators(regions: Collection[Where], domain: Domain, name: str) -> list[fem.Function]:
     """For each region, the function that is 1 on it. Each cell must be in exactly one."""
     V = fem.functionspace(domain.mesh, ("DG", 0))
     functions = [fem.Function(V) for _ in regions]
@@ -126,7 +142,11 @@ def indicators(regions: Collection[Any], domain: Domain, name: str) -> list[fem.
 
 
 def _by_region(
-    values: dict, domain: Domain, name: str, shapes: Sequence[Shape], time: fem.Constant | None
+    values: dict[Where, Data],
+    domain: Domain,
+    name: str,
+    shapes: Sequence[Shape],
+    time: fem.Constant | None,
 ) -> Expr:
     pieces = []
     for where, value in values.items():
@@ -170,12 +190,13 @@ def _with_numbers(node: Expr, *operands: Expr) -> Expr:
         numbers = operands
     else:
         numbers = tuple(map(_as_number, operands))
+    # UFL offers this method to its users, despite the underscore.
     same = all(a is b for a, b in zip(numbers, node.ufl_operands, strict=True))
     return node if same else node._ufl_expr_reconstruct_(*numbers)
 
 
-def _constant_or_tensor(value: Any, domain: Domain) -> Expr:
-    def symbolic(item: Any) -> bool:
+def _constant_or_tensor(value: Data, domain: Domain) -> Expr:
+    def symbolic(item: object) -> bool:
         if isinstance(item, np.ndarray) and item.dtype == object:
             return symbolic(item.tolist())
         if isinstance(item, list | tuple):

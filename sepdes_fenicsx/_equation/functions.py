@@ -3,18 +3,20 @@
 import contextlib
 import inspect
 import traceback
-from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Any
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any, TypeGuard
 
 import numpy as np
 import ufl
 
+from .symbols import Function
 
-def is_function(value: Any) -> bool:
+
+def is_function(value: object) -> TypeGuard[Function]:
     return callable(value) and not isinstance(value, ufl.core.expr.Expr | ufl.Form)
 
 
-def parameters(function: Callable[..., Any], name: str, known: Collection[str]) -> list[str]:
+def parameters(function: Function, name: str, known: Collection[str]) -> list[str]:
     """Which of `known` the function takes. Parameters with other names must have defaults."""
     try:
         signature = inspect.signature(function).parameters.values()
@@ -32,11 +34,11 @@ def parameters(function: Callable[..., Any], name: str, known: Collection[str]) 
     return [p.name for p in named if p.name in known and (p.default is p.empty or p.name in always)]
 
 
-def call(function: Callable[..., Any], names: Sequence[str], values: dict[str, Any]) -> Any:
+def call(function: Function, names: Sequence[str], values: Mapping[str, object]) -> Any:
     return function(**{name: values[name] for name in names})
 
 
-def needs_numbers(function: Callable[..., Any], names: Sequence[str]) -> bool:
+def needs_numbers(function: Function, names: Sequence[str]) -> bool:
     """Whether it does what runs on UFL symbols with another meaning: `x[0] == 0`, `np.mean(u)`."""
     witness = _Witness()
     with contextlib.suppress(Exception):  # UFL's own functions reject the witness.
@@ -49,7 +51,7 @@ class _Witness(np.lib.mixins.NDArrayOperatorsMixin):
 
     misled = False
 
-    def __array_ufunc__(self, ufunc: np.ufunc, *_: Any, **__: Any) -> "_Witness":
+    def __array_ufunc__(self, ufunc: np.ufunc, *_: object, **__: object) -> "_Witness":
         if ufunc in (np.equal, np.not_equal):
             # UFL compares operands too, which is no fault of the function.
             modules = (
@@ -58,11 +60,11 @@ class _Witness(np.lib.mixins.NDArrayOperatorsMixin):
             self.misled |= not any(module.startswith("ufl.") for module in modules)
         return self
 
-    def __array_function__(self, function: Any, *_: Any) -> "_Witness":
+    def __array_function__(self, function: object, *_: object) -> "_Witness":
         self.misled |= function not in (np.dot, np.ones_like, np.zeros_like)
         return self
 
-    def __getitem__(self, _: Any) -> "_Witness":
+    def __getitem__(self, _: object) -> "_Witness":
         return self
 
     def __iter__(self) -> Iterator["_Witness"]:

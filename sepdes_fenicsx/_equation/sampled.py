@@ -1,19 +1,19 @@
 """Data written in NumPy, and how they enter UFL forms."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import basix
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
-from .._mesh.domain import Domain
+from .._mesh import Domain
 from .._parallel import together
 from .functions import call
-from .symbols import Expr
+from .symbols import Expr, Function
 
 type Shape = tuple[int, ...]
 
@@ -22,12 +22,12 @@ type Shape = tuple[int, ...]
 class Sampled:
     """Data that only NumPy can evaluate: a function of points (3 × n) and time."""
 
-    function: Callable[..., Any]
+    function: Function
     name: str
     shapes: Sequence[Shape]
     parameters: Sequence[str]
 
-    def __call__(self, x: np.ndarray, t: float = 0.0, **others: Any) -> np.ndarray:
+    def __call__(self, x: np.ndarray, t: float = 0.0, **others: object) -> np.ndarray:
         """The values, with one last axis over the points."""
         values = self.unchecked(x, t, **others)
         if not np.isfinite(values).all():
@@ -35,13 +35,15 @@ class Sampled:
             raise ValueError(f"{self.name} is not finite at x = {where}. Correct the function.")
         return values
 
-    def unchecked(self, x: np.ndarray, t: float = 0.0, **others: Any) -> np.ndarray:
+    def unchecked(self, x: np.ndarray, t: float = 0.0, **others: object) -> np.ndarray:
         with np.errstate(all="ignore"):
             values = call(self.function, self.parameters, {"x": x, "t": t, **others})
         return _stack(values, x.shape[1], self.shapes, self.name)
 
 
-def in_ufl(data: Expr | Sampled, domain: Domain, degree: int = 1, where: Any = slice(None)) -> Expr:
+def in_ufl(
+    data: Expr | Sampled, domain: Domain, degree: int = 1, where: np.ndarray | slice = slice(None)
+) -> Expr:
     """NumPy data as a polynomial on each of the cells `where`; UFL data as it is."""
     if not isinstance(data, Sampled):
         return data
@@ -84,7 +86,7 @@ def in_ufl(data: Expr | Sampled, domain: Domain, degree: int = 1, where: Any = s
 class OnFacets:
     """NumPy data as a continuous `function`, which `update` samples on the given facets alone."""
 
-    def __init__(self, data: Sampled, mesh: Any, facets: np.ndarray, degree: int) -> None:
+    def __init__(self, data: Sampled, mesh: Mesh, facets: np.ndarray, degree: int) -> None:
         V = fem.functionspace(mesh, ("Lagrange", degree))
         self.function, self._data = fem.Function(V), data
         self._dofs = fem.locate_dofs_topological(V, mesh.topology.dim - 1, facets)
@@ -95,8 +97,8 @@ class OnFacets:
             self.function.x.array[self._dofs] = self._data(self._x.copy(), t)
 
 
-def _stack(values: Any, count: int, shapes: Sequence[Shape], name: str) -> np.ndarray:
-    def spread(item: Any) -> np.ndarray:
+def _stack(values: object, count: int, shapes: Sequence[Shape], name: str) -> np.ndarray:
+    def spread(item: object) -> np.ndarray:
         if isinstance(item, list | tuple):
             return np.stack([spread(part) for part in item])
         if isinstance(item, ufl.core.expr.Expr) or np.asarray(item).dtype == object:

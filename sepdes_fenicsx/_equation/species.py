@@ -1,23 +1,26 @@
-"""One unknown field: what the user says of it, and its equation in UFL."""
+"""What the user says of each unknown field, and the checks that make equations of it."""
 
 import numbers
 import warnings
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import basix
-import numpy as np
+import basix.ufl
 import ufl
-from dolfinx import fem
 
-from .. import forms
+from .. import _registry
+from .._contracts import Noise
 from .._errors import choice, number
-from .._mesh.domain import Domain
-from .._parallel import together
+from .._mesh import Domain, with_groups
 from . import boundary, data, functions
+from .boundary import Boundary
+from .equations import Equation, Equations, ExtraForm, Wiener, argument
 from .sampled import Sampled
-from .symbols import Expr
+from .symbols import Data, Expr, Time, Unknown
+
+type Symbols = Mapping[str, Expr]
+"""The names that a species' functions may take."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -28,161 +31,153 @@ class Species:
     `shares_noise_with` names the species whose W drives it too.
     """
 
-    diffusivity: Any = None
-    velocity: Any = None
+    diffusivity: Data = None
+    velocity: Data = None
     advection: str = "convective"
-    drift: Any = None
-    noise: Any = None
-    noise_coefficient: Any = None
-    boundary: Any = None
-    initial: Any = None
+    drift: Data = None
+    noise: Noise | str | None = None
+    noise_coefficient: Data = None
+    boundary: Boundary = None
+    initial: Data = None
     garding_shift: float | str = 0.0
     calculus: str | None = None
-    extra_form: Callable[[Any, Any], ufl.Form] | None = None
+    extra_form: ExtraForm | None = None
     shares_noise_with: str | None = None
 
 
-class Equation:
-    """The checked data of one species. `symbols` are the names that its functions may take."""
-
-    def __init__(
-        self, name: str | None, given: Species, domain: Domain, symbols: dict[str, Expr]
-    ) -> None:
-        self.name, self.domain, self._symbols = name, domain, symbols
-        self.state, time = symbols[name or "u"], symbols["t"]
-        self.diffusivity = self._diffusivity(given.diffusivity)
-        self.velocity = None
-        if given.velocity is not None:
-            shape = (domain.mesh.geometry.dim,)
-            self.velocity = data.coefficient(
-                given.velocity, domain, self.of("velocity"), [shape], 2
+def read(species: Mapping[str | None, Species], domain: Domain, calculus: str) -> Equations:
+    """The equations of these species. A scalar problem has one, whose name is None."""
+    mesh = domain.mesh
+    # Of degree 2, or UFL would simplify derivatives to zero before they can be refused.
+    V = ufl.FunctionSpace(mesh.ufl_domain(), basix.ufl.element("P", mesh.basix_cell(), 2))
+    symbols = {name or "u": Unknown(V) for name in species}
+    symbols |= {"x": ufl.SpatialCoordinate(mesh), "t": Time(mesh, 0.0)}
+    noises = {
+        name: Wiener(_registry.resolve("noise", one.noise), Unknown(V), Unknown(V))
+        for name, one in species.items()
+        if one.noise is not None
+    }
+    equations = []
+    for name, one in species.items():
+        shared = one.shares_noise_with
+        if shared is not None and (name in noises or shared not in noises):
+            raise ValueError(
+                f"Species {name!r} has shares_noise_with={shared!r}, so it must have no noise of "
+                f"its own and name a species that has one: {list(noises)}."
             )
-        form = choice(given.advection, self.of("advection"), ("convective", "conservative"))
-        self.conservative = form == "conservative"
-        self.boundary = boundary.parts(given.boundary, domain, time, self.of("boundary"))
-        for part in self.boundary:
-            flux = not part.dirichlet and (part.g is not None or part.alpha is not None)
-            if flux and self.diffusivity is None:
-                raise ValueError(
-                    f"{part.name} sets a diffusive flux, but there is no diffusion. "
-                    "Give a diffusivity, or use a Dirichlet condition."
-                )
-        self.drift = self._nemytskii(given.drift, self.of("drift"), 0)
-        self.noise_coefficient = self._nemytskii(
-            given.noise_coefficient, self.of("noise_coefficient"), 1
-        )
-        if given.noise_coefficient is not None and not (given.noise or given.shares_noise_with):
-            warnings.warn(
-                f"{self.of('noise_coefficient')} has no effect without a noise. Pass noise=...",
-                stacklevel=3,
+        noise, own = noises.get(shared or name), {"u": symbols[name or "u"], **symbols}
+        equations.append(_equation(name, one, domain, own, noise, one.calculus or calculus))
+    return Equations(domain, symbols["t"], equations, list(noises.values()))
+
+
+def _equation(
+    name: str | None,
+    given: Species,
+    domain: Domain,
+    symbols: Symbols,
+    noise: Wiener | None,
+    calculus: str,
+) -> Equation:
+    def of(keyword: str) -> str:
+        return argument(keyword, name)
+
+    u, D, q = symbols[name or "u"], given.diffusivity, given.velocity
+    absent = D is None or (name is not None and isinstance(D, numbers.Real) and D == 0)
+    remedy = "Correct it, or leave it out for no diffusion."
+    D = None if absent else data.elliptic(D, domain, of("diffusivity"), 2, remedy)
+    if q is not None:
+        q = data.coefficient(q, domain, of("velocity"), [(domain.mesh.geometry.dim,)], 2)
+    advection = choice(given.advection, of("advection"), ("convective", "conservative"))
+    parts = boundary.parts(given.boundary, domain, symbols["t"], of("boundary"))
+    for part in parts:
+        if absent and not part.dirichlet and (part.g is not None or part.alpha is not None):
+            raise ValueError(
+                f"{part.name} sets a diffusive flux, but there is no diffusion. "
+                "Give a diffusivity, or use a Dirichlet condition."
             )
-        self.initial = self._initial(given.initial)
-        self.random = isinstance(self.initial, Sampled) and "rng" in self.initial.parameters
-        self.shift = self._shift(given.garding_shift)
-        self.extra_form = given.extra_form
-        if self.extra_form is not None:
-            V = self.state.ufl_function_space()
-            self.extra(ufl.TrialFunction(V), ufl.TestFunction(V))
+    b = _term(given.noise_coefficient, domain, of("noise_coefficient"), symbols, 1)
+    if given.noise_coefficient is not None and noise is None:
+        message = f"{of('noise_coefficient')} has no effect without a noise. Pass noise=..."
+        warnings.warn(message, stacklevel=4)
+    return Equation(
+        name=name,
+        u=u,
+        diffusivity=D,
+        velocity=q,
+        conservative=advection == "conservative",
+        boundary=parts,
+        extra_form=_extra_form(given.extra_form, domain, of("extra_form"), u),
+        shift=_shift(given.garding_shift, of("garding_shift")),
+        drift=_term(given.drift, domain, of("drift"), symbols, 0),
+        noise=noise,
+        noise_coefficient=b if noise else ufl.as_ufl(0),
+        stratonovich=choice(calculus, "calculus", ("ito", "stratonovich")) != "ito",
+        initial=_initial(given.initial, domain, name, symbols["t"]),
+    )
 
-    def of(self, argument: str) -> str:
-        """How errors call an argument."""
-        return argument if self.name is None else f"{argument} of species {self.name!r}"
 
-    def diffusion(self, u: Any, v: Any) -> list[ufl.Form]:
-        return [] if self.diffusivity is None else [forms.diffusion(self.diffusivity, u, v)]
-
-    def advection(self, u: Any, v: Any) -> list[ufl.Form]:
-        form = forms.conservative_advection if self.conservative else forms.advection
-        return [] if self.velocity is None else [form(self.velocity, u, v)]
-
-    def robin(self, u: Any, v: Any) -> list[ufl.Form]:
-        return [forms.robin(p.alpha, u, v, p.ds()) for p in self.boundary if p.alpha is not None]
-
-    def extra(self, u: Any, v: Any) -> list[ufl.Form]:
-        if self.extra_form is None:
-            return []
-        name = self.of("extra_form")
-        form = self.extra_form(u, v) if functions.is_function(self.extra_form) else None
+def _extra_form(given: ExtraForm | None, domain: Domain, name: str, u: Expr) -> ExtraForm | None:
+    def checked(u: Expr, v: Expr) -> ufl.Form:
+        form = given(u, v) if functions.is_function(given) else None
         if not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
             raise TypeError(
                 f"{name} must be a function of (u, v) that returns a bilinear UFL form, such as "
                 "lambda u, v: 2 * u * v * ufl.dx."
             )
-        return [self.domain._with_groups(form, name)]
+        return with_groups(form, domain, name)
 
-    def _diffusivity(self, value: Any) -> Expr | None:
-        absent = self.name is not None and isinstance(value, numbers.Real) and value == 0
-        if value is None or absent:
-            return None
-        mesh, name = self.domain.mesh, self.of("diffusivity")
-        dim = mesh.geometry.dim
-        D = data.coefficient(value, self.domain, name, [(), (dim, dim)], 2)
-        values = data.evaluate(D, mesh, basix.make_quadrature(mesh.basix_cell(), 3)[0])
-        values = values[:1, :1] if isinstance(D, fem.Constant) else values
-        with together(mesh.comm):
-            lowest = values
-            if D.ufl_shape and np.isfinite(values).all():
-                # On a surface or a line, a tensor may vanish across it.
-                index = dim - mesh.topology.dim
-                spectrum = np.linalg.eigvalsh(values + values.swapaxes(-1, -2)) / 2
-                negative = spectrum[..., 0] < -1e-12 * spectrum[..., -1]
-                lowest = np.where(negative, spectrum[..., 0], spectrum[..., index])
-            if not (np.isfinite(lowest) & (lowest > 0)).all():
-                raise ValueError(
-                    f"{name} is not elliptic: its smallest eigenvalue is {lowest.min():g}. Make it "
-                    "positive (definite) everywhere, or leave it out for no diffusion."
-                )
-        return D
+    if given is None:
+        return None
+    checked(ufl.TrialFunction(V := u.ufl_function_space()), ufl.TestFunction(V))
+    return checked
 
-    def _nemytskii(self, value: Any, name: str, default: int) -> Expr:
-        """f or b as a scalar expression in the symbols."""
-        domain = self.domain
-        if value is None:
-            return ufl.as_ufl(default)
+
+def _term(value: Data, domain: Domain, name: str, symbols: Symbols, default: int) -> Expr:
+    """f or b as a scalar expression in the symbols."""
+    if value is None:
+        return ufl.as_ufl(default)
+    if isinstance(value, dict):
+        masks = data.indicators(value, domain, name)
+        pieces = [_term(v, domain, f"{name}[{k!r}]", symbols, default) for k, v in value.items()]
+        # A node between regions takes a share of each. Elsewhere a piece may be undefined.
+        return sum(ufl.conditional(m > 0, m * p, 0) for m, p in zip(masks, pieces, strict=True))
+    if not functions.is_function(value):
+        return data.expression(value, domain, name, [()])
+    names = functions.parameters(value, name, symbols)
+    if set(names) <= {"x"}:
+        return data.coefficient(value, domain, name, [()], 2)
+    try:
+        result = functions.call(value, names, symbols)
+        if functions.needs_numbers(value, names):
+            raise TypeError("it uses ==, != or a NumPy function, which mistake symbols")
+    except Exception as error:
+        raise TypeError(
+            f"{name} must be written in UFL, but it failed on UFL symbols ({error}). Use "
+            "ufl.sin, ufl.exp, ufl.max_value, ... in place of np.sin, math.exp, max, ..., "
+            "and ufl.conditional and ufl.eq in place of `if` and ==."
+        ) from error
+    return data.expression(result, domain, name, [()])
+
+
+def _initial(value: Data, domain: Domain, species: str | None, time: Time) -> Expr | Sampled | None:
+    name = argument("initial", species)
+    if hasattr(value, "mean") and hasattr(value, "observables"):
+        raise TypeError(f"{name} is an ensemble. Pass its .mean, or the result of one run.")
+    if hasattr(value, "final"):
+        value = getattr(value, "final", None)
         if isinstance(value, dict):
-            masks = data.indicators(value, domain, name)
-            pieces = [self._nemytskii(v, f"{name}[{k!r}]", default) for k, v in value.items()]
-            # A node between regions takes a share of each. Elsewhere a piece may be undefined.
-            return sum(ufl.conditional(m > 0, m * p, 0) for m, p in zip(masks, pieces, strict=True))
-        if not functions.is_function(value):
-            return data.expression(value, domain, name, [()])
-        names = functions.parameters(value, name, self._symbols)
-        if set(names) <= {"x"}:
-            return data.coefficient(value, domain, name, [()], 2)
-        try:
-            result = functions.call(value, names, self._symbols)
-            if functions.needs_numbers(value, names):
-                raise TypeError("it uses ==, != or a NumPy function, which mistake symbols")
-        except Exception as error:
-            raise TypeError(
-                f"{name} must be written in UFL, but it failed on UFL symbols ({error}). Use "
-                "ufl.sin, ufl.exp, ufl.max_value, ... in place of np.sin, math.exp, max, ..., "
-                "and ufl.conditional and ufl.eq in place of `if` and ==."
-            ) from error
-        return data.expression(result, domain, name, [()])
+            value = value[choice(species, f"{name}: the species", value)]
+    if functions.is_function(value):
+        names = functions.parameters(value, name, ("x", "t", "rng"))
+        if "rng" in names:
+            return Sampled(value, name, [()], names)
+    return None if value is None else data.datum(value, domain, name, [()], time)
 
-    def _initial(self, value: Any) -> Expr | Sampled | None:
-        name = self.of("initial")
-        if hasattr(value, "mean") and hasattr(value, "observables"):
-            raise TypeError(f"{name} is an ensemble. Pass its .mean, or the result of one run.")
-        if hasattr(value, "final"):
-            value = value.final
-            if isinstance(value, dict):
-                value = value[choice(self.name, f"{name}: the species", value)]
-        if functions.is_function(value):
-            names = functions.parameters(value, name, ("x", "t", "rng"))
-            if "rng" in names:
-                return Sampled(value, name, [()], names)
-        if value is None:
-            return None
-        return data.datum(value, self.domain, name, [()], self._symbols["t"])
 
-    def _shift(self, value: Any) -> float | None:
-        """c₀, or None to find it from the discrete form."""
-        name = self.of("garding_shift")
-        if isinstance(value, str):
-            choice(value, name, ["auto"])
-            return None
-        if number(value, name) < 0:
-            raise ValueError(f"{name} = {value!r} is negative. Use 'auto', or a number from 0 up.")
-        return float(value)
+def _shift(value: float | str, name: str) -> float | None:
+    if isinstance(value, str):
+        choice(value, name, ["auto"])
+        return None
+    if number(value, name) < 0:
+        raise ValueError(f"{name} = {value!r} is negative. Use 'auto', or a number from 0 up.")
+    return float(value)

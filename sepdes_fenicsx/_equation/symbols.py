@@ -3,15 +3,22 @@
 Otherwise math.cos(t) would freeze the time in silence, and UFL would recurse on math.exp(u).
 """
 
-from typing import Any, NoReturn
+from collections.abc import Callable, Mapping
+from typing import NoReturn
 
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from .._mesh import Where
 
 type Expr = ufl.core.expr.Expr
+type Function = Callable[..., object]
+"""A user's function, whose parameters are chosen by name."""
+type Data = ArrayLike | Expr | Function | Mapping[Where, Data] | None
 
 
-def _refuse(*_: Any) -> NoReturn:
+def _refuse(*_: object) -> NoReturn:
     raise TypeError("a symbol is not a number")
 
 

@@ -1,1 +1,8 @@
 """Linear algebra on blocks of paths."""
+
+from .brownian import Brownian, path_generator
+from .kernels import Block, Map, Product, combine
+from .matrix import Matrix
+from .operator import Operator, PencilOperator, PerPathOperator
+from .pencil import Pencil
+from .rows import Rows, block_diagonal, stacked

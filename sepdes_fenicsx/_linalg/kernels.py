@@ -2,9 +2,9 @@
 
 import ctypes
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.resources import files
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import numpy.typing as npt
@@ -15,10 +15,21 @@ from . import native
 type Block = npt.NDArray[np.float64]
 """Values of several paths, unknowns × paths."""
 
-type Terms = Sequence[tuple[Any, Block]]
+type Term = tuple[float | np.ndarray, Block]
+type Terms = Sequence[Term]
 """Pairs (weight, block). A weight is a number, or an array with one number per path."""
 
+type Map = Callable[[Block], Block]
+
 LIMIT = 1e150  # Beyond this, squares overflow: a path has blown up.
+
+
+class Product(Protocol):
+    def __call__(
+        self, x: Block, /, scale: float = 1.0, plus: Terms = (), out: Block | None = None
+    ) -> Block:
+        """scale · (some matrix) x + Σ weight · block over the pairs in `plus`."""
+
 
 # Freeing one large array makes glibc keep smaller ones on its heap, instead of mapping and
 # faulting in fresh pages for every temporary block.
@@ -51,7 +62,7 @@ def _library() -> ctypes.CDLL:
     return library
 
 
-def address(array: Any) -> int | None:
+def address(array: np.ndarray | None) -> int | None:
     return None if array is None else array.ctypes.data
 
 
@@ -62,7 +73,7 @@ def empty(rows: int, paths: int) -> Block:
     return memory[skip : skip + rows * paths].reshape(rows, paths)
 
 
-def checked(block: Any, rows: int, paths: int | None = None) -> Block:
+def checked(block: npt.ArrayLike, rows: int, paths: int | None = None) -> Block:
     """`block` as the kernels read it. They trust its shape, so it is checked here."""
     block = np.ascontiguousarray(block, dtype=np.float64)
     if block.ndim != 2 or len(block) != rows or paths not in (None, block.shape[1]):
@@ -165,12 +176,18 @@ def normals(key: int, numbers: int | np.ndarray, paths: range, steps: range, sca
     return out
 
 
-def pointers(arrays: Sequence[np.ndarray]) -> ctypes.Array:
+def pointers(arrays: Sequence[np.ndarray]) -> ctypes.Array[ctypes.c_void_p]:
     return (ctypes.c_void_p * len(arrays))(*[array.ctypes.data for array in arrays])
 
 
 def _combine(
-    rows: int, paths: int, matrix: Any, x: int | None, scale: float, terms: Terms, out: Block | None
+    rows: int,
+    paths: int,
+    matrix: object,
+    x: int | None,
+    scale: float,
+    terms: Terms,
+    out: Block | None,
 ) -> Block:
     weights = np.empty((len(terms), paths))
     for j, (weight, _) in enumerate(terms):

@@ -2,13 +2,10 @@
 
 import functools
 import threading
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
@@ -17,27 +14,23 @@ from petsc4py import PETSc
 from .._errors import ToleranceError
 from .._parallel import total
 from . import kernels
-from .kernels import Block
-
-if TYPE_CHECKING:
-    from .matrix import Matrix
-
-type Solve = Callable[[Block], Block]
+from .kernels import Block, Map, Product
+from .rows import Rows
 
 PREFIX = "sepdes_"
 _PETSC = threading.RLock()  # PETSc is not thread-safe.
 
 
-def choose(matrix: "Matrix", tol: float, right: "Matrix | None" = None) -> Callable[..., Block]:
+def choose(matrix: Rows, tol: float, right: Rows | None = None) -> Product:
     """(b, scale, plus, out) ↦ scale · matrix⁻¹ right b + Σ weight · block, like Matrix.multiply."""
     whole, solve = matrix.comm.size == 1, None
-    if matrix._is_diagonal:
+    if matrix.is_diagonal:
         diagonal = matrix.diagonal()
         if not diagonal.all():
             raise _singular()
         if right is None:
-            return type(matrix)(scipy.sparse.diags_array(1 / diagonal)).multiply
-        return right._scale_rows(1 / diagonal).multiply
+            return Rows(scipy.sparse.diags_array(1 / diagonal)).multiply
+        return right.scaled(1 / diagonal).multiply
     if whole:
         before = (
             scipy.sparse.eye_array(matrix.shape[0], format="csr") if right is None else right.csr
@@ -47,14 +40,14 @@ def choose(matrix: "Matrix", tol: float, right: "Matrix | None" = None) -> Calla
         if not any(key.startswith((f"{PREFIX}ksp", f"{PREFIX}pc")) for key in _options()):
             if factor_fill(matrix) is not None:
                 return _factorise(matrix, before)
-            if matrix._is_symmetric and (matrix.diagonal() > 0).all():
+            if matrix.is_symmetric and (matrix.diagonal() > 0).all():
                 solve = _ConjugateGradients(matrix, tol)
     return functools.partial(_scaled, solve or _Ksp(matrix, tol), right)
 
 
 def _scaled(
-    solve: Solve,
-    right: "Matrix | None",
+    solve: Map,
+    right: Rows | None,
     b: Block,
     scale: float = 1.0,
     plus: kernels.Terms = (),
@@ -63,14 +56,14 @@ def _scaled(
     return kernels.combine([(scale, solve(b if right is None else right @ b)), *plus], out)
 
 
-def factor_fill(matrix: "Matrix") -> float | None:
+def factor_fill(matrix: Rows) -> float | None:
     """Estimated entries per row of the LU factors, or None if they cost too much to compute.
 
     The mean bandwidth b stands for the size of a separator: the factors take about b³ operations.
     """
     n, band = matrix.shape[0], 0.0
     if n:
-        own = matrix.csr[:, matrix._offset : matrix._offset + n] + scipy.sparse.eye_array(n)
+        own = matrix.csr[:, matrix.offset : matrix.offset + n] + scipy.sparse.eye_array(n)
         place = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(own, symmetric_mode=True))
         band = np.mean(place - np.minimum.reduceat(place[own.indices], own.indptr[:-1]))
     work, fill = total(
@@ -79,37 +72,6 @@ def factor_fill(matrix: "Matrix") -> float | None:
         MPI.MAX,
     )
     return float(fill) if work * matrix.comm.size < 8000 else None
-
-
-def top_eigenvalue(
-    apply: Solve, gram: Solve, size: int, comm: MPI.Intracomm, accuracy: Any
-) -> float:
-    """The largest eigenvalue of an operator that is self-adjoint for `gram`, rounded up.
-
-    Lanczos iteration, until the residual is below `accuracy` (or accuracy(eigenvalue)).
-    """
-
-    def inner(x: Block, y: Block) -> float:
-        return float(total(comm, kernels.dots([x], gram(y)))[0, 0])
-
-    v = np.random.default_rng(comm.rank).random((size, 1)) - 0.25
-    v, previous = v / np.sqrt(inner(v, v)), np.zeros_like(v)
-    diagonal, off = [], [0.0]
-    for j in range(400):
-        w = apply(v) - off[-1] * previous
-        diagonal.append(inner(w, v))
-        w -= diagonal[-1] * v
-        norm = np.sqrt(max(inner(w, w), 0.0))
-        top, vector = scipy.linalg.eigh_tridiagonal(
-            diagonal, off[1:], select="i", select_range=(j, j)
-        )
-        residual = norm * abs(vector[-1, 0])
-        wanted = accuracy(top[0]) if callable(accuracy) else accuracy
-        if norm <= 1e-13 * abs(top[0]) or (j >= 20 and residual <= wanted):
-            break
-        v, previous = w / norm, v
-        off.append(norm)
-    return float(top[0] + residual)
 
 
 def _options() -> dict[str, str]:
@@ -131,7 +93,7 @@ def _panels(upper: scipy.sparse.csr_array, pivots: np.ndarray | None = None) -> 
     return kernels.Panels(upper)
 
 
-def _substitution(upper: scipy.sparse.csr_array, before: scipy.sparse.csr_array) -> Solve:
+def _substitution(upper: scipy.sparse.csr_array, before: scipy.sparse.csr_array) -> Product:
     pivots = upper.diagonal()
     if not pivots.all():
         raise _singular()
@@ -140,11 +102,11 @@ def _substitution(upper: scipy.sparse.csr_array, before: scipy.sparse.csr_array)
     return kernels.Factors(kernels.Panels(identity), pivots, _panels(upper.copy(), pivots), *outer)
 
 
-def _factorise(matrix: "Matrix", before: scipy.sparse.csr_array) -> Solve:
+def _factorise(matrix: Rows, before: scipy.sparse.csr_array) -> Product:
     """SuperLU's factors in nested-dissection order, repacked for the block kernel."""
     with _PETSC:
         # Dissection needs a symmetric pattern, which upwinding can lack.
-        pattern = matrix._like(abs(matrix.csr) + abs(matrix.csr.T))._petsc
+        pattern = (abs(matrix) + abs(matrix.T)).petsc
         order = pattern.getOrdering("nd")[0].getIndices().copy()
         pattern.destroy()
     try:
@@ -160,7 +122,7 @@ def _factorise(matrix: "Matrix", before: scipy.sparse.csr_array) -> Solve:
     del lu  # On a large mesh, each copy of the factors takes gigabytes.
     pivots, lower = U.diagonal(), _panels(L.T)
     del L
-    symmetric = matrix._is_symmetric and np.array_equal(rows, columns)
+    symmetric = matrix.is_symmetric and np.array_equal(rows, columns)
     upper = lower if symmetric else _panels(U.tocsr(), pivots)
     after = scipy.sparse.eye_array(len(order), format="csr")[columns[np.argsort(order)]]
     before = before[order[np.argsort(rows)]]
@@ -170,11 +132,11 @@ def _factorise(matrix: "Matrix", before: scipy.sparse.csr_array) -> Solve:
 class _ConjugateGradients:
     """All paths at once, on the matrix scaled to a diagonal of ones. PETSc takes the hard cases."""
 
-    def __init__(self, matrix: "Matrix", tol: float) -> None:
+    def __init__(self, matrix: Rows, tol: float) -> None:
         scale = scipy.sparse.diags_array(matrix.diagonal() ** -0.5)
-        self._scale, self._scaled = matrix._like(scale), matrix._like(scale @ matrix.csr @ scale)
+        self._scale, self._scaled = matrix.like(scale), matrix.like(scale @ matrix.csr @ scale)
         self._matrix, self._tol = matrix, tol
-        self._fallback: Solve | None = None
+        self._fallback: Map | None = None
 
     def __call__(self, b: Block) -> Block:
         r = self._scale @ b
@@ -204,14 +166,14 @@ class _ConjugateGradients:
 class _Ksp:
     """PETSc's solvers. Options with the prefix sepdes_ override the defaults."""
 
-    def __init__(self, matrix: "Matrix", tol: float) -> None:
+    def __init__(self, matrix: Rows, tol: float) -> None:
         self._matrix = matrix
         direct = PETSc.Sys.hasExternalPackage("mumps") and factor_fill(matrix) is not None
         chosen = {key.removeprefix(PREFIX) for key in _options() if key.startswith(PREFIX)}
         with _PETSC:
             self._ksp = ksp = PETSc.KSP().create(matrix.comm)
             ksp.setOptionsPrefix(PREFIX)
-            ksp.setOperators(matrix._petsc)
+            ksp.setOperators(matrix.petsc)
             ksp.setTolerances(rtol=tol, atol=0.0, max_it=5000)
             if direct and "pc_type" not in chosen:
                 ksp.setType("preonly")
@@ -221,7 +183,7 @@ class _Ksp:
                 # Right-hand sides stay distributed.
                 ksp.getPC().getFactorMatrix().setMumpsIcntl(20, 10 * (matrix.comm.size > 1))
             else:
-                ksp.setType("cg" if matrix._is_symmetric else "gmres")
+                ksp.setType("cg" if matrix.is_symmetric else "gmres")
                 # Multigrid pays where the matrix is nearly singular: its rows sum to nearly zero.
                 sums = total(matrix.comm, [matrix.csr.sum(), matrix.diagonal().sum()])
                 ksp.getPC().setType("gamg" if sums[0] < 1e-3 * sums[1] else "bjacobi")

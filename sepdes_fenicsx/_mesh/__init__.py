@@ -1,1 +1,15 @@
 """Meshes with named groups, and the files they come from."""
+
+from .cells import (
+    basis,
+    cellwise,
+    evaluate,
+    facet_entities,
+    geometry_element,
+    global_dofs,
+    midpoint,
+    owned_cells,
+    positions,
+)
+from .domain import Domain, Facets, Where, as_domain, with_groups
+from .read import read_mesh

@@ -29,11 +29,15 @@ def distribute(comm: MPI.Intracomm, read: tuple[np.ndarray, np.ndarray, Layout] 
     mesh = dolfinx.mesh.create_mesh(
         comm, cells, ufl.Mesh(element), points, partitioner if comm.size > 1 else None, links
     )
-    original = mesh.topology.original_cell_index
-    regions = {key: np.flatnonzero(np.isin(original, c)) for key, c in layout.regions.items()}
-    domain = Domain(mesh, _boundaries(mesh, layout), regions)
-    domain._names, domain._parents = layout.names, layout.parents
-    return domain
+    return _ReadDomain(mesh, layout)
+
+
+class _ReadDomain(Domain):
+    def __init__(self, mesh: dolfinx.mesh.Mesh, layout: Layout) -> None:
+        original = mesh.topology.original_cell_index
+        regions = {key: np.flatnonzero(np.isin(original, c)) for key, c in layout.regions.items()}
+        super().__init__(mesh, _boundaries(mesh, layout), regions)
+        self._names, self._parents = layout.names, layout.parents
 
 
 def _boundaries(mesh: dolfinx.mesh.Mesh, layout: Layout) -> dict[Key, np.ndarray]:

@@ -3,17 +3,28 @@
 import numbers
 import unicodedata
 from collections.abc import Callable, Mapping
-from typing import Any
+from dataclasses import dataclass
 
 import dolfinx.mesh
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from numpy.typing import ArrayLike
 
 from .._parallel import together, total
+from .cells import cellwise, facet_entities
 
 type Key = str | int
-type Where = Key | Callable[[np.ndarray], np.ndarray]
+type Marker = Callable[[np.ndarray], np.ndarray]
+type Where = Key | Marker | Facets
+type Groups = dolfinx.mesh.MeshTags | Mapping[Key, Marker | ArrayLike] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Facets:
+    """Exterior facets that have been located already."""
+
+    indices: np.ndarray
 
 
 class Domain:
@@ -24,7 +35,7 @@ class Domain:
     name (or its number, if it has none) to its local facets or cells.
     """
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh, boundaries: Any = None, regions: Any = None):
+    def __init__(self, mesh: dolfinx.mesh.Mesh, boundaries: Groups = None, regions: Groups = None):
         _check(mesh)
         self.mesh = mesh
         topology, dim = mesh.topology, mesh.topology.dim
@@ -52,6 +63,8 @@ class Domain:
         """The exterior facets that this rank owns in a group, under a marker, or in all."""
         if where is None:
             return self._exterior.copy()
+        if isinstance(where, Facets):
+            return where.indices
         if callable(where):
             found = self._mark(where, self.mesh.topology.dim - 1)
         else:
@@ -80,7 +93,9 @@ class Domain:
 
     def ds(self, where: Where) -> ufl.Measure:
         """The measure of a part of the boundary, for observables and forms."""
-        return self._ds(where, self.facets(where))
+        if where not in self._measures["ds"]:
+            self._add("ds", where, facet_entities(self.mesh, self.facets(where)))
+        return self._measures["ds"][where]
 
     def dx(self, where: Where) -> ufl.Measure:
         """The measure of a region, for observables and forms."""
@@ -88,6 +103,19 @@ class Domain:
             cells, topology = self.cells(where), self.mesh.topology
             self._add("dx", where, cells[cells < topology.index_map(topology.dim).size_local])
         return self._measures["dx"][where]
+
+    def cell_data(self, values: ArrayLike, name: str = "data") -> fem.Function:
+        """The Function with one value for each cell, from an array in the order of the file."""
+        topology, array = self.mesh.topology, np.asarray(values)
+        cells, count = topology.original_cell_index, topology.index_map(topology.dim).size_global
+        if self._parents is not None:
+            cells, count = self._parents[cells], int(self._parents[-1]) + 1
+        if array.shape[:1] != (count,):
+            raise ValueError(
+                f"{name} has the shape {array.shape}. Give one value or tensor for each cell, in "
+                f"an array of shape ({count},) or ({count}, ...)."
+            )
+        return cellwise(self.mesh, array[cells], name)
 
     def region_numbers(self) -> np.ndarray:
         """Each local cell's region number (the smallest region's, if several), or 0."""
@@ -110,37 +138,11 @@ class Domain:
             f"  regions: {self._list('region', 'cells')}"
         )
 
-    def _ds(self, key: Any, facets: np.ndarray) -> ufl.Measure:
-        if key not in self._measures["ds"]:
-            self._add("ds", key, self._facet_entities(facets))
-        return self._measures["ds"][key]
-
-    def _facet_entities(self, facets: np.ndarray) -> np.ndarray:
-        topology = self.mesh.topology
-        topology.create_connectivity(topology.dim, topology.dim - 1)
-        return fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, facets)
-
     def _add(self, kind: str, where: Where, entities: np.ndarray) -> None:
         # DOLFINx adds integrals only if their measures share one list of subdomains.
         parts = self._subdomains[kind]
         parts.append((len(parts) + 1, entities))
         self._measures[kind][where] = ufl.Measure(kind, self.mesh, len(parts), subdomain_data=parts)
-
-    def _with_groups(self, form: ufl.Form, name: str) -> ufl.Form:
-        """The form with ufl.ds(2) and ufl.dx(2) over the groups of that number."""
-        integrals = []
-        for integral in form.integrals():
-            where, kind = integral.subdomain_id(), integral.integral_type()
-            if where == "everywhere" or integral.subdomain_data() is not None:
-                integrals.append(integral)
-            elif kind in ("cell", "exterior_facet"):
-                measure = (self.dx if kind == "cell" else self.ds)(where)
-                integrals += (
-                    integral.integrand() * measure(metadata=integral.metadata())
-                ).integrals()
-            else:
-                raise ValueError(f"{name} integrates over dS({where}), which needs subdomain_data.")
-        return ufl.Form(integrals)
 
     def _list(self, kind: str, unit: str = "") -> str:
         number = {name: n for n, name in self._names[kind].items()}
@@ -157,7 +159,7 @@ class Domain:
             return f"This mesh has no {kind} groups: use a marker, as in lambda x: x[0] < 1e-9."
         return f"The {kind} groups are {self._list(kind)}."
 
-    def _look_up(self, where: Any, kind: str, groups: dict[Key, np.ndarray]) -> np.ndarray:
+    def _look_up(self, where: object, kind: str, groups: dict[Key, np.ndarray]) -> np.ndarray:
         key = _key(where)
         if isinstance(key, int):
             key = self._names[kind].get(key, key)
@@ -173,7 +175,7 @@ class Domain:
         owned = self.mesh.topology.index_map(dim).size_local
         return [int(n) for n in total(self.mesh.comm, [(g < owned).sum() for g in groups])]
 
-    def _mark(self, marker: Callable[[np.ndarray], np.ndarray], dim: int) -> np.ndarray:
+    def _mark(self, marker: Marker, dim: int) -> np.ndarray:
         def checked(x: np.ndarray) -> np.ndarray:
             marks = np.asarray(marker(x))
             if marks.dtype != bool or marks.shape not in ((), x.shape[1:]):
@@ -189,9 +191,10 @@ class Domain:
             cells = np.arange(self._local(dim), dtype=np.int32)
             return cells[checked(dolfinx.mesh.compute_midpoints(self.mesh, dim, cells).T)]
 
-    def _groups(self, given: Any, dim: int, name: str) -> dict[Key, np.ndarray]:
+    def _groups(self, given: Groups, dim: int, name: str) -> dict[Key, np.ndarray]:
         if isinstance(given, dolfinx.mesh.MeshTags):
-            if given.dim != dim or given.topology is not self.mesh.topology._cpp_object:
+            ours = self.mesh.topology._cpp_object  # noqa: SLF001 (MeshTags hold no Python wrapper)
+            if given.dim != dim or given.topology is not ours:
                 raise ValueError(f"{name} must be MeshTags of dimension {dim} on this mesh.")
             values = np.unique(np.concatenate(self.mesh.comm.allgather(np.unique(given.values))))
             given = {int(value): given.indices[given.values == value] for value in values}
@@ -207,7 +210,7 @@ class Domain:
             for key, part in (given or {}).items()
         }
 
-    def _shared(self, part: Any, dim: int, name: str) -> np.ndarray:
+    def _shared(self, part: ArrayLike, dim: int, name: str) -> np.ndarray:
         """The indices, with those that other ranks list and this one also holds."""
         with together(self.mesh.comm):
             indices, size = np.asarray(part), self._local(dim)
@@ -222,12 +225,27 @@ class Domain:
         return np.flatnonzero(marks.array).astype(np.int32)
 
 
-def as_domain(obj: Any) -> Domain:
+def as_domain(obj: Domain | dolfinx.mesh.Mesh) -> Domain:
     """`obj` itself, or a plain DOLFINx mesh as a Domain without groups."""
     return obj if isinstance(obj, Domain) else Domain(obj)
 
 
-def _check(mesh: Any) -> None:
+def with_groups(form: ufl.Form, domain: Domain, name: str) -> ufl.Form:
+    """The form with ufl.ds(2) and ufl.dx(2) over the groups of that number."""
+    integrals = []
+    for integral in form.integrals():
+        where, kind = integral.subdomain_id(), integral.integral_type()
+        if where == "everywhere" or integral.subdomain_data() is not None:
+            integrals.append(integral)
+        elif kind in ("cell", "exterior_facet"):
+            measure = (domain.dx if kind == "cell" else domain.ds)(where)
+            integrals += (integral.integrand() * measure(metadata=integral.metadata())).integrals()
+        else:
+            raise ValueError(f"{name} integrates over dS({where}), which needs subdomain_data.")
+    return ufl.Form(integrals)
+
+
+def _check(mesh: object) -> None:
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise TypeError(
             f"The domain must be a Domain or a DOLFINx mesh, but is a {type(mesh).__name__}. "
@@ -244,7 +262,7 @@ def _check(mesh: Any) -> None:
         )
 
 
-def _key(key: Any) -> Key:
+def _key(key: object) -> Key:
     if isinstance(key, str):
         return unicodedata.normalize("NFC", key)  # An accent can be stored in two ways.
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):

@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+type Elements = tuple[str, np.ndarray, list[int]]
+
 _SHAPES = {"line": "interval"}
 
 
-def extract(model: Any) -> tuple[np.ndarray, list[tuple], dict[tuple[int, int], str]]:
+def extract(model: Any) -> tuple[np.ndarray, list[Elements], dict[tuple[int, int], str]]:
     """The points, (shape, nodes, group numbers) for each block of elements, and the names."""
     tags, points, _ = model.mesh.getNodes()
     tags, first = np.unique(tags, return_index=True)

@@ -6,7 +6,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from .text import decode
 _HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)")
 
 
-def read_model(model: Any) -> Raw:
+def read_model(model: object) -> Raw:
     return _from_api(*gmsh_api.extract(model))
 
 
@@ -52,7 +52,7 @@ def _with_meshio(path: Path, data: bytes, version: str, text: bool, size: int) -
         raise NotImplementedError(f"format {version}, or a partitioned mesh")
     with path.open("rb") as file:
 
-        def section(name: str) -> Any:
+        def section(name: str) -> BinaryIO:
             file.seek(data.index(f"\n${name}".encode()) + 1)
             file.readline()
             return file
@@ -61,9 +61,9 @@ def _with_meshio(path: Path, data: bytes, version: str, text: bool, size: int) -
         if version == "4.1":
             physical = None
             if b"\n$Entities" in data:
-                physical, _ = _gmsh41._read_entities(section("Entities"), text, size)
-            points, tags, _ = _gmsh41._read_nodes(section("Nodes"), text, size)
-            cells, values, _ = _gmsh41._read_elements(
+                physical, _ = _gmsh41._read_entities(section("Entities"), text, size)  # noqa: SLF001
+            points, tags, _ = _gmsh41._read_nodes(section("Nodes"), text, size)  # noqa: SLF001
+            cells, values, _ = _gmsh41._read_elements(  # noqa: SLF001
                 section("Elements"), tags, None, None, text, size, {}
             )
             for kind, entity in zip(cells, values.get("gmsh:geometrical", []), strict=True):
@@ -71,9 +71,9 @@ def _with_meshio(path: Path, data: bytes, version: str, text: bool, size: int) -
                 numbers = physical[new.dim].get(entity[0], []) if physical else []
                 new.groups = {abs(int(n)): np.arange(len(entity)) for n in numbers}
         else:
-            points, tags = _gmsh22._read_nodes(section("Nodes"), text)
+            points, tags = _gmsh22._read_nodes(section("Nodes"), text)  # noqa: SLF001
             cells = []
-            _, values = _gmsh22._read_cells(section("Elements"), cells, tags, text)
+            _, values = _gmsh22._read_cells(section("Elements"), cells, tags, text)  # noqa: SLF001
             left = values.get("gmsh:physical", {})
             for kind, nodes in cells:
                 blocks.append(new := from_meshio_cells(kind, nodes))
@@ -106,7 +106,9 @@ def _with_gmsh(path: Path, failure: Exception) -> Raw:
     return _from_api(*pickle.loads(result.read_bytes()))
 
 
-def _from_api(points: np.ndarray, listed: list[tuple], names: dict[tuple[int, int], str]) -> Raw:
+def _from_api(
+    points: np.ndarray, listed: list[gmsh_api.Elements], names: dict[tuple[int, int], str]
+) -> Raw:
     blocks = []
     for shape, nodes, numbers in listed:
         blocks.append(new := block(shape, nodes, gmsh_order=True))

@@ -7,7 +7,6 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
@@ -25,10 +24,10 @@ from .raw import MeshError, Raw
 
 
 def read_mesh(
-    path: Any,
+    path: object,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
     *,
-    facets: str | os.PathLike | None = None,
+    facets: str | os.PathLike[str] | None = None,
     tags: str | None = None,
     gdim: int | None = None,
 ) -> Domain:
@@ -57,7 +56,7 @@ def read_mesh(
     return distribute(comm, read)
 
 
-def _read(source: Any, tags: str | None) -> Raw:
+def _read(source: object, tags: str | None) -> Raw:
     if not isinstance(source, str | os.PathLike):
         model = getattr(source, "model", source)
         if not hasattr(model, "getPhysicalGroups"):
@@ -90,7 +89,7 @@ def _read(source: Any, tags: str | None) -> Raw:
 
 
 @contextlib.contextmanager
-def _explained(source: Any) -> Iterator[None]:
+def _explained(source: object) -> Iterator[None]:
     """Turns whatever a reader raises or prints into one clear error or warning."""
     name = repr(os.fspath(source)) if isinstance(source, str | os.PathLike) else "the Gmsh model"
     printed = io.StringIO()
@@ -114,7 +113,7 @@ def _explained(source: Any) -> Iterator[None]:
             warnings.warn(warning.message, stacklevel=5)
 
 
-def _add_facets(raw: Raw, extra: Raw, name: Any) -> None:
+def _add_facets(raw: Raw, extra: Raw, name: object) -> None:
     """The second file may number its points differently, so they are matched by position."""
     dim = max((block.dim for block in raw.blocks), default=0) - 1
     blocks = [block for block in extra.blocks if block.dim == dim and block.groups]

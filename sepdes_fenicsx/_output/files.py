@@ -1,53 +1,60 @@
 """Writing files safely: whole or not at all, and never over someone else's."""
 
 import os
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from mpi4py import MPI
+
+from .._parallel import together
+
+type File = str | os.PathLike[str]
 
 MARK = "Written by sepdes-fenicsx"
 PARTIAL = ".sepdes-partial"
 
 
+def file_name(path: object, name: str, example: str) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name} must be a file name such as {example!r}, but is {path!r}.")
+    return Path(path).expanduser().absolute()
+
+
 def on_root[T](comm: MPI.Intracomm, path: Path, work: Callable[[], T]) -> T:
     """Do `work` on rank 0; every rank gets its result or its error."""
-    result, error = None, None
-    if comm.rank == 0:
+    with together(comm):
         try:
-            result = work()
-        except OSError as cause:
-            error = _explained(cause, path)
-        except Exception as cause:  # the other ranks are waiting
-            error = cause
-    outcome = comm.bcast((result, error))
-    if outcome[1] is not None:
-        raise error or outcome[1]
-    return outcome[0]
+            result = work() if comm.rank == 0 else None
+        except OSError as error:
+            if error.errno is None:  # One of ours, which has its remedy.
+                raise
+            raise OSError(
+                error.errno,
+                f"Cannot write the output '{path}': {error.strerror} ('{error.filename or path}'). "
+                "Choose an output in a folder that you may write to, on a disk with free space.",
+            ) from error
+    return comm.bcast(result)
 
 
-def _explained(error: OSError, path: Path) -> Exception:
-    if error.errno is None:  # one of ours, which has its remedy
-        return error
-    return OSError(
-        error.errno,
-        f"Cannot write the output '{path}': {error.strerror} ('{error.filename or path}'). "
-        "Choose an output in a folder that you may write to, on a disk with free space.",
-    )
-
-
-def write_atomically(path: Path, chunks: Iterable[bytes | memoryview]) -> None:
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
     """A reader, or a killed run, finds the old file or the new one, never a part."""
     partial = path.with_name(f".{path.name}{PARTIAL}")
     try:
         with partial.open("wb") as file:
-            file.writelines(chunks)
+            yield file
         partial.replace(path)
     except BaseException:
         with suppress(OSError):
             partial.unlink()
         raise
+
+
+def write_atomically(path: Path, chunks: Iterable[bytes | memoryview]) -> None:
+    with replacing(path) as file:
+        file.writelines(chunks)
 
 
 def is_marked(path: Path) -> bool:

@@ -4,12 +4,14 @@ import math
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import LightSource, Normalize
 from matplotlib.figure import Figure
 from matplotlib.transforms import Affine2D
 from matplotlib.tri import Triangulation
+from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from .patches import Patches, raster
@@ -71,7 +73,7 @@ def _norm(field: Patches) -> Normalize:
     return Normalize(low, high)
 
 
-def _graph(ax: Any, field: Patches) -> None:
+def _graph(ax: Axes, field: Patches) -> None:
     ax.add_collection(LineCollection(list(np.dstack([field.x, field.colours])), capstyle="round"))
     ax.autoscale_view()
     ax.set_xlabel("x")
@@ -109,7 +111,7 @@ def _plane(ax: Any, field: Patches) -> None:
     ax.figure.colorbar(artist, cax=ax.inset_axes([1 + thickness, 0, thickness, 1]))
 
 
-def _space(ax: Any, field: Patches) -> None:
+def _space(ax: Axes3D, field: Patches) -> None:
     norm, means = _norm(field), field.colours.mean(axis=1)
     scale = ScalarMappable(norm)
     colours = scale.to_rgba(means)

@@ -7,7 +7,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from .sampling import basis, evaluate, gather, geometry_element, owned_cells, positions
+from .._mesh import basis, evaluate, geometry_element, owned_cells, positions
+from .._parallel import gather
 
 _BUDGET = 20_000  # cells are subdivided up to about this many patches
 
@@ -43,7 +44,8 @@ def patches(u: fem.Function) -> Patches:
     for cells, corners in faces:
         points, pieces = _lattice(corners, level)
         if u.ufl_shape:
-            sampled = evaluate(u, mesh, cells, points)
+            sampled = evaluate(u, mesh, points, cells)
+            sampled = sampled.reshape(len(cells), len(points), np.prod(u.ufl_shape))
         else:  # needs no compiler
             dofs = u.x.array[V.dofmap.list[cells]]
             sampled = basis(V.element.basix_element, points) @ dofs[..., None]

@@ -1,14 +1,13 @@
 """A quick picture of fields."""
 
 import io
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dolfinx import fem
 
-from .files import MARK, claim, on_root, write_atomically
+from .files import MARK, File, claim, on_root, write_atomically
 from .patches import patches
 
 if TYPE_CHECKING:
@@ -18,7 +17,7 @@ if TYPE_CHECKING:
 
 def plot(
     fields: fem.Function | Mapping[str, fem.Function],
-    path: str | os.PathLike[str] | None = None,
+    path: File | None = None,
     *,
     ax: "Axes | None" = None,
 ) -> "Figure | None":

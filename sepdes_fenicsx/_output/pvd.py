@@ -8,8 +8,8 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 from dolfinx import fem
 
+from .._parallel import gather
 from .files import MARK, PARTIAL, claim, is_marked, on_root, write_atomically
-from .sampling import gather
 from .vtu import Grid
 
 _HEAD = (

@@ -1,7 +1,6 @@
 """The files of one run: its frames and its observables."""
 
 import functools
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,9 +8,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .files import claim, on_root
+from .._mesh import evaluate, midpoint, owned_cells
+from .files import File, claim, file_name, on_root
 from .pvd import Pvd
-from .sampling import cell_velocity, owned_cells
 from .table import Table
 from .xdmf import Xdmf
 
@@ -27,16 +26,14 @@ class Series:
 
     def __init__(
         self,
-        path: str | os.PathLike[str],
+        path: File,
         V: fem.FunctionSpace,
         *,
         velocity: ufl.core.expr.Expr | None,
         regions: np.ndarray | None,
         keep: int = 0,
     ) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"output must be a file name such as 'run.pvd', but is {path!r}.")
-        file = Path(path).expanduser().absolute()
+        file = file_name(path, "output", "run.pvd")
         if file.suffix.lower() not in _FORMATS:
             raise ValueError(
                 f"output = '{path}' has no known extension. End it in {' or '.join(_FORMATS)}."
@@ -45,7 +42,8 @@ class Series:
         self._table = Table(file.with_suffix(".csv"))
         cell_data = {}
         if velocity is not None:
-            cell_data["velocity"] = cell_velocity(velocity, V.mesh)
+            q = evaluate(velocity, V.mesh, midpoint(V.mesh))[:, 0]
+            cell_data["velocity"] = np.pad(q, ((0, 0), (0, 3 - q.shape[1])))
         if regions is not None:
             cell_data["region"] = np.asarray(regions, dtype=np.int32)[owned_cells(V.mesh)]
         self._reserved = set(cell_data)
@@ -83,3 +81,8 @@ class Series:
         if observables:
             write = functools.partial(self._table.write, times, observables, paths)
             on_root(self._comm, self._table.path, write)
+
+
+def check_resumable(path: Path) -> None:
+    if path.suffix.lower() == ".xdmf":
+        raise ValueError("A run cannot resume an .xdmf output. Use .pvd with checkpoint.")

@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse
 from dolfinx import cpp, fem
 
+from .._mesh import basis, geometry_element, global_dofs, owned_cells, positions
+from .._parallel import gather
 from .files import MARK
-from .sampling import basis, gather, geometry_element, owned_cells, positions
 
 # VTK's numbers for the linear cell and for the Lagrange cell of any degree.
 _CELL_TYPES = {
@@ -44,8 +45,8 @@ class Grid:
         )
         order = _vtk_order(mesh.topology.cell_type, nodal.dim, degree)
         reference = nodal.basix_element.points[order]
-        nodes = gather(comm, _global_dofs(fem.functionspace(mesh, nodal), cells)[:, order])
-        dofs = gather(comm, _global_dofs(V, cells))
+        nodes = gather(comm, global_dofs(fem.functionspace(mesh, nodal))[:, order])
+        dofs = gather(comm, global_dofs(V))
         x = gather(comm, positions(mesh, cells, reference))
         self._cell_data = {name: gather(comm, values) for name, values in cell_data.items()}
 
@@ -61,10 +62,7 @@ class Grid:
         if self._cellwise:
             self._sample = _rows(np.ones(dofs.shape), dofs, size)
         else:
-            # Rounding makes the weights of coinciding nodes exactly 0 and 1.
-            weights = basis(element, reference)
-            weights = np.where(abs(weights - weights.round()) < 1e-13, weights.round(), weights)
-            self._sample = _rows(weights[node], dofs[cell], size)
+            self._sample = _rows(basis(element, reference)[node], dofs[cell], size)
 
     def encode(self, fields: dict[str, np.ndarray], paths: int) -> list[bytes | memoryview]:
         """The file of one frame, from values in the global order of the dofs."""
@@ -118,11 +116,6 @@ def _vtk_order(cell_type: cpp.mesh.CellType, nodes: int, degree: int) -> np.ndar
         edges = order[8 : 8 + 12 * (degree - 1)].reshape(12, degree - 1)
         edges[[10, 11]] = edges[[11, 10]]
     return order
-
-
-def _global_dofs(V: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
-    local = V.dofmap.list[cells]
-    return V.dofmap.index_map.local_to_global(local.ravel()).reshape(local.shape)
 
 
 def _rows(weights: np.ndarray, columns: np.ndarray, size: int) -> scipy.sparse.csr_array:

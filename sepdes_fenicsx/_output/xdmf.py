@@ -6,8 +6,8 @@ from xml.etree import ElementTree
 import numpy as np
 from dolfinx import fem, io
 
+from .._mesh import cellwise, geometry_element
 from .files import MARK, claim, is_marked, on_root, write_atomically
-from .sampling import geometry_element, owned_cells
 
 
 class Xdmf:
@@ -31,13 +31,7 @@ class Xdmf:
             )
         self._path, self._mesh, self._field = path, mesh, fem.Function(V)
         self.frames = 0
-        self._fixed = []
-        for name, values in cell_data.items():
-            space = fem.functionspace(mesh, ("DG", 0, values.shape[1:]))
-            function = fem.Function(space, name=name)
-            rows = function.x.array.reshape(-1, *values.shape[1:])
-            rows[space.dofmap.list[owned_cells(mesh), 0]] = values
-            self._fixed.append(function)
+        self._fixed = [cellwise(mesh, values, name) for name, values in cell_data.items()]
         on_root(mesh.comm, path, self._claim)
         self._write("w", [], 0.0)
 

@@ -1,1 +1,7 @@
 """Advancing paths, and keeping their statistics."""
+
+from .identity import check_ranks, identify
+from .progress import bar
+from .results import EnsembleResult, RunResult
+from .simulation import Simulation
+from .statistics import Moments, Statistics, Summary

@@ -1,115 +1,109 @@
-"""The checkpoint file: a ZIP of NumPy arrays with a JSON header (see docs/checkpoints.md)."""
+"""The observer that saves a course and its other observers, and resumes them."""
 
-import contextlib
-import json
-import os
-import zipfile
-from collections.abc import Iterable, Iterator
-from pathlib import Path
-from typing import Any
+import time
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
-from .._discrete.model import Model
-from .._output.files import PARTIAL
-from .._parallel import together
-from .team import Team
+from .._discrete import Unknowns
+from .._errors import PluginError
+from .._paths import Batch
+from . import signals
+from .archive import Archive, Arrays, Header
+from .course import Course, Observer
+from .identity import Identity, difference
 
-FORMAT, VERSION = "sepdes-fenicsx checkpoint", 1
 
+class Checkpoint(Observer):
+    """Nodes are stored in the order of their ids, so any layout reads them.
 
-class Checkpoint:
-    """One file for all ranks. Nodes are in the order of their ids, so any layout reads it."""
+    `received` lists the signals that wait for a save.
+    """
 
-    def __init__(self, path: Any, model: Model, team: Team) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint must be a file name such as 'run.ckpt', but is {path!r}.")
-        self.path, self._model, self._team = Path(path).expanduser().absolute(), model, team
-        ids = np.concatenate(model.comm.allgather(model.nodes.node_ids))
-        self._order = np.argsort(ids)
-        self._mine = np.searchsorted(ids[self._order], model.nodes.node_ids)
+    def __init__(
+        self,
+        archive: Archive,
+        identity: Identity,
+        course: Course,
+        unknowns: Unknowns,
+        observers: Sequence[Observer],
+        received: Sequence[int],
+    ) -> None:
+        self._archive, self._identity, self._course = archive, identity, course
+        self._unknowns, self._all, self._received = unknowns, [self, *observers], received
+        if header := archive.header:
+            if reason := difference(header["identity"], identity):
+                raise archive.refusal(f"belongs to {reason}")
+            if (held := header["wave"][1]) > course.numbers.stop:
+                raise archive.refusal(f"holds {held} paths, more than paths={len(course.numbers)}")
+            for observer in self._all:
+                observer.restore(archive, header)
 
-    def header(self) -> dict[str, Any] | None:
-        """The header of the file, if there is one. The whole file is verified."""
-        with together(self._team.everyone):
-            if not os.path.lexists(self.path):
-                return None
-            try:
-                with zipfile.ZipFile(self.path) as archive:
-                    header = json.loads(archive.read("header.json"))
-                    kind, version = header["format"], header["version"]
-                    if version == VERSION and (
-                        archive.testzip() or set(archive.namelist()) != set(header["members"])
-                    ):
-                        raise zipfile.BadZipFile("its contents do not match their checksums")
-            except Exception as error:
-                raise self.refusal(f"is damaged, or is no checkpoint ({error})") from error
-            if (kind, version) != (FORMAT, VERSION):
-                raise self.refusal(
-                    f"has format version {version}, and this release reads {VERSION}"
-                )
-            return header
+    def __enter__(self) -> Self:
+        self._course.paths.team.everyone.barrier()  # All have read the file that is now replaced.
+        self._write()
+        return self
 
-    def refusal(self, reason: str) -> ValueError:
-        return ValueError(
-            f"The checkpoint '{self.path}' {reason}. It is left untouched: repeat the call that "
-            "wrote it, or choose another file name."
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if error is None:
+            self._write()
+
+    def pause(self) -> None:
+        news = (max(self._received, default=0), time.monotonic() >= self._due)
+        received, due = map(
+            max, zip(*self._course.paths.team.everyone.allgather(news), strict=True)
         )
+        if received or due:
+            self._write()
+        if received:
+            signals.stop(received)
 
-    def read(self, name: str) -> np.ndarray:
-        with zipfile.ZipFile(self.path) as archive, archive.open(f"{name}.npy") as member:
-            return np.lib.format.read_array(member, allow_pickle=False)
+    def save(self, header: Header) -> Arrays:
+        paths = self._course.paths
+        states = paths.team.gather(paths.map(self._state))
+        header["wave"], header["step"] = [paths.numbers.start, paths.numbers.stop], paths.step
+        header["frame"] = self._course.frame
+        header["blocks"] = [[numbers.start, numbers.stop] for numbers, _ in states]
+        header["state"] = list(states[0][1])[1:] if states else []
+        for numbers, state in states:
+            yield from ((f"block/{numbers.start}/{j}", v) for j, v in enumerate(state.values()))
 
-    def write(self, header: dict[str, Any], arrays: Iterable[tuple[str, Any]]) -> None:
-        """Replaces the file, or leaves the old one. Only the root's arrays count."""
-        arrays, failure = iter(arrays), None
-        if self._team.is_root:
-            try:
-                self._write(header, arrays)
-            except OSError as error:
-                failure = error
-        for _ in arrays:  # Making them is collective, so it must go on after a failure.
-            pass
-        with together(self._team.everyone):
-            if failure:
-                raise OSError(
-                    failure.errno,
-                    f"Cannot write the checkpoint '{self.path}': {failure.strerror}. The last good "
-                    "one, if any, is kept. Free some space or choose a writable folder, and make "
-                    "the same call again.",
-                ) from failure
+    def restore(self, archive: Archive, header: Header) -> None:
+        paths = self._course.paths
+        paths.start(range(*header["wave"]))
+        paths.step, self._course.frame = header["step"], header["frame"]
 
-    def whole(self, block: np.ndarray) -> np.ndarray | None:
-        """On the mesh's first rank, a block with the nodes of all ranks in the file's order."""
-        model = self._model
-        parts = model.comm.gather(model.species(block))
-        if parts is None:
-            return None
-        species = [np.concatenate(pieces)[self._order] for pieces in zip(*parts, strict=True)]
-        return np.concatenate([*species, block[model.rows :]])
+        def read(j: int, mine: range) -> np.ndarray:
+            pieces = [
+                archive.read(f"block/{start}/{j}")[
+                    ..., max(mine.start - start, 0) : mine.stop - start
+                ]
+                for start, stop in header["blocks"]
+                if start < mine.stop and mine.start < stop
+            ]
+            whole = np.concatenate(pieces, axis=-1)
+            return np.ascontiguousarray(self._unknowns.own(whole)) if whole.ndim > 1 else whole
 
-    def own(self, whole: np.ndarray) -> np.ndarray:
-        """The inverse of `whole`."""
-        nodes, count = len(self._order), len(self._model.names)
-        species = [whole[i * nodes + self._mine] for i in range(count)]
-        return np.concatenate([*species, whole[count * nodes :]])
+        for batch in paths.blocks:
+            batch.u, batch.index = read(0, batch.numbers), paths.step
+            for j, key in enumerate(header["state"], 1):
+                batch.system.state[key] = read(j, batch.numbers)
 
-    def _write(self, header: dict[str, Any], arrays: Iterator[tuple[str, Any]]) -> None:
-        partial = self.path.with_name(f".{self.path.name}{PARTIAL}")
-        try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            with partial.open("wb") as file:
-                with zipfile.ZipFile(file, "w") as archive:
-                    for name, array in arrays:
-                        with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                            np.lib.format.write_array(member, array, allow_pickle=False)
-                    members = [*archive.namelist(), "header.json"]
-                    header = {"format": FORMAT, "version": VERSION, **header, "members": members}
-                    archive.writestr("header.json", json.dumps(header))
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(self.path)
-        except BaseException:
-            with contextlib.suppress(OSError):
-                partial.unlink()
-            raise
+    def _state(self, batch: Batch) -> tuple[range, dict[str | None, np.ndarray]]:
+        state: dict[str | None, np.ndarray] = {None: self._unknowns.whole(batch.u)}
+        for key, values in sorted(batch.system.state.items()):
+            shape = np.shape(values)
+            if not isinstance(key, str) or shape not in (batch.u.shape, batch.u.shape[1:]):
+                raise PluginError(
+                    f"system.state[{key!r}] has shape {shape} and cannot be saved. Use string "
+                    "keys, and keep blocks of the shape of u or one number per path."
+                )
+            state[key] = self._unknowns.whole(values) if len(shape) == 2 else np.asarray(values)
+        return batch.numbers, state
+
+    def _write(self) -> None:
+        start, header = time.monotonic(), {"identity": self._identity}
+        self._archive.write(header, (array for one in self._all for array in one.save(header)))
+        # Saving takes at most about 3% of the time.
+        self._due = time.monotonic() + max(1.0, 30 * (time.monotonic() - start))

@@ -12,29 +12,28 @@ from typing import Any
 
 import numpy as np
 
-from .._discrete.model import Model
+from .._discrete import Observables
 from .._parallel import total
+from .._paths import Batch, Scheme, Team
 from .._registry import label
-from .observables import Observables
-from .paths import Paths, Scheme
-from .team import Team
 
 type Identity = dict[str, dict[str, Any]]
 
 
 @np.errstate(all="ignore")
-def identify(scheme: Scheme, steps: int, observables: Observables, **exact: Any) -> Identity:
+def identify(scheme: Scheme, steps: int, observables: Observables, **exact: object) -> Identity:
     """Settings that must be equal, under "exact", and sums that must be close, under "probes"."""
-    model, ids = scheme.model, scheme.model.nodes.node_ids
+    model, linear, unknowns = scheme.model, scheme.model.linear, scheme.model.unknowns
+    ids, rows = unknowns.nodes.ids, unknowns.rows
     options = {
         key: value
         for key, value in vars(scheme.integrator).items()
         if not key.startswith("_") and isinstance(value, bool | int | float | str)
     }
-    mesh = model.comm.allreduce(int(ids.sum(dtype=np.uint64))) % 2**64
+    mesh = unknowns.comm.allreduce(int(ids.sum(dtype=np.uint64))) % 2**64
     settings = {
-        "mesh": [f"{mesh:016x}", *(f"{x:.12g}" for x in model.nodes.bounds.ravel() + 0.0)],
-        "species": model.names,
+        "mesh": [f"{mesh:016x}", *(f"{x:.12g}" for x in unknowns.nodes.bounds.ravel() + 0.0)],
+        "species": unknowns.names,
         **model.settings,
         "integrator": [label(scheme.integrator), options],
         "dt": scheme.dt,
@@ -44,17 +43,17 @@ def identify(scheme: Scheme, steps: int, observables: Observables, **exact: Any)
         **exact,
     }
 
-    count = len(model.names)
+    count = len(unknowns.names)
     weights = np.concatenate([(ids >> 3 * i) % 1009 / 1009 - 0.3 for i in range(count)])
 
     def probe(blocks: Iterable[np.ndarray]) -> list[list[float]]:
         """For each column a weighted sum, and the size that rounding errors scale with."""
-        terms = (np.nan_to_num(weights[:, None] * b[: model.rows], False, 0, 0, 0) for b in blocks)
+        terms = (np.nan_to_num(weights[:, None] * b[:rows], False, 0, 0, 0) for b in blocks)
         sums = np.concatenate([[t.sum(axis=0), np.abs(t).sum(axis=0)] for t in terms], axis=1)
-        return total(model.comm, sums).tolist()
+        return total(unknowns.comm, sums).tolist()
 
-    paths = Paths(scheme, 0, range(4))
-    system, dW = paths.system, scheme.increments(0, range(4), 0)
+    paths = Batch(scheme, 0, range(4))
+    system, dW = paths.system, model.increments(0, range(4), range(scheme.draws), scheme.noise_dt)
 
     def times(count: int) -> np.ndarray:
         return scheme.dt * np.unique(np.linspace(0, steps, count).round())
@@ -64,21 +63,21 @@ def identify(scheme: Scheme, steps: int, observables: Observables, **exact: Any)
         spread = np.outer(10 ** (weights - 0.2), [0.6, 1.0, 1.9, -1.0])
         for t, values in itertools.chain(
             ((t, spread) for t in times(33)),
-            ((0.0, paths.u[: model.rows] * (1 + k * spread)) for k in (0.01, -0.1)),
+            ((0.0, paths.u[:rows] * (1 + k * spread)) for k in (0.01, -0.1)),
             ((0.0, spread * 10.0**k) for k in range(-6, 5)),
         ):
-            yield t, np.concatenate([values, paths.u[model.rows :]])
+            yield t, np.concatenate([values, paths.u[rows:]])
 
     observed = np.nan_to_num([observables(t, z) for t, z in states()], True, 0, 0, 0)
     sizes = np.broadcast_to(np.abs(observed).max(axis=2, keepdims=True), observed.shape)
     probes = {
         "diffusivity, velocity, Robin coefficient or extra_form": probe(
-            [model.stiffness @ next(states())[1][: model.rows]]
+            [linear.K @ next(states())[1][:rows]]
         ),
-        "garding_shift": [model.shifts, [1e6 * shift for shift in model.shifts]],
+        "garding_shift": [linear.shifts, [1e6 * shift for shift in linear.shifts]],
         "boundary": probe(
-            np.concatenate([np.column_stack([b.fixed, *b.at(t)]) for b in model.boundary])
-            for t in times(129 if system._forcing.timed else 1)
+            np.concatenate([np.column_stack([b.fixed, *b.at(t)]) for b in linear.boundary])
+            for t in times(129 if linear.timed else 1)
         ),
         "initial": probe([paths.u]),
         "drift or calculus": probe(system.drift(t, z) for t, z in states()),
@@ -88,10 +87,14 @@ def identify(scheme: Scheme, steps: int, observables: Observables, **exact: Any)
     return json.loads(json.dumps({"exact": settings, "probes": probes}))
 
 
-def check_ranks(team: Team, model: Model, identity: Identity, **more: Any) -> None:
+def check_ranks(
+    team: Team, scheme: Scheme, steps: int, observables: Observables, **exact: object
+) -> None:
     """Ranks that share the paths must be asked the same, and must number their nodes alike."""
-    nodes = hashlib.sha256(model.nodes.node_ids).hexdigest()[:8]
-    mine = {**identity, "exact": {**identity["exact"], **more, "order of the nodes": nodes}}
+    if team.across.size == 1:
+        return
+    exact["order of the nodes"] = hashlib.sha256(scheme.model.unknowns.nodes.ids).hexdigest()[:8]
+    mine = identify(scheme, steps, observables, **exact)
     first, *others = team.across.allgather(mine)
     reasons = team.mesh.allreduce([difference(first, other) for other in others])
     if reason := next(filter(None, reasons), None):

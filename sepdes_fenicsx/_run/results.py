@@ -1,16 +1,16 @@
 """What a run and an ensemble return."""
 
-import os
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from dolfinx import fem
 
-from .._discrete.model import Model
-from .._output.plot import plot
-from .statistics import Moments
+from .._discrete import Fields
+from .._output import File, plot
 
-type Fields = Any  # A Function, or for a system a dict of them by species.
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -23,7 +23,7 @@ class RunResult:
     seed: int
     path: int
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+    def plot(self, path: File | None = None) -> "Figure | None":
         """Draws the final state, and saves the picture at `path` if that is given."""
         return plot(_titled({f"path {self.path}": self.final}), path)
 
@@ -50,7 +50,7 @@ class EnsembleResult:
     seed: int
     paths: int
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+    def plot(self, path: File | None = None) -> "Figure | None":
         """Draws one path, the mean and the standard deviation, and saves that at `path`."""
         panels = {
             "one path": self.sample,
@@ -70,38 +70,7 @@ class EnsembleResult:
         return "\n".join(lines)
 
 
-def statistics(moments: Moments) -> dict[str, np.ndarray]:
-    """The fields of an ensemble, by the names that results and files give them."""
-    variance = moments.variance
-    return {
-        "mean": moments.mean,
-        "variance": variance,
-        "standard_deviation": np.sqrt(variance),
-        "standard_error": np.sqrt(variance / moments.count),
-    }
-
-
-def frame_fields(model: Model, moments: Moments, ensemble: bool) -> dict[str, np.ndarray]:
-    """The fields of a frame. A species' path goes by its name, its mean by name_mean."""
-    fields = {}
-    for kind, values in {
-        "path": moments.first,
-        **(statistics(moments) if ensemble else {}),
-    }.items():
-        for name, part in zip(model.names, model.species(values), strict=True):
-            fields[kind if name is None else name if kind == "path" else f"{name}_{kind}"] = part
-    return fields
-
-
-def functions(model: Model, values: np.ndarray, kind: str) -> Fields:
-    named = {
-        name: model.function(part, name or kind)
-        for name, part in zip(model.names, model.species(values), strict=True)
-    }
-    return named.get(None, named)
-
-
-def _titled(panels: dict[str, Fields]) -> dict[str, Any]:
+def _titled(panels: dict[str, Fields]) -> dict[str, fem.Function]:
     if not isinstance(first := next(iter(panels.values())), dict):
         return panels
     return {f"{name}: {title}": f[name] for name in first for title, f in panels.items()}

@@ -4,14 +4,14 @@ import contextlib
 import signal
 import threading
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from typing import NoReturn
 
 
 @contextlib.contextmanager
 def deferred(active: bool) -> Iterator[list[int]]:
     """Collects the signals in a list. One that is still there at the end takes effect then."""
     received: list[int] = []
-    previous: dict[int, Any] = {}
+    previous = {}
     if active and threading.current_thread() is threading.main_thread():
         for number in (signal.SIGINT, signal.SIGTERM):
             previous[number] = signal.signal(number, lambda got, _: received.append(got))

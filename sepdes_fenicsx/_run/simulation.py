@@ -1,31 +1,32 @@
 """The numerics of a problem, and the two ways to run it."""
 
-import contextlib
-import math
-import os
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Mapping
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
-from .. import _registry
 from .._contracts import Backend, Integrator
-from .._discrete.model import Model
-from .._equation.problem import Problem
-from .._errors import integer, multiple, positive
-from .job import Job, Request
-from .paths import Scheme
-from .results import EnsembleResult, Fields, RunResult, functions, statistics
-from .statistics import Moments
-from .team import Team, assemble_team, block_width, one_blas_thread
+from .._discrete import Fields, Observables, Observe
+from .._equation import Problem
+from .._errors import integer
+from .._output import File, check_resumable, file_name
+from .._paths import Batch, Paths, Settings, check_counts, choose_seed
+from . import signals
+from .archive import Archive
+from .checkpoint import Checkpoint
+from .course import Course, Observer, schedule
+from .identity import check_ranks, identify
+from .output import Output
+from .progress import Progress
+from .readings import Readings
+from .results import EnsembleResult, RunResult
+from .statistics import FirstPath, Moments, Statistics
+from .tally import Tally
 
-type File = str | os.PathLike[str] | None
-type Observe = Mapping[str, Callable[..., Any]] | None
-
-DEFAULT_FRAMES = 50
-COUNTER_LIMIT = 2**32  # The generator counts paths and steps in 32 bits each.
+STATISTICS = Statistics(FirstPath(), Moments())
 
 
 class Simulation:
@@ -48,52 +49,40 @@ class Simulation:
         problem: Problem,
         dt: float,
         *,
-        integrator: Integrator | str = "setdm1",
-        backend: Backend | str = "auto",
-        discretization: str = "fem",
-        degree: int = 1,
-        projection: str = "nodal",
+        integrator: Integrator | str = Settings.integrator,
+        backend: Backend | str = Settings.backend,
+        discretization: str = Settings.discretization,
+        degree: int = Settings.degree,
+        projection: str = Settings.projection,
         noise_dt: float | None = None,
         threads: int | None = None,
         block_size: int | None = None,
         paths_comm: MPI.Intracomm = MPI.COMM_WORLD,
     ) -> None:
-        dt = positive(dt, "dt")
-        noise_dt = dt if noise_dt is None else positive(noise_dt, "noise_dt")
-        multiple(dt, "dt", noise_dt, "noise_dt")
-        integrator = _registry.resolve("integrator", integrator)
-        backend = _registry.resolve("backend", backend)
-        self._threads = None if threads is None else integer(threads, "threads")
-        if "one-thread" in backend.needs:
-            self._threads = 1
-        block_size = None if block_size is None else integer(block_size, "block_size")
-        self._paths_comm = paths_comm
-        with one_blas_thread() if threads == 1 or paths_comm.size > 1 else contextlib.nullcontext():
-            self._model = model = Model(problem, discretization, degree, projection)
-            self._scheme = Scheme(model, integrator, backend, dt, noise_dt)
-        self._width = block_size or block_width(math.ceil(model.operator.size / model.comm.size))
+        numerics = (integrator, backend, discretization, degree, projection, noise_dt)
+        self._settings = Settings(*numerics, threads, block_size, paths_comm)
+        self._scheme = self._settings.scheme(problem, dt)
+        self._model, self._unknowns = self._scheme.model, self._scheme.model.unknowns
 
     @property
-    def garding_shift(self) -> Any:
+    def garding_shift(self) -> float | dict[str, float]:
         """The c₀ in use; for a system, by species."""
-        return self._by_species(self._model.shifts)
+        return self._unknowns.by_species(self._model.linear.shifts)
 
     @property
-    def noise_report(self) -> Any:
+    def noise_report(self) -> Mapping[str, Any]:
         """What the noise model reports, such as its modes; for a system, by species."""
-        samplers, driver = self._model.samplers, self._model.problem._driver
-        return self._by_species([{} if k is None else dict(samplers[k].report) for k in driver])
+        samplers, drivers = self._model.increments.samplers, self._model.equations.drivers
+        return self._unknowns.by_species(
+            {} if k is None else {**samplers[k].report} for k in drivers
+        )
 
     def noise_variance(self) -> Fields:
         """The local variance c(x) = Var ΔW(x) / Δt as a Function; for a system, by species."""
-        model = self._model
-        variances = [
-            np.zeros(model.size)
-            if k is None
-            else model._nodal_variances[model.problem._variances[k]]()
-            for k in model.problem._driver
-        ]
-        return functions(model, np.concatenate(variances), "noise_variance")
+        terms, nodes = self._model.terms, self._unknowns.nodes
+        noises = [e.noise for e in self._model.equations.species]
+        variances = [terms.variance(w.c, nodes) if w else np.zeros(nodes.count) for w in noises]
+        return self._unknowns.functions(np.concatenate(variances), "noise_variance")
 
     def run(
         self,
@@ -101,22 +90,18 @@ class Simulation:
         *,
         seed: int | None = None,
         path: int = 0,
-        output: File = None,
+        output: File | None = None,
         every: float | None = None,
         observe: Observe = None,
         progress: bool | None = None,
-        checkpoint: File = None,
+        checkpoint: File | None = None,
     ) -> RunResult:
         """One path from time 0 to T. The other arguments are those of `ensemble`."""
         path = integer(path, "path", minimum=0)
-        request = self._request(
+        fields, times, observed, seed = self._follow(
             False, range(path, path + 1), T, seed, output, every, observe, progress, checkpoint
         )
-        # With no seed to draw and no file to write, ranks have nothing to agree on.
-        alone = seed is not None and output is None and checkpoint is None
-        seed, moments, observed = self._execute(request, alone)
-        final = functions(self._model, moments.first, "path")
-        return RunResult(final, request.times, {k: v[0] for k, v in observed.items()}, seed, path)
+        return RunResult(fields["path"], times, {k: v[0] for k, v in observed.items()}, seed, path)
 
     def ensemble(
         self,
@@ -124,11 +109,11 @@ class Simulation:
         paths: int,
         *,
         seed: int | None = None,
-        output: File = None,
+        output: File | None = None,
         every: float | None = None,
         observe: Observe = None,
         progress: bool | None = None,
-        checkpoint: File = None,
+        checkpoint: File | None = None,
     ) -> EnsembleResult:
         """The statistics of paths 0 to paths − 1, from time 0 to T.
 
@@ -142,54 +127,54 @@ class Simulation:
             checkpoint: a file that is saved as the work goes on. The same call resumes from it.
         """
         numbers = range(integer(paths, "paths"))
-        request = self._request(
+        fields, times, observed, seed = self._follow(
             True, numbers, T, seed, output, every, observe, progress, checkpoint
         )
-        seed, moments, observed = self._execute(request, alone=False)
-        fields = {"sample": moments.first, **statistics(moments)}
         return EnsembleResult(
-            **{kind: functions(self._model, values, kind) for kind, values in fields.items()},
-            times=request.times,
-            observables=observed,
-            seed=seed,
-            paths=len(numbers),
+            **fields, times=times, observables=observed, seed=seed, paths=len(numbers)
         )
 
-    def _team(self, alone: bool = False) -> contextlib.AbstractContextManager[Team]:
-        mesh = self._model.comm
-        return assemble_team(mesh, mesh if alone else self._paths_comm, self._threads, self._width)
-
-    def _execute(self, request: Request, alone: bool) -> tuple[int, Moments, dict[str, np.ndarray]]:
-        with self._team(alone) as team:
-            job = Job(self._scheme, team, request)
-            return job.seed, *job.execute()
-
-    def _request(
+    def _follow(
         self,
         ensemble: bool,
-        paths: range,
+        numbers: range,
         T: float,
         seed: int | None,
-        output: File,
+        output: File | None,
         every: float | None,
         observe: Observe,
         progress: bool | None,
-        checkpoint: File,
-    ) -> Request:
-        dt = self._scheme.dt
-        steps = multiple(T, "T", dt, "dt")
-        if max(steps * self._scheme.draws, paths.stop) > COUNTER_LIMIT:
-            raise ValueError(f"At most {COUNTER_LIMIT} paths and steps of noise_dt are possible.")
-        if not isinstance(output, str | os.PathLike | None):
-            raise TypeError(f"output must be a file name such as 'run.pvd', but is {output!r}.")
-        if every is not None:
-            stride = multiple(every, "every", dt, "dt")
-        else:
-            stride = math.ceil(steps / DEFAULT_FRAMES) if output or observe else steps
-        frames = [*range(0, steps, stride), steps]
-        times = np.array([*(float(f"{frame * dt:.15g}") for frame in frames[:-1]), T], dtype=float)
-        return Request(ensemble, paths, frames, times, seed, output, observe, progress, checkpoint)
+        checkpoint: File | None,
+    ) -> tuple[dict[str, Fields], np.ndarray, dict[str, np.ndarray], int]:
+        """The fields at the last frame, the times, the observables and the seed."""
+        scheme, model, unknowns = self._scheme, self._model, self._unknowns
+        steps, times = schedule(T, scheme.dt, every, bool(output or observe))
+        check_counts(steps[-1] * scheme.draws, numbers.stop)
+        output = None if output is None else file_name(output, "output", "run.pvd")
+        checkpoint = None if checkpoint is None else file_name(checkpoint, "checkpoint", "run.ckpt")
+        if checkpoint and output and not ensemble:
+            check_resumable(output)
+        observables = Observables(observe, model)
+        # With no seed to draw and no file to write, the ranks of a run have nothing to agree on.
+        alone = not (ensemble or seed is None or output or checkpoint)
 
-    def _by_species(self, values: list[Any]) -> Any:
-        named = dict(zip(self._model.names, values, strict=True))
-        return named.get(None, named)
+        with self._settings.team(scheme, alone) as team, signals.deferred(bool(checkpoint)) as got:
+            archive = Archive(checkpoint, team) if checkpoint else None
+            seed = choose_seed(archive.seed if archive and seed is None else seed, team, model)
+            call = "ensemble" if ensemble else f"run of path {numbers.start}"
+            asked = dict(seed=seed, call=call, every=float(f"{times[1]:.12g}"), output=bool(output))
+            check_ranks(team, scheme, steps[-1], observables, paths=len(numbers), **asked)
+
+            paths = Paths(team, functools.partial(Batch, scheme, seed), numbers[:0])
+            course = Course(ensemble, numbers, steps, times, paths)
+            readings = Readings(course, observables)
+            tally = Tally(course, STATISTICS, unknowns, output.parent if output else None)
+            observers: list[Observer] = [Progress(course, progress), readings, tally]
+            if output:
+                observers.append(Output(course, model, output, tally, readings.named))
+            if archive:
+                identity = identify(scheme, steps[-1], observables, **asked)
+                observers.append(Checkpoint(archive, identity, course, unknowns, observers, got))
+            course.follow(observers)
+        last = {"sample" if ensemble and k == "path" else k: v for k, v in tally.last.items()}
+        return {k: unknowns.functions(v, k) for k, v in last.items()}, times, readings.named, seed

@@ -1,63 +1,97 @@
-"""Running means and variances, for as many frames as the disk holds."""
+"""What is known of each unknown over the paths, in a form that two sets of paths can merge."""
 
-import tempfile
-from dataclasses import dataclass
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._linalg.kernels import Block
+from .._linalg import Block
 
 
-@dataclass(frozen=True)
-class Moments:
-    """Of `count` paths at one time: the first path, the mean and the sum of squared deviations."""
+class Summary(NamedTuple):
+    """Some arrays over the unknowns, which stand for `paths` paths."""
 
-    count: int
-    first: np.ndarray
-    mean: np.ndarray
-    squares: np.ndarray
+    paths: int
+    values: Sequence[np.ndarray]
 
-    @classmethod
-    def of(cls, block: Block) -> "Moments":
+
+class Statistic(Protocol):
+    """`width` is how many arrays it keeps."""
+
+    width: int
+
+    def of(self, block: Block) -> Sequence[np.ndarray]: ...
+
+    def merge(self, earlier: Summary, later: Summary) -> Sequence[np.ndarray]: ...
+
+    def fields(self, summary: Summary) -> dict[str, np.ndarray]:
+        """By the names that results and files give them."""
+
+
+class FirstPath(Statistic):
+    width = 1
+
+    def of(self, block: Block) -> Sequence[np.ndarray]:
+        return [block[:, 0].copy()]
+
+    def merge(self, earlier: Summary, later: Summary) -> Sequence[np.ndarray]:
+        return earlier.values
+
+    def fields(self, summary: Summary) -> dict[str, np.ndarray]:
+        return {"path": summary.values[0]}
+
+
+class Moments(Statistic):
+    """The mean, and the sum of squared deviations."""
+
+    width = 2
+
+    def of(self, block: Block) -> Sequence[np.ndarray]:
         # Measured from the first path, equal paths have exactly no variance.
         deviations = block - block[:, :1]
         offset = deviations @ np.full(block.shape[1], 1 / block.shape[1])
         deviations -= offset[:, None]
-        squares = np.einsum("ip,ip->i", deviations, deviations)
-        return cls(block.shape[1], block[:, 0].copy(), block[:, 0] + offset, squares)
+        return block[:, 0] + offset, np.einsum("ip,ip->i", deviations, deviations)
 
-    def __add__(self, other: "Moments") -> "Moments":
+    def merge(self, earlier: Summary, later: Summary) -> Sequence[np.ndarray]:
         """Chan, Golub and LeVeque's update, which does not cancel."""
-        count, gap = self.count + other.count, other.mean - self.mean
-        squares = self.squares + other.squares + gap**2 * (self.count * other.count / count)
-        return Moments(count, self.first, self.mean + gap * (other.count / count), squares)
+        (m, (mean, squares)), (n, (other, more)) = earlier, later
+        gap = other - mean
+        return mean + gap * (n / (m + n)), squares + more + gap**2 * (m * n / (m + n))
 
-    @property
-    def variance(self) -> np.ndarray:
-        return self.squares / max(self.count - 1, 1)
+    def fields(self, summary: Summary) -> dict[str, np.ndarray]:
+        variance = summary.values[1] / max(summary.paths - 1, 1)
+        return {
+            "mean": summary.values[0],
+            "variance": variance,
+            "standard_deviation": np.sqrt(variance),
+            "standard_error": np.sqrt(variance / summary.paths),
+        }
 
 
-class FrameStore:
-    """The moments of each frame. Beyond a few megabytes they live in a nameless file."""
+class Statistics:
+    """Several, side by side."""
 
-    def __init__(self, rows: int, folder: str | None) -> None:
-        self._rows, self.counts = rows, dict[int, int]()
-        self._file = tempfile.SpooledTemporaryFile(2**24, dir=folder)  # noqa: SIM115
-        self._slots: dict[int, int] = {}
+    def __init__(self, *members: Statistic) -> None:
+        self._members, self.width = members, sum(member.width for member in members)
 
-    def add(self, frame: int, moments: Moments) -> None:
-        moments = self[frame] + moments if frame in self.counts else moments
-        self._seek(frame)
-        self._file.write(np.array([moments.first, moments.mean, moments.squares]).tobytes())
-        self.counts[frame] = moments.count
+    def of(self, block: Block) -> Summary:
+        return Summary(block.shape[1], [v for member in self._members for v in member.of(block)])
 
-    def __getitem__(self, frame: int) -> Moments:
-        self._seek(frame)
-        values = np.frombuffer(self._file.read(24 * self._rows)).reshape(3, self._rows)
-        return Moments(self.counts[frame], *values)
+    def merge(self, summaries: Sequence[Summary]) -> Summary:
+        def both(a: Summary, b: Summary) -> Summary:
+            parts = zip(self._members, self._split(a), self._split(b), strict=True)
+            return Summary(a.paths + b.paths, [v for one, x, y in parts for v in one.merge(x, y)])
 
-    def close(self) -> None:
-        self._file.close()
+        return functools.reduce(both, summaries)
 
-    def _seek(self, frame: int) -> None:
-        self._file.seek(24 * self._rows * self._slots.setdefault(frame, len(self._slots)))
+    def fields(self, summary: Summary) -> dict[str, np.ndarray]:
+        parts = zip(self._members, self._split(summary), strict=True)
+        return {name: v for member, part in parts for name, v in member.fields(part).items()}
+
+    def _split(self, summary: Summary) -> Iterator[Summary]:
+        values = iter(summary.values)
+        return (
+            Summary(summary.paths, [next(values) for _ in range(m.width)]) for m in self._members
+        )

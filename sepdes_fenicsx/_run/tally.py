@@ -1,105 +1,76 @@
-"""How far a run or an ensemble has come, and how that is saved and restored."""
+"""The observer that keeps the statistics of frames, for as many as the disk holds."""
 
-from collections.abc import Iterator
-from typing import Any
+import tempfile
+from pathlib import Path
 
 import numpy as np
 
-from .._errors import PluginError
-from .checkpoint import Checkpoint
-from .paths import Paths, Scheme
-from .statistics import FrameStore, Moments
-from .team import Team
+from .._discrete import Unknowns
+from .archive import Archive, Arrays, Header
+from .course import Course, Observer
+from .statistics import Statistics, Summary
 
 
-class Tally:
-    """The paths before `wave` are finished. Those in it have taken `step` steps, and are counted
-    in the first `frame` frames. `blocks` are this group's share of them.
+class Tally(Observer):
+    """The first group of ranks keeps the frames: all if there is a `folder`, and else the last.
+
+    Beyond a few megabytes they live in a nameless file there. One path needs only its latest.
     """
 
     def __init__(
-        self, scheme: Scheme, team: Team, seed: int, observed: np.ndarray, store: FrameStore
+        self, course: Course, statistics: Statistics, unknowns: Unknowns, folder: Path | None
     ) -> None:
-        self._scheme, self._team, self._seed = scheme, team, seed
-        self.observed, self.store = observed, store
-        self.wave, self.step, self.frame = range(0), 0, 0
-        self.blocks: list[Paths] = []
+        self._course, self._statistics, self._unknowns = course, statistics, unknowns
+        self._all, self.counts, self._slots = folder is not None, dict[int, int](), dict[int, int]()
+        self._file = tempfile.SpooledTemporaryFile(2**24, dir=str(folder) if folder else None)  # noqa: SIM115
 
-    def start(self, wave: range) -> None:
-        self.wave, self.step, self.frame, self.blocks = wave, 0, 0, []
-        share = self._team.share(wave)
-        # One item, so that plugins bind in one thread.
-        [self.blocks] = self._team.map(
-            lambda _: [Paths(self._scheme, self._seed, numbers) for numbers in share], [None]
-        )
+    def take(self, frame: int) -> None:
+        course, statistics = self._course, self._statistics
+        if not (self._all or frame == len(course.steps) - 1):
+            return
+        parts = course.paths.team.gather(course.paths.map(lambda batch: statistics.of(batch.nodal)))
 
-    def finish(self) -> None:
-        self.wave, self.step, self.frame = range(self.wave.stop, self.wave.stop), 0, 0
-        self.blocks = []
+        def add() -> None:
+            earlier = [self._read(frame)] if frame in self.counts else []
+            if not course.ensemble:
+                self.counts.clear()
+                self._slots.clear()
+            self._write(frame, statistics.merge([*earlier, statistics.merge(parts)]))
 
-    def save(self, checkpoint: Checkpoint, identity: dict[str, Any], first: int) -> None:
-        team = self._team
-        states = team.map(lambda paths: self._state(checkpoint, paths), self.blocks)
-        states = [state for part in team.across.gather(states) or [] for state in part]
-        header = {
-            "identity": identity,
-            "wave": [self.wave.start, self.wave.stop],
-            "step": self.step,
-            "frame": self.frame,
-            "counts": sorted(self.store.counts.items()),
-            "blocks": [[numbers.start, numbers.stop] for numbers, _ in states],
-            "state": list(states[0][1])[1:] if states else [],
-        }
+        course.paths.team.lead(add)
 
-        def arrays() -> Iterator[tuple[str, Any]]:
-            yield "observables", self.observed[:, : self.wave.stop - first]
-            for numbers, state in states:
-                for j, values in enumerate(state.values()):
-                    yield f"block/{numbers.start}/{j}", values
-            for frame in sorted(self.store.counts):
-                m = self.store[frame]
-                yield (
-                    f"frame/{frame}",
-                    checkpoint.whole(np.column_stack([m.first, m.mean, m.squares])),
-                )
+    def fields(self, frame: int) -> dict[str, np.ndarray]:
+        fields = self._statistics.fields(self._read(frame))
+        return fields if self._course.ensemble else {"path": fields["path"]}
 
-        checkpoint.write(header, arrays())
+    def save(self, header: Header) -> Arrays:
+        header["counts"] = sorted(self.counts.items())
+        for frame in sorted(self.counts):
+            yield f"frame/{frame}", self._unknowns.whole(np.transpose(self._read(frame).values))
 
-    def restore(self, checkpoint: Checkpoint, header: dict[str, Any]) -> None:
-        self.start(range(*header["wave"]))
-        self.step, self.frame = header["step"], header["frame"]
-        observed = checkpoint.read("observables")
-        self.observed[:, : observed.shape[1]] = observed
-        for frame, count in header["counts"] if self._team.leads else []:
-            self.store.add(
-                frame, Moments(count, *checkpoint.own(checkpoint.read(f"frame/{frame}")).T)
+    def restore(self, archive: Archive, header: Header) -> None:
+        for frame, count in header["counts"] if self._course.paths.team.leads else []:
+            self._write(
+                frame, Summary(count, [*self._unknowns.own(archive.read(f"frame/{frame}")).T])
             )
-        for paths in self.blocks:
-            wanted, values = paths.numbers, []
-            for j in range(1 + len(header["state"])):
-                pieces = [
-                    checkpoint.read(f"block/{start}/{j}")[
-                        ..., max(wanted.start - start, 0) : wanted.stop - start
-                    ]
-                    for start, stop in header["blocks"]
-                    if start < wanted.stop and wanted.start < stop
-                ]
-                whole = np.concatenate(pieces, axis=-1)
-                values.append(
-                    np.ascontiguousarray(checkpoint.own(whole)) if whole.ndim > 1 else whole
-                )
-            paths.u, paths.index = values[0], self.step
-            paths.system.state.update(zip(header["state"], values[1:], strict=True))
 
-    @staticmethod
-    def _state(checkpoint: Checkpoint, paths: Paths) -> tuple[range, dict[str | None, Any]]:
-        state: dict[str | None, Any] = {None: checkpoint.whole(paths.u)}
-        for key, values in sorted(paths.system.state.items()):
-            shape = np.shape(values)
-            if not isinstance(key, str) or shape not in (paths.u.shape, paths.u.shape[1:]):
-                raise PluginError(
-                    f"system.state[{key!r}] has shape {shape} and cannot be saved. Use string "
-                    "keys, and keep blocks of the shape of u or one number per path."
-                )
-            state[key] = checkpoint.whole(values) if len(shape) == 2 else np.asarray(values)
-        return paths.numbers, state
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        """Leaves the fields of the `last` frame on all ranks."""
+        with self._file:
+            if error is None:
+                team, last = self._course.paths.team, len(self._course.steps) - 1
+                self.last = team.across.bcast(team.lead(lambda: self.fields(last)))
+
+    def _read(self, frame: int) -> Summary:
+        values = np.frombuffer(self._file.read(self._seek(frame)))
+        return Summary(self.counts[frame], np.split(values, self._statistics.width))
+
+    def _write(self, frame: int, summary: Summary) -> None:
+        self._seek(frame)
+        self._file.write(np.array(summary.values).tobytes())
+        self.counts[frame] = summary.paths
+
+    def _seek(self, frame: int) -> int:
+        size = 8 * self._statistics.width * self._unknowns.rows
+        self._file.seek(size * self._slots.setdefault(frame, len(self._slots)))
+        return size

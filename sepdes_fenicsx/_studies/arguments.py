@@ -5,15 +5,13 @@ from typing import Any
 
 from .. import _registry
 from .._contracts import Integrator
-from .._equation.problem import Problem
-from .._errors import integer
-from .._run.simulation import COUNTER_LIMIT
+from .._equation import Problem
 
 type One = Integrator | str
 type Integrators = One | Iterable[One] | Mapping[str, One] | None
 
 
-def labelled(integrators: Any, keywords: dict[str, Any]) -> dict[str, Integrator]:
+def labelled(integrators: Integrators, keywords: dict[str, Any]) -> dict[str, Integrator]:
     """The integrators by label. Simulation's `integrator` leaves `keywords`, and stands for one."""
     if integrators is None:
         integrators = keywords.pop("integrator", "setdm1")
@@ -37,7 +35,7 @@ def labelled(integrators: Any, keywords: dict[str, Any]) -> dict[str, Integrator
     return named
 
 
-def several(values: Any, name: str, least: int) -> list[Any]:
+def several[T](values: Iterable[T], name: str, least: int) -> list[T]:
     """`values` as a list that is long enough for a fit."""
     if isinstance(values, str) or not isinstance(values, Iterable):
         raise TypeError(f"{name} must be a list, but is {values!r}.")
@@ -48,19 +46,11 @@ def several(values: Any, name: str, least: int) -> list[Any]:
     return values
 
 
-def path_count(paths: Any, problem: Problem, draws: int) -> int:
-    if max(integer(paths, "paths"), draws) > COUNTER_LIMIT:
-        raise ValueError(f"At most {COUNTER_LIMIT} paths and steps of noise_dt are possible.")
-    if paths < 2 and problem._noises:
-        raise ValueError("paths = 1 gives no interval for a problem with noise. Use 2 or more.")
-    return int(paths)
-
-
-def check_shareable(problem: Any, name: str) -> None:
+def check_shareable(problem: object, name: str) -> None:
     """A study over several meshes needs one noise on all of them."""
     if not isinstance(problem, Problem):
         raise TypeError(f"{name} must be an sx.Problem, but is {problem!r}.")
-    for noise in problem._noises:
+    for noise in (w.model for w in problem.equations.noises):
         if not noise.mesh_independent:
             raise ValueError(
                 f"The noise {_registry.label(noise)!r} cannot share its paths between meshes. Use "

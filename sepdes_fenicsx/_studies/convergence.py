@@ -1,19 +1,17 @@
 """Strong convergence in the time step."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 from .. import _registry
 from .._contracts import Integrator
-from .._equation.problem import Problem
+from .._equation import Function, Problem
 from .._errors import multiple, positive
-from .._run.brownian import choose_seed
-from .._run.simulation import Simulation
-from .._run.team import one_blas_thread
-from .arguments import Integrators, labelled, path_count, several
-from .coupled import Comparison, Ladders, Schemes, measure, same
+from .._paths import Settings
+from .arguments import Integrators, labelled, several
 from .exact import Exact
-from .result import ConvergenceResult, mesh_width, summarise
+from .result import ConvergenceResult
+from .study import same, study
 
 
 def convergence(
@@ -25,7 +23,7 @@ def convergence(
     integrators: Integrators = None,
     paths: int,
     seed: int | None = None,
-    reference: Integrator | str | Callable[..., Any] | None = None,
+    reference: Integrator | str | Function | None = None,
     progress: bool | None = None,
     **keywords: Any,
 ) -> ConvergenceResult:
@@ -46,12 +44,11 @@ def convergence(
         raise TypeError("convergence takes no dt. Give the steps as dts and reference_dt.")
     named = labelled(integrators, keywords)
     reference_dt = positive(reference_dt, "reference_dt")
-    steps = multiple(T, "T", reference_dt, "reference_dt")
+    multiple(T, "T", reference_dt, "reference_dt")
     sizes = _nested(dts, reference_dt, T)
     if keywords.get("noise_dt") is None:
         keywords["noise_dt"] = reference_dt
-    noise_dt = positive(keywords["noise_dt"], "noise_dt")
-    draws = multiple(reference_dt, "reference_dt", noise_dt, "noise_dt")
+    multiple(reference_dt, "reference_dt", positive(keywords["noise_dt"], "noise_dt"), "noise_dt")
 
     exact, against = None, named
     description = f"the same integrator at dt = {reference_dt:g}"
@@ -73,41 +70,14 @@ def convergence(
                 "and has no error. Drop that step, or use a smaller reference_dt."
             )
 
-    simulation = Simulation(problem, sizes[0], integrator=next(iter(named.values())), **keywords)
-    model, schemes = simulation._model, Schemes(simulation._scheme)
-    paths = path_count(paths, problem, steps * draws)
-    with one_blas_thread():
-        measured = [schemes.get(one, dt) for one in named.values() for dt in sizes]
-        references = [schemes.get(one, reference_dt) for one in against.values()]
-
-    def compare(ladders: Ladders) -> Comparison:
-        ladder = ladders[model]
-        truths = [exact.state(ladder)] * len(named) if exact else [*map(ladder.state, references)]
-        errors = (ladder.state(one) - truths[i // len(sizes)] for i, one in enumerate(measured))
-        return [model.squared_norms(error) for error in errors], truths
-
-    with simulation._team() as team:
-        seed = choose_seed(seed, team.everyone, problem)
-        if exact:
-            exact.rehearse(team, measured[0], draws)
-        measurement = measure(
-            team,
-            measured,
-            references,
-            compare,
-            seed=seed,
-            paths=paths,
-            draws=draws,
-            steps=steps,
-            progress=progress,
-        )
-    widths = [mesh_width(problem)] * len(sizes)
-    return summarise(
-        list(named), sizes, widths, measurement, model, description, seed, team.is_root
-    )
+    settings = Settings(next(iter(named.values())), **keywords)
+    first = settings.scheme(problem, sizes[0])
+    coarse, finest = [(first, dt) for dt in sizes], (first, reference_dt)
+    truth = exact or against.values()
+    return study(settings, named, coarse, finest, truth, description, {}, T, paths, seed, progress)
 
 
-def _nested(dts: Any, reference_dt: float, T: float) -> list[float]:
+def _nested(dts: Iterable[float], reference_dt: float, T: float) -> list[float]:
     sizes = [positive(dt, "Each of dts") for dt in several(dts, "dts", 2)]
     try:
         ratios = {multiple(dt, "dt", reference_dt, "reference_dt") for dt in sizes}

@@ -1,18 +1,14 @@
 """An exact solution as the reference of a study."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from .._discrete.model import Model
-from .._equation import functions
-from .._linalg.kernels import Block
+from .._discrete import Model
+from .._equation import Function, functions
+from .._linalg import Block, Brownian
 from .._parallel import together
-from .._run.brownian import Brownian
-from .._run.paths import Scheme
-from .._run.team import Team
-from .coupled import Ladder
+from .._paths import Ladder, Scheme
 
 
 class Exact:
@@ -21,35 +17,34 @@ class Exact:
     It is called for each path, or for each block of paths if it takes `steps`.
     """
 
-    def __init__(self, function: Callable[..., Any], T: float) -> None:
+    def __init__(self, function: Function, T: float) -> None:
         self._function, self._T = function, T
         self._parameters = functions.parameters(function, "reference", ("x", "t", "W", "steps"))
 
-    def rehearse(self, team: Team, scheme: Scheme, draws: int) -> None:
+    def rehearse(self, scheme: Scheme, draws: int) -> None:
         """Evaluates it after one step, so that a mistake shows before the work and not after."""
-        with together(team.across):
-            ladder = Ladder([scheme], 0, range(3), draws, 1)
-            ladder.advance_to(1)
-            self._evaluate(ladder, draws * scheme.noise_dt)
+        ladder = Ladder([scheme], 0, range(3), [draws])
+        ladder.advance_to(draws)
+        self._evaluate(ladder, scheme.model, draws, draws * scheme.noise_dt)
 
-    def state(self, ladder: Ladder) -> Block:
-        """Its interpolant on the ladder's model; for projection="l2", its projection."""
-        model = ladder.finest.model
-        parts = self._evaluate(ladder, self._T)
-        with together(model.comm):
+    def state(self, ladder: Ladder, model: Model, draws: int) -> Block:
+        """Its interpolant, or for projection="l2" its projection. A step takes `draws`."""
+        parts = self._evaluate(ladder, model, draws, self._T)
+        with together(model.unknowns.comm):
             if not all(np.isfinite(part).all() for part in parts):
                 raise ValueError("reference is not finite at some points. Correct the function.")
-        return np.block([[model._project(column) for column in part.T] for part in parts])
+        return np.concatenate([model.points.project(part) for part in parts])
 
-    def _evaluate(self, ladder: Ladder, t: float) -> list[np.ndarray]:
+    def _evaluate(self, ladder: Ladder, model: Model, draws: int, t: float) -> list[np.ndarray]:
         """For each species, points × paths."""
-        model, paths = ladder.finest.model, len(ladder.numbers)
-        count = model.points.points.shape[1]
-        noises = np.split(ladder.W, max(len(model.samplers), 1))
-        W = [np.zeros((count, paths)) if k is None else noises[k] for k in model.problem._driver]
-        with together(model.comm):
+        count, paths = len(model.points.weights), len(ladder.numbers)
+        drivers, noises = model.equations.drivers, ladder.increments[model][ladder.index]
+        W = [
+            np.zeros((count, paths)) if k is None else noises[k * count :][:count] for k in drivers
+        ]
+        with together(model.unknowns.comm):
             if "steps" in self._parameters:
-                steps = [_steps(ladder, k) for k in model.problem._driver]
+                steps = [[] if k is None else _steps(ladder, k, draws) for k in drivers]
                 return self._call(model, (count, paths), t, W=[w.copy() for w in W], steps=steps)
             columns = [
                 self._call(model, (count,), t, W=[w[:, p].copy() for w in W]) for p in range(paths)
@@ -57,31 +52,25 @@ class Exact:
         return [np.column_stack(part) for part in zip(*columns, strict=True)]
 
     def _call(
-        self, model: Model, shape: tuple[int, ...], t: float, **by_species: list
+        self, model: Model, shape: tuple[int, ...], t: float, **by_species: Iterable[object]
     ) -> list[np.ndarray]:
-        arguments: dict[str, Any] = {"x": model.points.points.copy(), "t": t}
-        for key, values in by_species.items():
-            named = dict(zip(model.names, values, strict=True))
-            arguments[key] = named.get(None, named)
+        names = model.unknowns.names
+        given = {key: model.unknowns.by_species(values) for key, values in by_species.items()}
+        arguments = {"x": model.points.x.copy(), "t": t, **given}
         result = functions.call(self._function, self._parameters, arguments)
-        if model.names == [None]:
+        if names == [None]:
             result = {None: result}
-        elif not isinstance(result, Mapping) or set(result) != set(model.names):
-            raise ValueError(f"reference must return a dict with the species {model.names}.")
-        return [_checked(result[name], shape) for name in model.names]
+        elif not isinstance(result, Mapping) or set(result) != set(names):
+            raise ValueError(f"reference must return a dict with the species {names}.")
+        return [_checked(result[name], shape) for name in names]
 
 
-def _steps(ladder: Ladder, noise: int | None) -> list[Brownian]:
-    if noise is None:
-        return []
-    draws, noise_dt = ladder.draws, ladder.finest.noise_dt
-    return [
-        Brownian(ladder.seed, noise, ladder.numbers, range(start, start + draws), noise_dt)
-        for start in range(0, ladder.steps * draws, draws)
-    ]
+def _steps(ladder: Ladder, noise: int, draws: int) -> list[Brownian]:
+    spans = (range(start, start + draws) for start in range(0, ladder.index, draws))
+    return [Brownian(ladder.seed, noise, ladder.numbers, span, ladder.noise_dt) for span in spans]
 
 
-def _checked(values: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _checked(values: object, shape: tuple[int, ...]) -> np.ndarray:
     array = np.asarray(values)
     if array.dtype.kind not in "biuf" or array.shape not in ((), shape):
         layout = "points × paths" if len(shape) == 2 else "one for each point"

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._equation.problem import Problem
+from .._equation import Function, Problem
 from .._errors import integer, positive
-from .._run.brownian import choose_seed
-from .._run.simulation import COUNTER_LIMIT
+from .._paths import COUNTER_LIMIT, Settings, choose_seed
+from .._run import bar, check_ranks
 from .multilevel_levels import Hierarchy, Level
 from .multilevel_result import MultilevelResult
 
@@ -23,7 +23,7 @@ def multilevel(
     problem: Problem | Callable[[int], Problem] | Sequence[Problem],
     *,
     T: float,
-    observable: Callable[..., Any],
+    observable: Function,
     rmse: float,
     dt: float,
     seed: int | None = None,
@@ -47,12 +47,16 @@ def multilevel(
     started, rmse = time.perf_counter(), positive(rmse, "rmse")
     refinement = integer(refinement, "refinement", minimum=2)
     max_levels = integer(max_levels, "max_levels", minimum=2)
-    hierarchy = Hierarchy(problem, T, observable, dt, refinement, max_levels, settings)
-    limit = math.sqrt(BIAS_SHARE) * rmse
+    if "noise_dt" in settings:
+        raise TypeError("multilevel sets noise_dt on each level itself. Leave it out.")
+    numerics = Settings(**settings)
+    hierarchy = Hierarchy(problem, T, observable, dt, refinement, max_levels, numerics)
+    first, limit = hierarchy.first, math.sqrt(BIAS_SHARE) * rmse
 
-    with hierarchy.first.simulation._team() as team, team.progress(0, progress, "update") as bar:
-        seed = choose_seed(seed, team.everyone, hierarchy.first.scheme.model.problem)
-        hierarchy.check_ranks(team, seed=seed, rmse=rmse)
+    with numerics.team(first.scheme) as team, bar(team, 0, progress, "update") as shown:
+        seed = choose_seed(seed, team, first.scheme.model)
+        asked = {"seed": seed, "rmse": rmse, "refinement": refinement, "max_levels": hierarchy.size}
+        check_ranks(team, first.scheme, first.steps, first.observables, **asked)
         levels = [hierarchy.level(index, seed) for index in range(min(3, hierarchy.size))]
         while True:
             wanted = _path_counts(levels, rmse)
@@ -68,9 +72,9 @@ def multilevel(
                     continue
                 else:
                     break
-            bar.total = sum(n * level.cost for n, level in zip(wanted, levels, strict=True))
+            shown.total = sum(n * level.cost for n, level in zip(wanted, levels, strict=True))
             for count, level in zip(wanted, levels, strict=True):
-                level.sample(count, bar.update)
+                level.sample(count, shown.update)
 
     result = MultilevelResult(
         levels=[level.summary() for level in levels],

@@ -1,42 +1,37 @@
 """The levels of multilevel Monte Carlo: fine and coarse paths on one Brownian path."""
 
-import copy
-import functools
-import operator
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._equation.problem import Problem
+from .._discrete import Observables
+from .._equation import Function, Problem
 from .._errors import BlowUpError, multiple
-from .._run.identity import check_ranks, identify
-from .._run.observables import Observables
-from .._run.paths import Paths, Scheme
-from .._run.simulation import Simulation
-from .._run.statistics import Moments
-from .._run.team import Team
+from .._paths import Ladder, Paths, Scheme, Settings
+from .._run import Moments, Statistics, Summary
 from .arguments import check_shareable
 from .multilevel_result import LevelSummary
+
+MOMENTS = Statistics(Moments())
 
 
 @dataclass(frozen=True)
 class Resolution:
-    """One mesh and one step. The simulation supplies the model and the team."""
+    """One mesh and one step."""
 
-    simulation: Simulation
     scheme: Scheme
     steps: int
     observables: Observables
 
     @property
     def unknowns(self) -> int:
-        return self.scheme.model.operator.size
+        return self.scheme.model.unknowns.total
 
-    def observe(self, paths: Paths) -> np.ndarray:
-        return self.observables(self.steps * self.scheme.dt, paths.u)[0]
+    def observe(self, ladder: Ladder) -> np.ndarray:
+        return self.observables(self.steps * self.scheme.dt, ladder.batches[self.scheme].u)[0]
 
 
 class Level:
@@ -45,67 +40,50 @@ class Level:
     `cost` counts the updates of one unknown in a sample. Unlike a time, it is the same everywhere.
     """
 
-    def __init__(self, fine: Resolution, coarse: Resolution | None, seed: int) -> None:
-        self._fine, self._coarse, self._seed = fine, coarse, seed
+    def __init__(
+        self, settings: Settings, seed: int, fine: Resolution, coarse: Resolution | None
+    ) -> None:
         self.dt, self.paths, self._seconds = fine.scheme.dt, 0, 0.0
+        self._settings, self._seed, self._fine = settings, seed, fine
+        self._coarse = coarse and replace(coarse, scheme=replace(coarse.scheme, noise_dt=self.dt))
         self.cost = sum(one.steps * one.unknowns for one in (fine, coarse) if one)
-        self._moments: list[Moments] = []
+        self._moments: list[Summary] = []
 
-    def sample(self, count: int, report: Callable[[int], Any]) -> None:
+    def sample(self, count: int, report: Callable[[int], object]) -> None:
         """Brings the paths up to `count`, and reports the cost of each wave."""
         started = time.perf_counter()
-        with self._fine.simulation._team() as team:
+        schemes = [one.scheme for one in (self._fine, self._coarse) if one]
+        with self._settings.team(self._fine.scheme) as team:
+            pairs = Paths(team, lambda numbers: Ladder(schemes, self._seed, numbers))
             for wave in team.waves(range(self.paths, count)):
-                blocks = team.collect(team.map(self._block, team.share(wave)))
-                self._moments = [functools.reduce(operator.add, self._moments + blocks)]
+                pairs.start(wave)
+                try:
+                    sum(pairs.advance(self._fine.steps))
+                except BlowUpError as error:
+                    error.add_note("That seed is its level's. Start multilevel from a smaller dt.")
+                    raise
+                self._moments = [MOMENTS.merge(self._moments + team.collect(pairs.map(self._of)))]
                 report(len(wave) * self.cost)
         self.paths, self._seconds = count, self._seconds + time.perf_counter() - started
 
     def summary(self) -> LevelSummary:
-        [moments] = self._moments
+        fields = MOMENTS.fields(self._moments[0])
+        mean, variance, plain = map(float, (fields["mean"][0], *fields["variance"]))
+        unknowns, seconds = self._fine.unknowns, self._seconds
         return LevelSummary(
-            dt=self.dt,
-            unknowns=self._fine.unknowns,
-            paths=self.paths,
-            mean=float(moments.mean[0]),
-            variance=float(moments.variance[0]),
-            plain_variance=float(moments.variance[1]),
-            cost=self.cost,
-            seconds=self._seconds,
+            self.dt, unknowns, self.paths, mean, variance, plain, self.cost, seconds
         )
 
-    def _block(self, numbers: range) -> Moments:
-        """Of the correction, and of the fine value alone."""
-        fine = Paths(self._fine.scheme, self._seed, numbers)
-        try:
-            coarse = self._coarse_values(fine)
-            fine.advance_to(self._fine.steps)
-        except BlowUpError as error:
-            error.add_note(
-                f"That seed is the one of the level with noise_dt = {self.dt:g}, whose paths take "
-                "that step and the coarser one. Start multilevel from a smaller dt."
-            )
-            raise
-        values = self._fine.observe(fine)
-        samples = np.array([values - coarse, values])
+    def _of(self, pair: Ladder) -> Summary:
+        """The moments of the correction, and of the fine value alone."""
+        values = self._fine.observe(pair)
+        samples = np.array([values - (self._coarse.observe(pair) if self._coarse else 0), values])
         if not np.isfinite(samples).all():
             raise ValueError(
                 f"observable is not finite on a path of the level with dt = {self.dt:g}. Make it "
                 "defined for every value that the solution takes."
             )
-        return Moments.of(samples)
-
-    def _coarse_values(self, fine: Paths) -> np.ndarray | float:
-        """The observable on the coarse twins of `fine`. On one mesh, `fine` advances with them."""
-        if self._coarse is None:
-            return 0.0
-        scheme = copy.copy(self._coarse.scheme)
-        scheme.noise_dt, scheme.draws = self.dt, self._fine.steps // self._coarse.steps
-        coarse = Paths(scheme, self._seed, fine.numbers)
-        while scheme.model is fine.scheme.model and coarse.index < self._coarse.steps:
-            coarse.advance(functools.reduce(operator.add, map(_step, [fine] * scheme.draws)))
-        coarse.advance_to(self._coarse.steps)
-        return self._coarse.observe(coarse)
+        return MOMENTS.of(samples)
 
 
 class Hierarchy:
@@ -115,14 +93,12 @@ class Hierarchy:
         self,
         problem: Any,
         T: float,
-        observable: Any,
+        observable: Function,
         dt: float,
         refinement: int,
         max_levels: int,
-        settings: dict[str, Any],
+        settings: Settings,
     ) -> None:
-        if "noise_dt" in settings:
-            raise TypeError("multilevel sets noise_dt on each level itself. Leave it out.")
         self.size, self._problem = max_levels, problem
         if isinstance(problem, Sequence) and not isinstance(problem, str):
             if len(problem) < 2:
@@ -147,29 +123,22 @@ class Hierarchy:
         while len(self._built) <= index:
             self._build(self.first.scheme.dt / self._refinement ** len(self._built))
         own = np.random.SeedSequence(seed, spawn_key=(2, index)).generate_state(1, np.uint64)
-        return Level(self._built[index], self._built[index - 1] if index else None, int(own[0]))
-
-    def check_ranks(self, team: Team, **exact: Any) -> None:
-        """Ranks that share the paths must be asked the same."""
-        if team.across.size == 1:
-            return
-        exact |= {"refinement": self._refinement, "max_levels": self.size}
-        mine = identify(self.first.scheme, self.first.steps, self.first.observables, **exact)
-        check_ranks(team, self.first.scheme.model, mine)
+        coarse = self._built[index - 1] if index else None
+        return Level(self._settings, int(own[0]), self._built[index], coarse)
 
     def _build(self, dt: float) -> Resolution:
         index, problem = len(self._built), self._problem
         if index and isinstance(problem, Problem):
-            simulation, old = self.first.simulation, self.first.scheme
-            scheme = Scheme(old.model, old.integrator, old.backend, dt, dt)
-            observables = self.first.observables
+            scheme, observables = (
+                replace(self.first.scheme, dt=dt, noise_dt=dt),
+                self.first.observables,
+            )
         else:
             if not isinstance(problem, Problem):
                 check_shareable(problem := problem(index), f"problem on level {index}")
-            simulation = Simulation(problem, dt, **self._settings)
-            scheme = simulation._scheme
+            scheme = self._settings.scheme(problem, dt)
             observables = Observables({"observable": self._observable}, scheme.model)
-        built = Resolution(simulation, scheme, multiple(self._T, "T", scheme.dt, "dt"), observables)
+        built = Resolution(scheme, multiple(self._T, "T", scheme.dt, "dt"), observables)
         if index and built.unknowns < self._built[-1].unknowns:
             raise ValueError(
                 f"problem has {built.unknowns} unknowns on level {index}, fewer than on the level "
@@ -177,10 +146,3 @@ class Hierarchy:
             )
         self._built.append(built)
         return built
-
-
-def _step(paths: Paths) -> np.ndarray:
-    """Takes one step, and returns its increments."""
-    dW = paths.scheme.increments(paths.seed, paths.numbers, paths.index)
-    paths.advance(dW)
-    return dW

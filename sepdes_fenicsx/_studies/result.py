@@ -2,23 +2,20 @@
 
 import csv
 import io
-import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx.mesh import Mesh
 
-from .._discrete.model import Model
-from .._equation.problem import Problem
-from .._output.files import on_root
-from .._output.plot import save
-from .._output.table import Table
-from .._run.results import Fields, functions
-from .coupled import Measurement
+from .._discrete import Fields, Model
+from .._mesh import owned_cells
+from .._output import File, Table, on_root, save
+from .._parallel import largest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +23,11 @@ if TYPE_CHECKING:
 RESAMPLES = 2000
 PERCENTILES = (2.5, 97.5)
 
-type File = str | os.PathLike[str]
+
+class Measurement(NamedTuple):
+    squares: np.ndarray  # Squared errors, schemes × paths.
+    seconds: np.ndarray  # Processor time, by scheme.
+    means: np.ndarray  # The references' means, integrators × unknowns.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -111,13 +112,13 @@ class ConvergenceResult:
         from matplotlib.ticker import LogLocator
 
         figure = Figure(figsize=(5.6, 4.2), dpi=120, layout="constrained")
-        ax: Any = figure.add_subplot(xscale="log", yscale="log", xlabel=label)
+        ax = figure.add_subplot(xscale="log", yscale="log", xlabel=label)
         order = np.argsort(_varied(self.dts, self.widths)[1])
         for i, name in enumerate(self.errors):
             error, low, high, _ = self._rows(name)[order].T
             # Hollow markers and dashes keep curves that coincide visible.
-            style = {"marker": "osD^vP"[i % 6], "ls": ("-", "--", "-.", ":")[i % 4], "mfc": "none"}
-            (line,) = ax.plot(x[name][order], error, label=self._caption(name), **style)
+            style = "osD^vP"[i % 6] + ("-", "--", "-.", ":")[i % 4]
+            (line,) = ax.plot(x[name][order], error, style, label=self._caption(name), mfc="none")
             ax.fill_between(x[name][order], low, high, color=line.get_color(), alpha=0.12, lw=0)
         for axis in (ax.xaxis, ax.yaxis):
             low, high = axis.get_view_interval()
@@ -137,8 +138,7 @@ class ConvergenceResult:
 
 def summarise(
     names: Sequence[str],
-    dts: Sequence[float],
-    widths: Sequence[float],
+    resolutions: Sequence[tuple[float, Mesh]],
     measurement: Measurement,
     model: Model,
     reference: str,
@@ -147,6 +147,7 @@ def summarise(
 ) -> ConvergenceResult:
     """The result, with its fits and intervals. The references live on `model`."""
     squares, seconds, means = measurement
+    dts, widths = np.array([(dt, mesh_width(mesh)) for dt, mesh in resolutions]).T
     paths, shape = squares.shape[1], (len(names), len(dts))
     # All errors of one path are resampled together, since they are far from independent.
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2,)))
@@ -156,36 +157,34 @@ def summarise(
     resampled = np.sqrt([squares @ count / paths for count in counts]).reshape(-1, *shape)
     errors = np.sqrt(squares.mean(axis=1)).reshape(shape)
 
-    x = np.log(_varied(np.array(dts), np.array(widths))[1])
+    x = np.log(_varied(dts, widths)[1])
     x -= x.mean()
 
     def slopes(errors: np.ndarray) -> np.ndarray:
         return np.log(np.where(errors > 0, errors, np.nan)) @ x / (x @ x)
 
-    def by_name(values: Any) -> dict[str, Any]:
+    def by_name[T](values: Iterable[T]) -> dict[str, T]:
         return dict(zip(names, values, strict=True))
 
     return ConvergenceResult(
-        np.array(dts, dtype=float),
-        np.array(widths),
+        dts,
+        widths,
         by_name(errors),
         by_name(np.moveaxis(np.percentile(resampled, PERCENTILES, axis=0), 0, -1)),
         by_name(slopes(errors).tolist()),
         by_name(map(tuple, np.percentile(slopes(resampled), PERCENTILES, axis=0).T.tolist())),
         by_name(seconds.reshape(shape)),
         reference,
-        by_name(functions(model, mean, "mean") for mean in means),
+        by_name(model.unknowns.functions(mean, "mean") for mean in means),
         seed,
         paths,
         writes,
     )
 
 
-def mesh_width(problem: Problem) -> float:
+def mesh_width(mesh: Mesh) -> float:
     """The largest cell diameter."""
-    mesh = problem.domain.mesh
-    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
-    return mesh.comm.allreduce(float(mesh.h(mesh.topology.dim, cells).max(initial=0)), max)
+    return largest(mesh.comm, mesh.h(mesh.topology.dim, owned_cells(mesh)))
 
 
 def _varied(dts: np.ndarray, widths: np.ndarray) -> tuple[str, np.ndarray]:

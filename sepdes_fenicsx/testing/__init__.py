@@ -4,24 +4,22 @@ Each function takes an installed plugin's name, with options, or an instance. It
 as text, or raises AssertionError with what was expected and what was measured.
 """
 
-from typing import Any
-
 from .._contracts import Backend, Integrator, Noise
 from ._kit import check as _check
 
 __all__ = ["check_backend", "check_integrator", "check_noise"]
 
 
-def check_integrator(integrator: Integrator | str, /, **options: Any) -> str:
+def check_integrator(integrator: Integrator | str, /, **options: object) -> str:
     """Checks the claimed orders, the limit, the mean, boundary data and the handling of blocks."""
     return _check("integrator", integrator, options)
 
 
-def check_noise(noise: Noise | str, /, **options: Any) -> str:
+def check_noise(noise: Noise | str, /, **options: object) -> str:
     """Checks the covariance, the local variance, the scaling with the step and reproducibility."""
     return _check("noise", noise, options)
 
 
-def check_backend(backend: Backend | str, /, **options: Any) -> str:
+def check_backend(backend: Backend | str, /, **options: object) -> str:
     """Checks that the tolerance is met on stiff, singular, growing and non-normal operators."""
     return _check("backend", backend, options)

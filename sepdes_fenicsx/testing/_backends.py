@@ -11,9 +11,7 @@ import scipy.sparse
 
 from .._contracts import Backend
 from .._errors import ToleranceError
-from .._linalg.kernels import Block
-from .._linalg.matrix import Matrix
-from .._linalg.operator import Operator, PerPathOperator
+from .._linalg import Block, Matrix, Operator, PerPathOperator
 from ._exact import phi_matrices
 from ._findings import SEED, Check, Finding, agreement, skipped, unchanged
 

@@ -14,12 +14,10 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 
-from .._contracts import Noise, Sampler
-from .._discrete.model import Model
-from .._discrete.space import Space
-from .._equation.boundary import Dirichlet, Robin
-from .._equation.problem import Problem
-from .._linalg.kernels import Block
+from .._contracts import Noise, Sampler, Space
+from .._discrete import Model, discretize
+from .._equation import Dirichlet, Problem, Robin
+from .._linalg import Block
 from ._findings import SEED
 
 LENGTH, CELLS, DIFFUSIVITY = 1.5, 6, 0.1  # So ‖A‖ ≈ 19.
@@ -130,8 +128,8 @@ def steady() -> Case:
 def _model(**equation: Any) -> tuple[Model, np.ndarray]:
     equation.setdefault("initial", lambda x: _heat(np.asarray(x[0], float), 0)[:, 0])
     interval = mesh.create_interval(MPI.COMM_SELF, CELLS, (0.0, LENGTH))
-    model = Model(Problem(interval, **equation), "fem", 1, "nodal")
-    return model, model.nodes.nodes[0]
+    model = discretize(Problem(interval, **equation))
+    return model, model.points.x[0]
 
 
 def _at(end: float) -> Callable[[np.ndarray], np.ndarray]:

@@ -7,8 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from .._contracts import Backend, Propagator
-from .._linalg.kernels import Block
-from .._linalg.operator import Operator
+from .._linalg import Block, Operator
 
 
 def phi_matrices(Z: np.ndarray, count: int) -> list[np.ndarray]:

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._contracts import Integrator
 from .._errors import positive
-from .._linalg.kernels import Block
-from .._run.paths import Paths, Scheme
+from .._linalg import Block
+from .._paths import Batch, Scheme
 from . import _equations
 from ._equations import Case, T
 from ._exact import Exact
@@ -52,7 +52,7 @@ def _convergence(
     expected = f"a relative error below {allowed:.2g} at dt = {T / _equations.STEPS:.2g}"
     yield Finding(f"limit, {name}", error <= allowed, expected, f"{error:.2g}")
 
-    if case.model.samplers:
+    if case.model.increments.samplers:
         # The exact paths have the exact mean, and subtracting them removes most of the scatter.
         gaps = errors.mean(axis=1)
         bias, scatter = gaps.mean(axis=1), gaps[-1].std(ddof=1) / np.sqrt(gaps.shape[1])
@@ -140,11 +140,11 @@ def _coarsened(increments: np.ndarray, factor: int) -> np.ndarray:
     return increments.reshape(-1, factor, *increments.shape[1:]).sum(axis=1)
 
 
-def _start(integrator: Integrator, case: Case, dt: float, paths: int) -> Paths:
-    return Paths(Scheme(case.model, integrator, Exact(), dt, dt), SEED, range(paths))
+def _start(integrator: Integrator, case: Case, dt: float, paths: int) -> Batch:
+    return Batch(Scheme(case.model, integrator, Exact(), dt, dt), SEED, range(paths))
 
 
-def _advance(paths: Paths, increments: np.ndarray) -> Block:
+def _advance(paths: Batch, increments: np.ndarray) -> Block:
     for dW in increments:
         paths.advance(dW.copy())
-    return paths.u[: paths.scheme.model.rows].copy()
+    return paths.nodal.copy()

@@ -12,13 +12,10 @@ import numpy as np
 import scipy.spatial
 from dolfinx import mesh
 
-from .._contracts import Noise, Sampler
-from .._discrete.model import Model
-from .._discrete.space import Space
-from .._equation.problem import Problem
-from .._linalg import kernels
-from .._linalg.kernels import Block
-from .._run.brownian import Brownian
+from .._contracts import Noise, Sampler, Space
+from .._discrete import discretize
+from .._equation import Problem
+from .._linalg import Block, Brownian, kernels
 from ._findings import SEED, SIGMAS, Check, Finding, agreement, describe, skipped
 
 DT, SAMPLES, BLOCK = 0.3, 16384, 256
@@ -154,4 +151,4 @@ def _space(dim: int, refinement: int = 1, projection: str = "nodal") -> Space:
     graded = create(MPI.COMM_SELF, *[refinement * CELLS[dim]] * dim)
     x, (low, high) = graded.geometry.x[:, :dim], CORNERS[:, :dim]
     x[:] = low + (high - low) * x * (1 + x) / 2
-    return Model(Problem(graded), "fem", 1, projection).points
+    return discretize(Problem(graded), projection=projection).space

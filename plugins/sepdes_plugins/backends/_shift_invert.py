@@ -48,7 +48,9 @@ class ShiftInvert:
         while substeps <= MAX_SUBSTEPS:
             dimensions: list[int] = []
 
-            def substep(*w: sx.Block, count: int = substeps, used: list = dimensions) -> sx.Block:
+            def substep(
+                *w: sx.Block, count: int = substeps, used: list[int] = dimensions
+            ) -> sx.Block:
                 u, dimension = self._substep(w, count, scale, limit)
                 used.append(dimension)
                 return u

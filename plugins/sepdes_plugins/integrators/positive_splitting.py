@@ -1,6 +1,5 @@
-from typing import Any
-
 import ufl
+from ufl.core.expr import Expr
 
 import sepdes_fenicsx as sx
 
@@ -17,7 +16,7 @@ class PositiveSplitting(sx.Integrator):
     needs = ("vanishing-noise",)
 
     def bind(self, system: sx.System, dt: float) -> sx.Step:
-        def change(u: Any, f: Any, b: Any, db: Any, dW: Any, c: Any) -> Any:
+        def change(u: Expr, f: Expr, b: Expr, db: Expr, dW: Expr, c: Expr) -> Expr:
             limit = ufl.conditional(abs(db) < 1e100, db, 0)  # b = √u has none.
             gamma = ufl.conditional(ufl.eq(u, 0), limit, b / u)
             return (u + dt * f) * ufl.exp(gamma * (dW - gamma * dt * c / 2)) - u

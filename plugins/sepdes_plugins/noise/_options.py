@@ -1,11 +1,9 @@
 """Checks of the noise models' options."""
 
-from typing import Any
-
 import numpy as np
 
 
-def numbers(value: Any, name: str, *, zero: bool = False) -> np.ndarray:
+def numbers(value: object, name: str, *, zero: bool = False) -> np.ndarray:
     """`value` as an array of finite numbers above zero, or from zero up."""
     array = np.asarray(value)
     valid = array.dtype.kind in "iuf" and array.size and np.isfinite(array).all()
@@ -15,7 +13,7 @@ def numbers(value: Any, name: str, *, zero: bool = False) -> np.ndarray:
     return array.astype(float)
 
 
-def number(value: Any, name: str, *, zero: bool = False) -> float:
-    if np.ndim(value):
+def number(value: object, name: str, *, zero: bool = False) -> float:
+    if np.asarray(value).ndim:
         raise ValueError(f"{name} must be one number, but is {value!r}.")
     return float(numbers(value, name, zero=zero))

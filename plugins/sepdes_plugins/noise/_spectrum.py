@@ -4,10 +4,10 @@ import abc
 import functools
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 import sepdes_fenicsx as sx
 
@@ -26,7 +26,7 @@ class Spectrum(sx.Noise):
 
     mesh_independent = True
 
-    def __init__(self, modes: Any) -> None:
+    def __init__(self, modes: ArrayLike | None) -> None:
         if modes is not None and (np.ndim(modes) > 1 or (numbers(modes, "modes") % 1).any()):
             raise ValueError(f"modes must be a count, or one per direction, but is {modes!r}.")
         self.modes = modes
@@ -35,7 +35,7 @@ class Spectrum(sx.Noise):
     def _eigenvalues(self, indices: list[np.ndarray], sides: np.ndarray) -> np.ndarray:
         """q at the given indices, one array for each direction, on a box with these sides."""
 
-    def _default_modes(self, sides: np.ndarray) -> Any:
+    def _default_modes(self, sides: np.ndarray) -> ArrayLike:
         return {1: 256, 2: 64, 3: 16}[len(sides)]
 
     def bind(self, space: sx.Space) -> sx.Sampler:
@@ -104,7 +104,7 @@ class Spectrum(sx.Noise):
         return not np.any(np.isinf(far) | (far > 0.9999 * near))
 
 
-def per_direction(value: Any, sides: np.ndarray, name: str) -> np.ndarray:
+def per_direction(value: ArrayLike, sides: np.ndarray, name: str) -> np.ndarray:
     if np.shape(value) not in ((), sides.shape):
         raise ValueError(
             f"{name} = {value!r} does not fit a mesh that extends in {len(sides)} directions. "

@@ -1,6 +1,5 @@
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._options import number, numbers
 from ._spectrum import Spectrum, per_direction
@@ -13,7 +12,9 @@ class GaussianSpectrum(Spectrum):
     q/Γ = 1e-12.
     """
 
-    def __init__(self, gamma: float = 1.0, lengths: Any = None, modes: Any = None) -> None:
+    def __init__(
+        self, gamma: float = 1.0, lengths: ArrayLike | None = None, modes: ArrayLike | None = None
+    ) -> None:
         super().__init__(modes)
         self.gamma = number(gamma, "gamma", zero=True)
         self.lengths = None if lengths is None else numbers(lengths, "lengths").tolist()
@@ -23,7 +24,7 @@ class GaussianSpectrum(Spectrum):
         exponent = sum((i * scale) ** 2 for i, scale in zip(indices, scales, strict=True))
         return np.where(exponent > 0, self.gamma * np.exp(-exponent / (2 * np.pi)), 0)
 
-    def _default_modes(self, sides: np.ndarray) -> Any:
+    def _default_modes(self, sides: np.ndarray) -> ArrayLike:
         return np.floor(np.sqrt(2 * np.log(1e12) / np.pi) / self._relative(sides)) + 2
 
     def _relative(self, sides: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import sepdes_fenicsx as sx
 
@@ -17,7 +18,7 @@ class Modes(sx.Noise):
     mesh_independent = True
     example: ClassVar = {"functions": [1.5, lambda x: np.sin(x[0])], "eigenvalues": [0.5, 2.0]}
 
-    def __init__(self, functions: Sequence[Any], eigenvalues: Any = None) -> None:
+    def __init__(self, functions: Sequence[object], eigenvalues: ArrayLike | None = None) -> None:
         if not isinstance(functions, list | tuple) or not functions:
             raise TypeError(f"functions must be a list of functions of x, but is {functions!r}.")
         q = np.ones(len(functions)) if eigenvalues is None else eigenvalues

@@ -1,6 +1,5 @@
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._options import number
 from ._spectrum import Spectrum
@@ -12,7 +11,7 @@ class PowerSpectrum(Spectrum):
     By default r = d + 0.01.
     """
 
-    def __init__(self, r: float | None = None, modes: Any = None) -> None:
+    def __init__(self, r: float | None = None, modes: ArrayLike | None = None) -> None:
         super().__init__(modes)
         self.r = None if r is None else number(r, "r", zero=True)
 

@@ -58,8 +58,7 @@ def _inverse_root(low: float, high: float) -> np.ndarray:
 
 def _groups(space: sx.Space) -> np.ndarray:
     """A group for each node that no node around it is in, the same on any ranks."""
-    ids = np.concatenate(space.comm.allgather(space.node_ids))
-    order = np.argsort(ids)
+    order = space.node_order
     x = np.concatenate(space.comm.allgather(space.nodes), axis=1).T[order]
     # On stretched cells, the nodes that M couples are not the nearest ones.
     coupled = abs(space.mass.csr.multiply(1 / space.mass.diagonal()[:, None])) > 1e-9
@@ -74,4 +73,5 @@ def _groups(space: sx.Space) -> np.ndarray:
         for i, near in enumerate(np.split(reach.indices, reach.indptr[1:-1])):
             taken = groups[np.concatenate([near, nearest[i]])]
             groups[first + i] = np.bincount(taken + 1, minlength=len(taken) + 2)[1:].argmin()
-    return groups[np.searchsorted(ids[order], space.node_ids)]
+    groups[order] = groups[:-1].copy()
+    return groups[space.comm.exscan(len(space.node_ids)) or 0 :][: len(space.node_ids)]

@@ -2,19 +2,12 @@
 
 import functools
 import math
-import secrets
-import sys
 from dataclasses import dataclass
-from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 
-from .._equation.problem import Problem
-from .._errors import integer
-from .._linalg import kernels
-from .._linalg.kernels import Block
+from . import kernels
+from .kernels import Block
 
 
 @dataclass(frozen=True)
@@ -40,16 +33,6 @@ class Brownian:
         numbers = motions if isinstance(motions, np.ndarray) else int(motions)
         key, scale = _key(self._seed, self._stream), math.sqrt(self._noise_dt)
         return kernels.normals(key, numbers, self._paths, self._steps, scale)
-
-
-def choose_seed(seed: Any, comm: MPI.Intracomm, problem: Problem) -> int:
-    """The user's seed, or a fresh one that all ranks share. It is printed if it matters."""
-    if seed is not None:
-        return integer(seed, "seed", minimum=0)
-    seed = comm.bcast(secrets.randbits(48))
-    if comm.rank == 0 and (problem._noises or any(e.random for e in problem._equations)):
-        print(f"No seed was given. Repeat this with seed={seed}.", file=sys.stderr)
-    return seed
 
 
 def path_generator(seed: int, path: int, species: int) -> np.random.Generator:

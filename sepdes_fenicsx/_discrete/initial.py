@@ -1,0 +1,48 @@
+"""The state at time 0."""
+
+import functools
+
+import numpy as np
+
+from .._equation import Equations, Expr, Sampled, is_random
+from .._linalg import Block, kernels, path_generator
+from .linear import Linear
+from .points import Points
+from .pointwise import finite_at_points
+
+
+class Initial:
+    def __init__(self, equations: Equations, points: Points, linear: Linear) -> None:
+        self._linear, self._nodes = linear, linear.unknowns.nodes
+        self._projected = points is not self._nodes
+
+        def fixed(data: Expr | Sampled | None) -> Block | Sampled | float:
+            if data is None or is_random(data):
+                return data or 0.0
+            values = finite_at_points(data, "initial", points, equations.time, self._nodes.comm)
+            return points.project(values[:, None])
+
+        self._species = [fixed(e.initial) for e in equations.species]
+
+    def __call__(self, seed: int, paths: range) -> Block:
+        """The block, but for its Dirichlet nodes and its tail."""
+        linear, unknowns = self._linear, self._linear.unknowns
+        u = kernels.empty(unknowns.rows + unknowns.tail, len(paths))
+        for i, (part, initial) in enumerate(zip(unknowns.split(u), self._species, strict=True)):
+            if isinstance(initial, Sampled):
+                for column, path in enumerate(paths):
+                    drawn = initial(self._everywhere.copy(), rng=path_generator(seed, path, i))
+                    part[:, column] = drawn[self._nodes.places]
+            else:
+                part[:] = initial
+        if self._projected and unknowns.any_fixed:
+            # From the projection on all nodes to the one on functions with the Dirichlet values.
+            nodal = u[: unknowns.rows]
+            nodal[:] = linear.solve_free(linear.M @ (nodal - linear.data(0.0)[0]))
+        return u
+
+    @functools.cached_property
+    def _everywhere(self) -> np.ndarray:
+        """All nodes in one order, so that draws by node do not depend on the ranks."""
+        nodes = self._nodes
+        return np.concatenate(nodes.comm.allgather(nodes.x), axis=1)[:, nodes.order]

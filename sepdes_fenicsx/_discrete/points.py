@@ -1,0 +1,147 @@
+"""Points where terms are evaluated, with the maps B from the nodes to them and BᵀW back."""
+
+import functools
+from typing import Protocol
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem, la
+
+from .._equation import Expr
+from .._linalg import Block, Product, Rows, solvers
+from .._mesh import evaluate, global_dofs, owned_cells, positions
+from .._parallel import total
+
+
+class Points(Protocol):
+    """This rank's points `x` (3 × n), and the volume that each stands for."""
+
+    x: np.ndarray
+    weights: np.ndarray
+
+    def values(self, nodal: Block) -> Block:
+        """B: one species at the points."""
+
+    def load(self, values: Block, out: Block) -> Block:
+        """BᵀW: the integrals of values at the points against the basis functions."""
+
+    def project(self, values: Block) -> Block:
+        """M⁻¹BᵀW: one species from values at the points, whatever its Dirichlet nodes."""
+
+    def sample(self, expression: Expr) -> np.ndarray:
+        """UFL data at the points."""
+
+
+class Nodes(Points):
+    """The nodes of V. `bounds` are the corners of the whole mesh's bounding box."""
+
+    def __init__(self, V: fem.FunctionSpace, mass: Rows) -> None:
+        self.V, self.mass, self.mesh, self.comm = V, mass, V.mesh, V.mesh.comm
+        self.count = V.dofmap.index_map.size_local
+        x = V.mesh.geometry.x[:, : V.mesh.geometry.dim]
+        low = total(self.comm, x.min(axis=0, initial=np.inf), MPI.MIN)
+        self.bounds = np.array([low, total(self.comm, x.max(axis=0, initial=-np.inf), MPI.MAX)])
+        self._reference, self._cells = V.element.interpolation_points, owned_cells(V.mesh)
+        nodes = np.zeros((self.count + V.dofmap.index_map.num_ghosts, 3))
+        nodes[V.dofmap.list] = positions(V.mesh, slice(None), self._reference)
+        self.x = nodes[: self.count].T.copy()
+        # Row sums can vanish at higher degrees; the diagonal cannot.
+        volume, trace = total(self.comm, [mass.csr.sum(), mass.diagonal().sum()])
+        self.weights = mass.diagonal() * (volume / trace)
+
+    def values(self, nodal: Block) -> Block:
+        return nodal
+
+    def load(self, values: Block, out: Block) -> Block:
+        return self.mass.multiply(values, out=out)
+
+    def project(self, values: Block) -> Block:
+        return values
+
+    def sample(self, expression: Expr) -> np.ndarray:
+        """Where it jumps, a node takes its cells' mean."""
+        values = evaluate(expression, self.mesh, self._reference)
+        volumes = np.broadcast_to(
+            _volumes(self.V, self._reference.mean(axis=0)[None]), values.shape
+        )
+        return self._sum(values * volumes) / self._sum(volumes)
+
+    @functools.cached_property
+    def ids(self) -> np.ndarray:
+        """A distinct number for each node that does not depend on how the mesh is split."""
+        x = positions(self.mesh, self._cells, self._reference)
+        low, extent = np.zeros(3), np.ptp(self.bounds, axis=0).max()
+        low[: self.bounds.shape[1]] = self.bounds[0]
+        # Nodes on the two sides of a crack coincide, but their cells do not.
+        centres = positions(self.mesh, self._cells, self._reference.mean(axis=0, keepdims=True))
+        hashes = np.zeros(x.shape[:2], np.uint64)
+        for points in (x, centres):
+            cells = np.rint((points - low) * (np.pi * 2**30 / extent)).astype(np.int64)
+            for axis in range(3):
+                hashes = _mix(hashes + cells[..., axis].view(np.uint64))
+        # Sums of 56-bit numbers are exact, whatever their order.
+        return self._sum((hashes >> np.uint64(8)).astype(np.int64)) & (2**62 - 1)
+
+    @functools.cached_property
+    def order(self) -> np.ndarray:
+        """What sorts the nodes of all ranks by their ids."""
+        return np.argsort(np.concatenate(self.comm.allgather(self.ids)))
+
+    @functools.cached_property
+    def places(self) -> np.ndarray:
+        """Where this rank's nodes stand in that order."""
+        return np.argsort(self.order)[self.mass.offset :][: self.count]
+
+    def _sum(self, values: np.ndarray) -> np.ndarray:
+        sums = la.vector(self.V.dofmap.index_map, dtype=values.dtype)
+        np.add.at(sums.array, self.V.dofmap.list[self._cells], values)
+        sums.scatter_reverse(la.InsertMode.add)
+        return sums.array[: self.count].copy()
+
+
+class Quadrature(Points):
+    """The points of a rule that makes the L² projection exact."""
+
+    def __init__(self, nodes: Nodes) -> None:
+        self._nodes, V, element = nodes, nodes.V, nodes.V.ufl_element()
+        self._rule, weights = basix.make_quadrature(V.mesh.basix_cell(), 2 * element.degree + 2)
+        self.x = positions(V.mesh, owned_cells(V.mesh), self._rule).reshape(-1, 3).T.copy()
+        self.weights = (_volumes(V, self._rule) * weights).ravel()
+        basis, dofs = element.tabulate(0, self._rule)[0], global_dofs(V)
+        values, columns = np.tile(basis.ravel(), len(dofs)), np.repeat(dofs, len(basis), axis=0)
+        arrays = (values, columns.ravel(), np.arange(0, len(values) + 1, dofs.shape[1]))
+        shape = (len(self.weights), V.dofmap.index_map.size_global)
+        self._B = Rows(scipy.sparse.csr_array(arrays, shape), nodes.comm, nodes.count)
+        self._load = self._B.scaled(self.weights).T
+
+    def values(self, nodal: Block) -> Block:
+        return self._B @ nodal
+
+    def load(self, values: Block, out: Block) -> Block:
+        return self._load.multiply(values, out=out)
+
+    def project(self, values: Block) -> Block:
+        return self._solve_mass(self._load @ values)
+
+    def sample(self, expression: Expr) -> np.ndarray:
+        return np.array(evaluate(expression, self._nodes.mesh, self._rule)).ravel()
+
+    @functools.cached_property
+    def _solve_mass(self) -> Product:
+        return solvers.choose(self._nodes.mass, 1e-12)
+
+
+def _volumes(V: fem.FunctionSpace, reference: np.ndarray) -> np.ndarray:
+    return evaluate(abs(ufl.JacobianDeterminant(V.mesh)), V.mesh, reference)
+
+
+def _mix(z: np.ndarray) -> np.ndarray:
+    """The finaliser of Steele, Lea and Flood's SplitMix64."""
+    z = z + np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))

@@ -1,0 +1,57 @@
+"""Products and solves with A = −M⁻¹K, which is never formed and never inverted."""
+
+import functools
+
+import numpy as np
+
+from . import solvers
+from .kernels import Block, Product, Terms
+from .rows import Rows
+from .spectrum import NumericalRange
+
+
+class Pencil:
+    """The pair (M, K), with what is computed once for it. `remainder` is as in NumericalRange."""
+
+    def __init__(self, M: Rows, K: Rows, remainder: Rows | None = None) -> None:
+        self.M, self.K, self.remainder = M, K, remainder
+        self.range = NumericalRange(M, K, remainder)
+        self._resolvents: dict[tuple[float, float], Product] = {}
+
+    def apply(self, x: Block, scale: float = 1.0, plus: Terms = ()) -> Block:
+        if self.M.is_diagonal:
+            return self._scaled.multiply(x, -scale, plus)
+        return self.solve_mass(self.K @ x, -scale, plus)
+
+    def resolvent(self, gamma: float, tol: float = 1e-12) -> Product:
+        """(I − γA)⁻¹, whose factors are kept."""
+        if (gamma, tol) not in self._resolvents:
+            self._resolvents[gamma, tol] = self.factorise(gamma, tol)
+        return self._resolvents[gamma, tol]
+
+    def factorise(self, gamma: float, tol: float = 1e-12) -> Product:
+        return solvers.choose(self.M + float(gamma) * self.K, tol, self.M)
+
+    def solve_cost(self, condition: float) -> float:
+        """Estimated multiply-adds per unknown."""
+        if self.fill is not None:
+            # The panels run faster than sparse rows; PETSc, one path at a time, slower.
+            return 8 + self.fill * (0.8 if self.M.comm.size == 1 else 3)
+        iterations = 20 + 8 * np.sqrt(condition)
+        return iterations * (self.product_cost + 16) * (1 if self.K.is_symmetric else 6)
+
+    @functools.cached_property
+    def product_cost(self) -> float:
+        return 4 + self.K.comm.allreduce(self.K.csr.nnz) / self.K.csr.shape[1]
+
+    @functools.cached_property
+    def fill(self) -> float | None:
+        return solvers.factor_fill(abs(self.M) + abs(self.K))
+
+    @functools.cached_property
+    def solve_mass(self) -> Product:
+        return solvers.choose(self.M, 1e-12)
+
+    @functools.cached_property
+    def _scaled(self) -> Rows:
+        return self.K.scaled(1 / self.M.diagonal())

@@ -1,0 +1,137 @@
+"""The algebra of sparse matrices, whole or split by rows over MPI ranks."""
+
+import functools
+from collections.abc import Sequence
+from typing import Self
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from .._parallel import largest
+from . import kernels
+from .halo import SplitSparse
+from .kernels import Block, Terms
+
+
+class Rows:
+    """This rank's rows of a matrix, with global column numbers. Every method is collective.
+
+    `columns` is how many rows of an operand this rank holds.
+    """
+
+    def __init__(
+        self,
+        rows: scipy.sparse.sparray,
+        comm: MPI.Intracomm = MPI.COMM_SELF,
+        columns: int | None = None,
+    ) -> None:
+        self.csr = scipy.sparse.csr_array(rows, dtype=np.float64)
+        self.csr.sum_duplicates()
+        self.comm = comm
+        height, width = self.csr.shape
+        self.shape = (height, width if comm.size == 1 else height if columns is None else columns)
+        self.offset = comm.exscan(height) or 0
+
+    def like(self, rows: scipy.sparse.sparray) -> "Rows":
+        return Rows(rows, self.comm, self.shape[1])
+
+    def __add__(self, other: Self) -> "Rows":
+        return self.like(self.csr + other.csr)
+
+    def __sub__(self, other: Self) -> "Rows":
+        return self.like(self.csr - other.csr)
+
+    def __rmul__(self, factor: float) -> "Rows":
+        return self.like(factor * self.csr)
+
+    def __abs__(self) -> "Rows":
+        return self.like(abs(self.csr))
+
+    def __matmul__(self, x: Block) -> Block:
+        return self._sparse.multiply(x, 1.0, ())
+
+    def multiply(
+        self, x: Block, scale: float = 1.0, plus: Terms = (), out: Block | None = None
+    ) -> Block:
+        return self._sparse.multiply(x, scale, plus, out)
+
+    @property
+    def T(self) -> "Rows":
+        if self.comm.size == 1:
+            return Rows(self.csr.T)
+        return self._adopt(self.petsc.transpose(PETSc.Mat()))
+
+    def times(self, other: Self) -> "Rows":
+        if self.comm.size == 1:
+            return Rows(self.csr @ other.csr)
+        return self._adopt(self.petsc.matMult(other.petsc))
+
+    def diagonal(self) -> np.ndarray:
+        return self.csr.diagonal(self.offset)
+
+    def diagonal_of(self, values: np.ndarray) -> "Rows":
+        """The diagonal matrix of this shape with these entries."""
+        index = np.arange(len(values) + 1)
+        arrays = (values, index[:-1] + self.offset, index)
+        return self.like(scipy.sparse.csr_array(arrays, self.csr.shape))
+
+    def sums(self) -> np.ndarray:
+        return self.csr @ np.ones(self.csr.shape[1])
+
+    def scaled(self, factors: np.ndarray) -> "Rows":
+        """Each row times its factor."""
+        scaled = self.csr.copy()
+        scaled.data *= np.repeat(factors, np.diff(scaled.indptr))
+        scaled.eliminate_zeros()
+        return self.like(scaled)
+
+    @functools.cached_property
+    def is_diagonal(self) -> bool:
+        others = self.csr.count_nonzero() - np.count_nonzero(self.diagonal())
+        return self.comm.allreduce(others) == 0
+
+    @functools.cached_property
+    def is_symmetric(self) -> bool:
+        return largest(self.comm, abs(self - self.T).sums() - 1e-14 * abs(self).sums()) <= 0
+
+    @functools.cached_property
+    def petsc(self) -> PETSc.Mat:
+        csr, sizes = self.csr, tuple((size, PETSc.DECIDE) for size in self.shape)
+        arrays = (csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data)
+        return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=self.comm)
+
+    @functools.cached_property
+    def _sparse(self) -> kernels.Sparse | SplitSparse:
+        if self.comm.size > 1:
+            return SplitSparse(self.csr, self.shape[1], self.comm)
+        return kernels.Sparse(self.csr)
+
+    def _adopt(self, matrix: PETSc.Mat) -> "Rows":
+        start, column, value = matrix.getValuesCSR()
+        (height, _), (columns, width) = matrix.getSizes()
+        matrix.destroy()
+        rows = scipy.sparse.csr_array((value, column, start), (height, width))
+        return Rows(rows, self.comm, columns)
+
+
+def stacked(blocks: dict[tuple[int, int], Rows], count: int) -> Rows:
+    """One matrix from count × count square blocks. Each rank holds its rows of all of them."""
+    some = next(iter(blocks.values()))
+    if count == 1:
+        return some
+    sizes = np.array(some.comm.allgather(some.shape[0]))
+    starts = np.concatenate([[0], np.cumsum(sizes)])
+    shape = (some.shape[0], count * starts[-1])
+    rows = [scipy.sparse.csr_array(shape)] * count
+    for (i, j), block in blocks.items():
+        rank = np.searchsorted(starts, block.csr.indices, side="right") - 1
+        columns = block.csr.indices + (count - 1) * starts[rank] + j * sizes[rank]
+        rows[i] = rows[i] + type(block.csr)((block.csr.data, columns, block.csr.indptr), shape)
+    return Rows(scipy.sparse.vstack(rows), some.comm)
+
+
+def block_diagonal(blocks: Sequence[Rows]) -> Rows:
+    return stacked({(i, i): block for i, block in enumerate(blocks)}, len(blocks))

@@ -1,0 +1,155 @@
+"""Bounds on eigenvalues, and on the numerical range of A = −M⁻¹K."""
+
+import functools
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import scipy.linalg
+
+from .._parallel import largest, total
+from . import kernels, solvers
+from .kernels import Block, Map
+from .rows import Rows
+
+# Normals of the lines that fence in the numerical range: dense where diffusion makes it slender.
+_ANGLES = np.array([0.2, 0.5, 0.9, 1.2, 1.4, 1.5, np.pi / 2, 2.2, 2.7])
+
+
+class NumericalRange:
+    """`remainder` is K less a symmetric positive semi-definite part. It sharpens the bounds."""
+
+    def __init__(self, M: Rows, K: Rows, remainder: Rows | None) -> None:
+        self._M, self._K, self._remainder = M, K, remainder
+        self._growths: dict[float, float] = {}
+        self._slopes: dict[float, float] = {}
+
+    @functools.cached_property
+    def decay(self) -> float:
+        """A bound on the rate of decay."""
+        return float(self._support(self._K, [np.pi])[0])
+
+    def growth(self, dt: float) -> float:
+        """A bound on the rate of growth that is sharp on the time scale dt."""
+        if dt not in self._growths:
+            bound = self._growth_bound
+            sharp = bound if bound * dt < 0.25 else min(bound, self.abscissa(0.05 / dt))
+            self._growths[dt] = max(sharp, 0.0)
+        return self._growths[dt]
+
+    def abscissa(self, accuracy: float) -> float:
+        """The largest Re ⟨Av, v⟩ / ⟨v, v⟩, rounded up, by shift-and-invert Lanczos."""
+        shift = 1.01 * self._growth_bound + accuracy
+        # From a far shift the iteration may not converge, but it does give a nearer one.
+        while accuracy < (bound := self._abscissa_below(shift, accuracy)) < shift / 1000:
+            shift = 4 * bound
+        return bound
+
+    def curve(self, dt: float, can_factorise: Callable[[], bool]) -> np.ndarray:
+        """Points on the upper half of a convex curve around 0 and the range of dt·A."""
+        left, right = -dt * self.decay, dt * self.growth(dt)
+        width = max(right - left, 1e-100)
+        depth = width * np.sin(np.linspace(0, np.pi / 2, 2001)) ** 2
+        x = right - np.union1d(depth, np.geomspace(1e-3 * min(width, 1), width, 400))
+        if self._K.is_symmetric:
+            return x
+        heights = (dt * self._supports - np.outer(x, np.cos(_ANGLES))) / np.sin(_ANGLES)
+        y, side = heights.min(axis=1).clip(0), np.linspace(0, 1, 200)
+        # Gershgorin's height grows as the mesh is refined, though diffusion keeps the tip narrow.
+        if y.max() > 0.5 and width > 40 and can_factorise():
+            apex = right + 4
+            y = np.minimum(y, self._slope(apex / dt) * (apex - x))
+        return np.concatenate([x[0] + 1j * y[0] * side, x + 1j * y, x[-1] + 1j * y[-1] * side])
+
+    def _slope(self, apex: float) -> float:
+        """A κ with |Im z| ≤ κ (apex − Re z) on the numerical range.
+
+        It is the norm of B⁻¹N in the inner product of B = apex·M + S, where K = S + N is split
+        into its symmetric and skew parts.
+        """
+        if apex not in self._slopes:
+            K = self._K
+            B, N = apex * self._M + 0.5 * (K + K.T), 0.5 * (K - K.T)
+            solve = solvers.choose(B, 1e-9)
+            square = _top_eigenvalue(lambda v: -solve(N @ solve(N @ v)), B, lambda top: 0.05 * top)
+            self._slopes[apex] = 1.05 * np.sqrt(square)
+        return self._slopes[apex]
+
+    def _support(self, K: Rows, angles: Iterable[float]) -> np.ndarray:
+        """For each angle θ, Gershgorin's bound on Re(exp(−iθ) z) over the range of −M⁻¹K."""
+        transposed = K.T.csr
+        parts = (K.csr + transposed) / 2 + 1j * (K.csr - transposed) / 2
+        diagonal, bounds = K.diagonal(), []
+        for angle in angles:
+            sizes = parts.real.copy()
+            sizes.data = np.hypot(np.cos(angle) * parts.data.real, np.sin(angle) * parts.data.imag)
+            centre = -np.cos(angle) * diagonal
+            discs = centre - np.abs(centre) + K.like(sizes).sums()
+            bounds.append(largest(K.comm, discs / self._M.diagonal()))
+        return np.maximum(bounds, 0) / self._least_mass
+
+    @functools.cached_property
+    def _least_mass(self) -> float:
+        return of_scaled(self._M)[0]
+
+    @functools.cached_property
+    def _growth_bound(self) -> float:
+        return min(float(self._support(K, [0.0])[0]) for K in (self._K, self._remainder) if K)
+
+    @functools.cached_property
+    def _supports(self) -> np.ndarray:
+        bounds = self._support(self._K, _ANGLES)
+        if self._remainder is not None:
+            facing_right = np.cos(_ANGLES) >= 0
+            sharper = self._support(self._remainder, _ANGLES[facing_right])
+            bounds[facing_right] = np.minimum(bounds[facing_right], sharper)
+        return bounds
+
+    def _abscissa_below(self, shift: float, accuracy: float) -> float:
+        M, K = self._M, self._K
+        solve = solvers.choose(shift * M + 0.5 * (K + K.T), 1e-9)
+        top = _top_eigenvalue(
+            lambda v: solve(M @ v),
+            M,
+            lambda top: top**2 * max(accuracy, abs(shift - 1 / top) / 1e3),
+        )
+        return shift - 1 / top
+
+
+def of_scaled(M: Rows) -> tuple[float, float]:
+    """An interval that holds the eigenvalues of diag(M)⁻¹ M, for a mass matrix."""
+    if M.is_diagonal:
+        return 1.0, 1.0
+    d = M.diagonal()
+    high = largest(M.comm, abs(M).sums() / d)
+    top = _top_eigenvalue(
+        lambda v: high * v - (M @ v) / d[:, None], M.diagonal_of(d), lambda _: 0.002 * high
+    )
+    return 0.9 * max(high - top, 1e-3), high
+
+
+def _top_eigenvalue(apply: Map, gram: Rows, accuracy: Callable[[float], float]) -> float:
+    """The largest eigenvalue of an operator that is self-adjoint for `gram`, rounded up.
+
+    Lanczos iteration, until the residual is below accuracy(eigenvalue).
+    """
+
+    def inner(x: Block, y: Block) -> float:
+        return float(total(gram.comm, kernels.dots([x], gram @ y))[0, 0])
+
+    v = np.random.default_rng(gram.comm.rank).random((gram.shape[0], 1)) - 0.25
+    v, previous = v / np.sqrt(inner(v, v)), np.zeros_like(v)
+    diagonal, off = [], [0.0]
+    for j in range(400):
+        w = apply(v) - off[-1] * previous
+        diagonal.append(inner(w, v))
+        w -= diagonal[-1] * v
+        norm = np.sqrt(max(inner(w, w), 0.0))
+        top, vector = scipy.linalg.eigh_tridiagonal(
+            diagonal, off[1:], select="i", select_range=(j, j)
+        )
+        residual = norm * abs(vector[-1, 0])
+        if norm <= 1e-13 * abs(top[0]) or (j >= 20 and residual <= accuracy(top[0])):
+            break
+        v, previous = w / norm, v
+        off.append(norm)
+    return float(top[0] + residual)

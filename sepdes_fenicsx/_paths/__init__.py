@@ -1,0 +1,7 @@
+"""Advances paths in time, on threads and ranks. It knows no files."""
+
+from .ladder import Ladder
+from .paths import Paths
+from .scheme import Batch, Scheme
+from .settings import COUNTER_LIMIT, Settings, check_counts, choose_seed
+from .team import Team, one_blas_thread

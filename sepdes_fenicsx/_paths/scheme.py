@@ -1,0 +1,86 @@
+"""A scheme, and one block of paths on its way through time."""
+
+import functools
+from dataclasses import dataclass, field
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._contracts import Backend, Integrator
+from .._discrete import BlockSystem, Forcing, Model, Propagators
+from .._errors import BlowUpError, PluginError, multiple
+from .._linalg import Block, kernels
+from .._parallel import total
+from .._registry import label
+from .needs import check_needs
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """What blocks of paths share. Variants from `dataclasses.replace` share the propagators."""
+
+    model: Model
+    integrator: Integrator
+    backend: Backend
+    dt: float
+    noise_dt: float
+    propagators: Propagators = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_needs(self.model, self.integrator, self.backend)
+        Batch(self, 0, range(1))  # Factors are computed now, and bad input shows at once.
+
+    @functools.cached_property
+    def draws(self) -> int:
+        """The steps of the noise's grid in one step."""
+        return multiple(self.dt, "dt", self.noise_dt, "noise_dt")
+
+
+class Batch:
+    """The paths `numbers` of a seed: `u` is their state after `index` steps."""
+
+    def __init__(self, scheme: Scheme, seed: int, numbers: range) -> None:
+        self.scheme, self.seed, self.numbers, self.index = scheme, seed, numbers, 0
+        model = scheme.model
+        self._forcing = Forcing(model.linear, scheme.dt, len(numbers))
+        self.system = BlockSystem(
+            model.linear, model.terms, self._forcing, scheme.backend, scheme.propagators
+        )
+        self._step = scheme.integrator.bind(self.system, scheme.dt)
+        if not callable(self._step):
+            raise PluginError(
+                f"bind of the integrator {label(scheme.integrator)} must return the step "
+                f"function, but returned {self._step!r}."
+            )
+        self.u = model.initial(seed, numbers)
+        self._forcing.impose(self.u, 0.0)
+
+    @property
+    def nodal(self) -> Block:
+        """`u` without its tail."""
+        return self.u[: self.scheme.model.unknowns.rows]
+
+    def advance_to(self, index: int) -> None:
+        scheme, draws = self.scheme, self.scheme.draws
+        while self.index < index:
+            span = range(self.index * draws, (self.index + 1) * draws)
+            self.advance(scheme.model.increments(self.seed, self.numbers, span, scheme.noise_dt))
+
+    def advance(self, dW: Block) -> None:
+        """One step with these increments."""
+        start, end = self.index * self.scheme.dt, (self.index + 1) * self.scheme.dt
+        self._forcing.begin(start, end)
+        with np.errstate(over="ignore", invalid="ignore"):
+            u = self._step(start, self.u, dW)
+        if np.shape(u) != self.u.shape:
+            raise PluginError(
+                f"The step of the integrator {label(self.scheme.integrator)} must return a block "
+                f"of shape {self.u.shape}, but returned one of shape {np.shape(u)}."
+            )
+        u = kernels.checked(u, *self.u.shape)
+        first = min(kernels.blown_up(u), default=np.inf)
+        if (first := total(self.scheme.model.unknowns.comm, first, MPI.MIN)) < np.inf:
+            raise BlowUpError(end, self.seed, self.numbers[int(first)])
+        self._forcing.impose(u, end)
+        self.u, self.index = u, self.index + 1

@@ -1,0 +1,67 @@
+"""The keywords of a Simulation, and the scheme and the team that they stand for."""
+
+import contextlib
+import math
+import secrets
+import sys
+from dataclasses import dataclass, field
+
+from mpi4py import MPI
+
+from .. import _registry
+from .._contracts import Backend, Integrator
+from .._discrete import Model, discretize
+from .._equation import Problem
+from .._errors import integer, multiple, positive
+from .scheme import Scheme
+from .team import Team, block_width, one_blas_thread
+
+COUNTER_LIMIT = 2**32  # The generator counts paths and steps in 32 bits each.
+
+
+@dataclass(frozen=True)
+class Settings:
+    integrator: Integrator | str = "setdm1"
+    backend: Backend | str = "auto"
+    discretization: str = "fem"
+    degree: int = 1
+    projection: str = "nodal"
+    noise_dt: float | None = None
+    threads: int | None = None
+    block_size: int | None = None
+    paths_comm: MPI.Intracomm = field(default_factory=lambda: MPI.COMM_WORLD)
+
+    def scheme(self, problem: Problem, dt: float) -> Scheme:
+        dt = positive(dt, "dt")
+        noise_dt = dt if self.noise_dt is None else positive(self.noise_dt, "noise_dt")
+        multiple(dt, "dt", noise_dt, "noise_dt")
+        integrator = _registry.resolve("integrator", self.integrator)
+        backend = _registry.resolve("backend", self.backend)
+        for name, count in [("threads", self.threads), ("block_size", self.block_size)]:
+            integer(1 if count is None else count, name)
+        crowded = self.threads == 1 or self.paths_comm.size > 1
+        with one_blas_thread() if crowded else contextlib.nullcontext():
+            model = discretize(problem, self.discretization, self.degree, self.projection)
+            return Scheme(model, integrator, backend, dt, noise_dt)
+
+    def team(self, scheme: Scheme, alone: bool = False) -> Team:
+        """`alone` keeps to the ranks of the mesh."""
+        mesh = scheme.model.unknowns.comm
+        threads = 1 if "one-thread" in scheme.backend.needs else self.threads
+        width = self.block_size or block_width(math.ceil(scheme.model.unknowns.total / mesh.size))
+        return Team(mesh, mesh if alone else self.paths_comm, threads, int(width))
+
+
+def check_counts(*counts: int) -> None:
+    if max(counts) > COUNTER_LIMIT:
+        raise ValueError(f"At most {COUNTER_LIMIT} paths and steps of noise_dt are possible.")
+
+
+def choose_seed(seed: int | None, team: Team, model: Model) -> int:
+    """The user's seed, or a fresh one that all ranks share. It is printed if it matters."""
+    if seed is not None:
+        return integer(seed, "seed", minimum=0)
+    seed = team.everyone.bcast(secrets.randbits(48))
+    if team.is_root and model.equations.random:
+        print(f"No seed was given. Repeat this with seed={seed}.", file=sys.stderr)
+    return seed

@@ -1,0 +1,110 @@
+"""Shares blocks of paths among threads, and among the groups of ranks that each hold a mesh."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Self
+
+from mpi4py import MPI
+
+import threadpoolctl
+
+from .._errors import BlowUpError
+from .._parallel import cores, together
+
+
+class Team:
+    """The workers of one call, in a `with`. `across` joins ranks with one part of the mesh."""
+
+    def __init__(
+        self, mesh: MPI.Intracomm, everyone: MPI.Intracomm, threads: int | None, width: int
+    ) -> None:
+        if everyone.size <= mesh.size:
+            everyone = mesh
+        elif len(set(everyone.allgather(mesh.size))) > 1:
+            raise ValueError(
+                "The ranks hold meshes in groups of different sizes. Use sx.split_ranks, or pass "
+                "paths_comm=mesh.comm to Simulation."
+            )
+        self.mesh, self.everyone = mesh, everyone
+        self.across = MPI.Intracomm(everyone.Split(mesh.rank, mesh.bcast(everyone.rank)))
+        self.leads = self.across.rank == 0
+        self.is_root = self.leads and mesh.rank == 0
+        available = cores(everyone)
+        # Collective calls on a split mesh must come in one order, so it gets one thread.
+        threads = 1 if mesh.size > 1 else int(everyone.allreduce(threads or available, min))
+        self._width, self._workers = width, threads * self.across.size
+        self._stack = contextlib.ExitStack()
+        self._stack.callback(self.across.Free)
+        self._stack.enter_context(one_blas_thread())
+        self._pool = self._stack.enter_context(ThreadPoolExecutor(threads)) if threads > 1 else None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def wave(self, paths: range) -> range:
+        """The first of these paths that advance together, one block for each worker."""
+        return paths[: self._width * self._workers]
+
+    def waves(self, paths: range) -> Iterator[range]:
+        return (self.wave(paths[i:]) for i in range(0, len(paths), self._width * self._workers))
+
+    def share(self, wave: range) -> list[range]:
+        """This group's blocks of a wave. Taken group by group, the blocks are in order."""
+        even = max(1, math.ceil(len(wave) / self._workers))
+        # Widths that fill vectors are worth a little imbalance.
+        width = min(self._width, even if even < 4 else math.ceil(even / 4) * 4)
+        blocks = [wave[start : start + width] for start in range(0, len(wave), width)]
+        count = math.ceil(len(blocks) / self.across.size)
+        return blocks[self.across.rank * count : (self.across.rank + 1) * count]
+
+    def map[S, T](
+        self, work: Callable[[S], T], items: Sequence[S], threaded: bool = True
+    ) -> list[T]:
+        """`work` on each item. A failure in one group is raised in all."""
+        with together(self.across):
+            if self._pool is None or len(items) < 2 or not threaded:
+                return [work(item) for item in items]
+            futures = [self._pool.submit(work, item) for item in items]
+            if errors := [error for future in futures if (error := future.exception())]:
+                raise min(errors, key=lambda e: e.time if isinstance(e, BlowUpError) else -1)
+            return [future.result() for future in futures]
+
+    def collect[T](self, items: list[T]) -> list[T]:
+        """The items of all groups, in order."""
+        if self.across.size == 1:
+            return items
+        return [item for part in self.across.allgather(items) for item in part]
+
+    def gather[T](self, items: list[T]) -> list[T]:
+        """The same on the first group, and none elsewhere."""
+        if self.across.size == 1:
+            return items
+        return [item for part in self.across.gather(items) or [] for item in part]
+
+    def lead[T](self, work: Callable[[], T]) -> T | None:
+        """`work` on the first group alone, such as writing files."""
+        with together(self.across):
+            return work() if self.leads else None
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager[object]:
+    """Blocks already fill the cores, and BLAS's own threads would compete with them."""
+    return _blas().limit(limits=1)
+
+
+def block_width(rows: int) -> int:
+    """Paths per block: 16 fill the vectors; small meshes take more, and huge ones fewer."""
+    if rows > 400_000:
+        return 8 if rows <= 1_500_000 else 4
+    return 16 * min(max(8000 // rows, 1), 32)
+
+
+@functools.cache
+def _blas() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()

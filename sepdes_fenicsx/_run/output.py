@@ -1,0 +1,83 @@
+"""The observer that writes the files for ParaView."""
+
+from pathlib import Path
+from typing import Protocol, Self
+
+import numpy as np
+
+from .._discrete import Model
+from .._errors import BlowUpError
+from .._output import Series
+from .archive import Archive, Header
+from .course import Course, Observer
+
+
+class Frames(Protocol):
+    """The fields of the frames that `counts` lists, each with its number of paths."""
+
+    counts: dict[int, int]
+
+    def fields(self, frame: int) -> dict[str, np.ndarray]: ...
+
+
+class Output(Observer):
+    """Writes each frame as the last paths pass it, and at the end the observables."""
+
+    def __init__(
+        self, course: Course, model: Model, path: Path, frames: Frames, read: dict[str, np.ndarray]
+    ) -> None:
+        self._course, self._model, self._path, self._team = course, model, path, course.paths.team
+        self._fields, self._counts, self._observables = frames.fields, frames.counts, read
+        self._archive: Archive | None = None
+
+    def restore(self, archive: Archive, header: Header) -> None:
+        self._archive = archive
+
+    def __enter__(self) -> Self:
+        self._team.lead(self._open)
+        return self
+
+    def take(self, frame: int) -> None:
+        if self._course.in_last_wave:
+            self._team.lead(lambda: self._write(frame))
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        # Ranks can write together only if all of them are here.
+        interrupted = isinstance(error, KeyboardInterrupt) and self._team.everyone.size == 1
+        if error is None or isinstance(error, BlowUpError) or interrupted:
+            self._team.lead(self._write_the_rest)
+
+    def _open(self) -> None:
+        course, equations = self._course, self._model.equations
+        # An ensemble's frames can be written again from its statistics; a path's cannot.
+        keep = 0 if course.ensemble else len(course.steps) if course.finished else course.frame
+        velocity = next((e.velocity for e in equations.species if e.velocity is not None), None)
+        regions = equations.domain.region_numbers() if equations.domain.regions else None
+        V = self._model.unknowns.nodes.V
+        self._series = Series(self._path, V, velocity=velocity, regions=regions, keep=keep)
+        if self._archive and self._series.frames < keep:
+            raise self._archive.refusal(
+                f"follows {keep} frames, but '{self._path}' has only {self._series.frames}"
+            )
+        for frame in range(keep, course.frame if course.in_last_wave else 0):
+            self._write(frame)
+
+    def _write(self, frame: int) -> None:
+        """A species' path goes by its name, its mean by name_mean."""
+        unknowns = self._model.unknowns
+        fields = {
+            kind if name is None else name if kind == "path" else f"{name}_{kind}": part
+            for kind, values in self._fields(frame).items()
+            for name, part in zip(unknowns.names, unknowns.split(values), strict=True)
+        }
+        self._series.write(frame, self._course.times[frame], fields, self._counts[frame])
+
+    def _write_the_rest(self) -> None:
+        """Frames that the last wave has not written, on the paths so far; and the observables."""
+        course = self._course
+        while self._series.frames in self._counts:
+            self._write(self._series.frames)
+        paths = course.finished or course.paths.numbers
+        frames = len(course.steps) if course.finished else course.frame
+        named = {name: v[: len(paths), :frames] for name, v in self._observables.items()}
+        self._series.write_observables(course.times[:frames], named, paths)

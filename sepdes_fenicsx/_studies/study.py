@@ -1,0 +1,99 @@
+"""What the two convergence studies share: all schemes on the same paths, compared at the end."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from .._contracts import Integrator
+from .._discrete import Model, Observables
+from .._errors import integer, multiple
+from .._linalg import Block, Map
+from .._parallel import total
+from .._paths import Ladder, Paths, Scheme, Settings, check_counts, choose_seed, one_blas_thread
+from .._run import bar, check_ranks
+from .exact import Exact
+from .result import ConvergenceResult, Measurement, summarise
+
+type Resolution = tuple[Scheme, float]
+"""A scheme that supplies the model, and a step."""
+
+
+def study(
+    settings: Settings,
+    named: Mapping[str, Integrator],
+    resolutions: Sequence[Resolution],
+    finest: Resolution,
+    reference: Exact | Iterable[Integrator],
+    description: str,
+    transfers: Mapping[Model, Map],
+    T: float,
+    paths: int,
+    seed: int | None,
+    progress: bool | None,
+) -> ConvergenceResult:
+    """Each integrator at each resolution, against an exact solution or its reference at `finest`.
+
+    `transfers` take blocks to the finest mesh from the others.
+    """
+    fine, noise_dt = finest[0].model, finest[0].noise_dt
+    draws = multiple(finest[1], "dt", noise_dt, "noise_dt")
+    steps = draws * multiple(T, "T", finest[1], "dt")
+    check_counts(paths := integer(paths, "paths"), steps)
+    if paths < 2 and fine.equations.noises:
+        raise ValueError("paths = 1 gives no interval for a problem with noise. Use 2 or more.")
+    exact, schemes = reference if isinstance(reference, Exact) else None, list[Scheme]()
+    with one_blas_thread():
+        measured = [_scheme(schemes, one, *r) for one in named.values() for r in resolutions]
+        against = [] if isinstance(reference, Exact) else reference
+        references = [_scheme(schemes, one, *finest) for one in against]
+
+    def compare(ladder: Ladder) -> tuple[list[np.ndarray], list[Block]]:
+        """Each measured scheme's squared errors, and each integrator's reference."""
+        states = [(one.model, ladder.batches[one].nodal) for one in measured]
+        if exact:
+            on = {model: exact.state(ladder, model, draws) for model in ladder.increments}
+            return [m.squared_norms(u - on[m]) for m, u in states], [on[fine]] * len(named)
+        truths = [ladder.batches[one].nodal for one in references]
+        moved = enumerate(u if m is fine else transfers[m](u) for m, u in states)
+        return [fine.squared_norms(u - truths[i // len(resolutions)]) for i, u in moved], truths
+
+    squares, seconds, sums = [], np.zeros(len(measured)), np.zeros(())
+    with settings.team(finest[0]) as team, bar(team, paths * steps, progress) as shown:
+        seed = choose_seed(seed, team, fine)
+        if exact:
+            team.map(lambda scheme: exact.rehearse(scheme, draws), measured[:1])
+        asked = {"seed": seed, "paths": paths, "draws": steps, "schemes": len(measured)}
+        check_ranks(team, measured[0], 1, Observables(None, measured[0].model), **asked)
+        # The last rung is one step over all of the time: its increment is W(T).
+        ladders = Paths(team, lambda numbers: Ladder(schemes, seed, numbers, (draws, steps)))
+        for wave in team.waves(range(paths)):
+            ladders.start(wave)
+            for count in ladders.advance(steps):
+                shown.update(count * len(wave))
+            mine = ladders.map(compare, threaded=False)
+            squares += team.collect([errors for errors, _ in mine])
+            for ladder, (_, truths) in zip(ladders.blocks, mine, strict=True):
+                sums = sums + np.array([truth.sum(axis=1) for truth in truths])
+                seconds += [ladder.seconds[scheme] for scheme in measured]
+        means, seconds = team.across.allreduce(sums) / paths, total(team.everyone, seconds)
+    measurement = Measurement(np.concatenate(squares, axis=1), seconds, means)
+    sizes = [(dt, scheme.model.equations.domain.mesh) for scheme, dt in resolutions]
+    return summarise(list(named), sizes, measurement, fine, description, seed, team.is_root)
+
+
+def same(one: Integrator, other: Integrator) -> bool:
+    """Whether two integrators are of one class, with equal options."""
+    a, b = vars(one), vars(other)
+    alike = type(one) is type(other) and a.keys() == b.keys()
+    return alike and all(a[k] is b[k] or np.array_equal(a[k], b[k]) for k in a)
+
+
+def _scheme(known: list[Scheme], integrator: Integrator, base: Scheme, dt: float) -> Scheme:
+    """One of `known`, to which it is added if it is new."""
+    for one in known:
+        alike = one.model is base.model and one.draws == round(dt / base.noise_dt)
+        if alike and same(one.integrator, integrator):
+            return one
+    known.append(dataclasses.replace(base, integrator=integrator, dt=dt))
+    return known[-1]
