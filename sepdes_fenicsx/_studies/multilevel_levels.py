@@ -44,8 +44,7 @@ class Level:
         self, settings: Settings, seed: int, fine: Resolution, coarse: Resolution | None
     ) -> None:
         self.dt, self.paths, self._seconds = fine.scheme.dt, 0, 0.0
-        self._settings, self._seed, self._fine = settings, seed, fine
-        self._coarse = coarse and replace(coarse, scheme=replace(coarse.scheme, noise_dt=self.dt))
+        self._settings, self._seed, self._fine, self._coarse = settings, seed, fine, coarse
         self.cost = sum(one.steps * one.unknowns for one in (fine, coarse) if one)
         self._moments: list[Summary] = []
 

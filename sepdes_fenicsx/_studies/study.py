@@ -1,6 +1,7 @@
 """What the two convergence studies share: all schemes on the same paths, compared at the end."""
 
 import dataclasses
+import time
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -66,7 +67,9 @@ def study(
         asked = {"seed": seed, "paths": paths, "draws": steps, "schemes": len(measured)}
         check_ranks(team, measured[0], 1, Observables(None, measured[0].model), **asked)
         # The last rung is one step over all of the time: its increment is W(T).
-        ladders = Paths(team, lambda numbers: Ladder(schemes, seed, numbers, (draws, steps)))
+        ladders = Paths(
+            team, lambda numbers: Ladder(schemes, seed, numbers, (draws, steps), time.thread_time)
+        )
         for wave in team.waves(range(paths)):
             ladders.start(wave)
             for count in ladders.advance(steps):
