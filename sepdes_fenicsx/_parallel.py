@@ -5,6 +5,7 @@ import os
 import pickle
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from types import TracebackType
 
@@ -30,6 +31,14 @@ def together(comm: MPI.Intracomm) -> Iterator[None]:
     if comm.allreduce(failure is not None, MPI.LOR):
         errors = comm.allgather(failure and _portable(failure))
         raise failure or next(error for error in errors if error is not None)
+
+
+def warn(comm: MPI.Intracomm, message: str | None) -> None:
+    """Warns once of what any rank has to say, at the user's line. Collective."""
+    message = next(filter(None, comm.allgather(message)), None)
+    with together(comm):  # A filter may make it an error.
+        if message and comm.rank == 0:
+            warnings.warn(message, skip_file_prefixes=(os.path.dirname(__file__),), stacklevel=2)
 
 
 def total(comm: MPI.Intracomm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> np.ndarray:

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem, la
 
 from .. import _jit
-from .._equation import OnFacets, Part, Sampled, depends
+from .._equation import OnFacets, Part, Sampled, depends, switches
 from .._parallel import together
 from .assembly import Assembled
 from .points import Nodes
@@ -42,23 +42,30 @@ class BoundaryData:
         parts = [*assembled.fixed, *(part for part, _, _ in assembled.loads)]
         data = [part.g for part in parts if part.g is not None]
         self.homogeneous = not data
-        self.timed = any(
-            "t" in g.parameters if isinstance(g, Sampled) else depends(g, time) for g in data
-        )
+        opaque = any(isinstance(g, Sampled) and "t" in g.parameters for g in data)
+        symbolic = [g for g in data if not isinstance(g, Sampled)]
+        self.timed = opaque or any(depends(g, time) for g in symbolic)
+        self.may_jump = opaque or any(switches(g, time) for g in symbolic)
+
+    def values(self, t: float) -> np.ndarray:
+        """The Dirichlet values, and zero at other nodes."""
+        values = np.zeros(self._nodes.count)
+        with UFL_LOCK, together(self._nodes.comm):
+            for rows, g in self._values:
+                values[rows] = g(t)
+        return values
 
     def at(self, t: float) -> tuple[np.ndarray, np.ndarray]:
-        """The Dirichlet values (zero at other nodes), and the load."""
+        """The Dirichlet values, and the load."""
         nodes = self._nodes
         with UFL_LOCK:
-            values, load = np.zeros(nodes.count), la.vector(nodes.V.dofmap.index_map)
+            values, load = self.values(t), la.vector(nodes.V.dofmap.index_map)
             self._fill(t, values, load.array)
             load.scatter_reverse(la.InsertMode.add)
             return values, load.array[: nodes.count].copy()
 
     def _fill(self, t: float, values: np.ndarray, load: np.ndarray) -> None:
         with together(self._nodes.comm):
-            for rows, g in self._values:
-                values[rows] = g(t)
             for sampled in self._samples:
                 sampled.update(t)
             self._time.value = t

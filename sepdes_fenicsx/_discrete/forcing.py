@@ -16,6 +16,7 @@ from math import factorial
 import numpy as np
 
 from .._contracts import Propagator
+from .._equation import NUDGE
 from .._linalg import Block, Map, Product, kernels
 from .linear import Linear
 
@@ -40,18 +41,25 @@ class Forcing:
         if not self._unknowns.tail:
             u[fixed] = 0
             return
-        u[fixed] = self._at(t if self._timed else 0.0)[0][fixed]
+        if self._linear.may_jump:
+            u[fixed] = np.concatenate([data.values(t) for data in self._linear.boundary])[
+                fixed, None
+            ]
+        else:
+            u[fixed] = self._at(t if self._timed else 0.0)[0][fixed]
         u[-2], u[-1] = 1, 0
 
     def begin(self, start: float, end: float) -> None:
         """Moves on to the step between these times."""
         if self._timed:
-            self._span, self._wide, self._lifts = (start, end), [], {}
+            # Data that jump at an end count with their value inside the step.
+            inset = NUDGE * end * self._linear.may_jump
+            self._span, self._wide, self._lifts = (start + inset, end - inset), [], {}
 
     def apply(self, u: Block) -> Block:
         """A u."""
         out = kernels.empty(*u.shape)
-        out[:-2] = self._linear.pencil.apply(u[:-2], plus=self._terms(u[-2], u[-1]))
+        out[:-2] = self._linear.apply(u[:-2], plus=self._terms(u[-2], u[-1]))
         out[-2], out[-1] = 0, u[-2] / self._step
         return out
 
@@ -134,12 +142,12 @@ class Forcing:
         source have the size of the data. Factors that serve only `once` are not kept.
         """
         if dt not in self._lifts:
-            pencil = self._linear.pencil
-            if dt * pencil.range.decay < 4:
+            ranges = [pencil.range for pencil in self._linear.pencils]
+            if dt * max(one.decay for one in ranges) < 4:
                 self._lifts[dt] = [(None, dt * g) for g in self._g]
             else:
-                gamma = dt / max(1.0, 2 * dt * pencil.range.growth(dt))
-                solve = (pencil.factorise if once else pencil.resolvent)(gamma)
+                gamma = dt / max(1.0, *(2 * dt * one.growth(dt) for one in ranges))
+                solve = self._linear.resolvent(gamma, keep=not once)
                 lifts = [solve(gamma * g) for g in self._g]
                 self._lifts[dt] = [(lift, dt / gamma * lift) for lift in lifts]
         return self._lifts[dt]

@@ -1,19 +1,24 @@
 """The linear part of the discrete equation: M du = (−K u + load) dt."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
-from .._linalg import Block, Pencil, PencilOperator, Rows, block_diagonal
+from .._equation import argument
+from .._linalg import Block, Pencil, Product, Terms, block_diagonal, kernels
+from .._parallel import total, warn
 from .assembly import Assembled, eliminated
 from .boundary_data import BoundaryData
+from .shift import least_shift
 from .unknowns import Unknowns
 
 
 class Linear:
-    """M and K of all species. Their `pencil` is shifted, and is zero at the Dirichlet nodes.
+    """M and K of all species. The `pencils` are shifted, and zero at the Dirichlet nodes.
 
-    `coupled` says that P_h takes a solve with M. A shift of None is found here.
+    Each species has its own, so that no tolerance is relative to another species' size. `coupled`
+    says that P_h takes a solve with M. A shift of None is found here.
     """
 
     def __init__(
@@ -26,24 +31,51 @@ class Linear:
     ) -> None:
         self.unknowns, self.boundary, self.coupled = unknowns, boundary, coupled
         self.timed, nodes = any(data.timed for data in boundary), unknowns.nodes
-        self.shifts = [
-            _least_shift(one, nodes.mass, data.fixed, nodes.mesh.topology.dim) if c is None else c
-            for c, one, data in zip(shifts, species, boundary, strict=True)
-        ]
-        self._shift, fixed = np.repeat(self.shifts, nodes.count), unknowns.is_fixed
-        self.M = block_diagonal([nodes.mass] * len(species))
+        self.may_jump = any(data.may_jump for data in boundary)
+        self.shifts, self.pencils, M = list[float](), list[Pencil](), nodes.mass
+        for shift, one, data in zip(shifts, species, boundary, strict=True):
+            self.shifts.append(least_shift(one, nodes, data.fixed) if shift is None else shift)
+            K = one.stiffness + self.shifts[-1] * M if self.shifts[-1] else one.stiffness
+            others = (eliminated(matrix, data.fixed) for matrix in (K, one.remainder))
+            self.pencils.append(Pencil(eliminated(M, data.fixed, M.diagonal()), *others))
+        self._shift = np.repeat(self.shifts, nodes.count)
+        self.M = block_diagonal([M] * len(species))
         self.K = block_diagonal([one.stiffness for one in species])
-        self.pencil = Pencil(
-            eliminated(self.M, fixed, self.M.diagonal()),
-            eliminated(self.K + self.M.scaled(self._shift), fixed),
-            eliminated(block_diagonal([one.remainder for one in species]), fixed),
+        self.apply = self._side_by_side([pencil.apply for pencil in self.pencils])
+
+    @functools.cached_property
+    def whole(self) -> Pencil:
+        """One pencil for all species, for what couples them."""
+        if len(self.pencils) == 1:
+            return self.pencils[0]
+        parts = zip(*((p.M, p.K, p.remainder or p.K) for p in self.pencils), strict=True)
+        return Pencil(*map(block_diagonal, parts))
+
+    def resolvent(self, gamma: float, keep: bool = True) -> Product:
+        """(I − γA)⁻¹."""
+        return self._side_by_side(
+            [(p.resolvent if keep else p.factorise)(gamma) for p in self.pencils]
         )
-        self.operator = PencilOperator(self.pencil)
+
+    def squared_norms(self, block: Block) -> np.ndarray:
+        """In the norm of M, species × paths."""
+        parts = zip(self.pencils, self.unknowns.split(block), strict=True)
+        return np.abs(total(self.M.comm, [kernels.dots([x], p.M @ x)[0] for p, x in parts]))
 
     def solve_free(self, load: Block) -> Block:
         """M⁻¹ load on the functions that vanish at the Dirichlet nodes. It overwrites `load`."""
         load[self.unknowns.fixed] = 0
-        return self.pencil.solve_mass(load, out=load)
+        return self._side_by_side([pencil.solve_mass for pencil in self.pencils])(load, out=load)
+
+    def check_shifts(self, dt: float) -> None:
+        for name, shift in zip(self.unknowns.names, self.shifts, strict=True):
+            if shift * dt > 0.1:
+                message = (
+                    f"The {argument('garding_shift', name)} is {shift:.4g}, and adds an error of "
+                    f"the order of c₀ dt = {shift * dt:.2g} to each step. No scheme needs it: "
+                    "leave it out, or use a smaller dt."
+                )
+                warn(self.M.comm, message)
 
     def data(self, t: float) -> tuple[Block, Block]:
         """The Dirichlet values, and the forcing that the data would give if they stood still."""
@@ -56,16 +88,16 @@ class Linear:
         """What values at the Dirichlet nodes project to on the others."""
         return self.solve_free(self.M @ values) if self.coupled else 0.0
 
+    def _side_by_side(self, products: Sequence[Product]) -> Product:
+        split = self.unknowns.split
 
-def _least_shift(species: Assembled, M: Rows, fixed: np.ndarray, dim: int) -> float:
-    """The least c₀ that makes the discrete form coercive, plus a margin."""
-    rates = species.stiffness.diagonal() / M.diagonal()
-    # About the rate of the slowest mode that is not constant.
-    slowest = M.comm.allreduce(np.abs(rates).sum()) / M.csr.shape[1] ** (1 + 2 / dim) or 1.0
-    pencil = Pencil(
-        eliminated(M, fixed, M.diagonal()),
-        eliminated(species.stiffness, fixed, slowest * M.diagonal()),
-        eliminated(species.remainder, fixed),
-    )
-    growth = pencil.range.abscissa(1e-4 * slowest)
-    return max(0.0, growth + 0.01 * max(growth, 0.1 * slowest))
+        def product(
+            x: Block, scale: float = 1.0, plus: Terms = (), out: Block | None = None
+        ) -> Block:
+            x = kernels.checked(x, self.unknowns.rows)
+            out = kernels.empty(*x.shape) if out is None else out
+            for i, one in enumerate(products):
+                one(split(x)[i], scale, [(w, split(block)[i]) for w, block in plus], split(out)[i])
+            return out
+
+        return products[0] if len(products) == 1 else product

@@ -10,51 +10,15 @@ import numpy as np
 from .._contracts import Backend, Propagator, System
 from .._equation import Function
 from .._errors import ToleranceError
-from .._linalg import Block, Map, Pencil, PencilOperator, PerPathOperator, kernels, stacked
+from .._linalg import Block, Map, PencilOperator, kernels
 from .._parallel import total
 from .forcing import Forcing
+from .jacobian import Jacobian
 from .linear import Linear
 from .terms import Terms
 
 type Propagators = dict[float, tuple[Propagator, Block | None]]
 """By step: the backend's propagator, and its response to the boundary data. Blocks share them."""
-
-
-class Jacobian:
-    """J = ∂f/∂u at the nodes, across all species, for each path of a block. Use it as `J @ v`."""
-
-    def __init__(self, linear: Linear, entries: dict[tuple[int, int], Block]) -> None:
-        self._linear, self._entries = linear, entries
-
-    def __bool__(self) -> bool:
-        return bool(self._entries)
-
-    def __matmul__(self, v: Block) -> Block:
-        out = np.zeros_like(v)
-        sources, targets = map(self._linear.unknowns.split, (v, out))
-        for (i, j), entry in self._entries.items():
-            targets[i] += entry * sources[j]
-        return out
-
-    def propagator(self, backend: Backend, dt: float) -> Propagator:
-        """That of A + J, on the nodes alone."""
-        if backend.matrix_free:
-            return backend.bind(PerPathOperator(self._linear.operator, self.__matmul__), dt)
-
-        def path_by_path(*vectors: Block) -> Block:
-            out = np.empty_like(vectors[0])
-            for p in range(out.shape[1]):
-                propagate = backend.bind(PencilOperator(self._pencil(p)), dt)
-                out[:, [p]] = propagate(*(np.ascontiguousarray(v[:, [p]]) for v in vectors))
-            return out
-
-        return path_by_path
-
-    def _pencil(self, path: int) -> Pencil:
-        fixed, unknowns = self._linear.pencil, self._linear.unknowns
-        blocks = {k: unknowns.nodes.mass.diagonal_of(e[:, path]) for k, e in self._entries.items()}
-        MJ = fixed.M.times(stacked(blocks, len(unknowns.names)))
-        return Pencil(fixed.M, fixed.K - MJ, (fixed.remainder or fixed.K) - MJ)
 
 
 class BlockSystem(System):
@@ -108,20 +72,27 @@ class BlockSystem(System):
         return propagate
 
     def resolvent(self, dt: float) -> Map:
-        solve = self._linear.pencil.resolvent(dt)
+        solve = self._linear.resolvent(dt)
         return functools.partial(self._forcing.solve, solve, dt) if self._tail else solve
 
     def apply(self, u: Block) -> Block:
-        return self._forcing.apply(u) if self._tail else self._linear.pencil.apply(u)
+        return self._forcing.apply(u) if self._tail else self._linear.apply(u)
 
     def jacobian(self, t: float, u: Block) -> Jacobian:
         return Jacobian(self._linear, self._terms.jacobian(t, u))
 
     def norm(self, u: Block) -> np.ndarray:
-        return self._linear.operator.norm(u[: self._rows])
+        return np.sqrt(self._linear.squared_norms(u).sum(axis=0))
 
     def _bind(self, dt: float) -> tuple[Propagator, Block | None]:
-        nodal = self._backend.bind(self._linear.operator, dt)
+        each = [self._backend.bind(PencilOperator(pencil), dt) for pencil in self._linear.pencils]
+        split = self._linear.unknowns.split
+
+        def side_by_side(*vectors: Block) -> Block:
+            parts = zip(each, *map(split, vectors), strict=True)
+            return np.concatenate([propagate(*own) for propagate, *own in parts])
+
+        nodal = each[0] if len(each) == 1 else side_by_side
         self._propagators[dt] = nodal, self._forcing.response(nodal, dt)
         # What a backend puts off until its first call, threads would each compute.
         nodal(np.zeros((self._rows, 1)))

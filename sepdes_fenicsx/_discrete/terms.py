@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import ufl
 
-from .._equation import Equations, Expr, Function, derivative, expression, functions
+from .._equation import Equations, Expr, Function, derivative, expression, functions, just_after
 from .._linalg import Block, Map, kernels
 from .points import Points
 from .pointwise import Pointwise
@@ -57,7 +57,7 @@ class Terms:
                 self._compiled.clear()
             blocks = [*(e.u for e in equations.species), *(w.dW for w in equations.noises)]
             fields = {c: functools.partial(self.variance, c, points) for c in self._variances}
-            checked = expression(key[0], equations.domain, name, [()])
+            checked = just_after(expression(key[0], equations.domain, name, [()]), equations.time)
             self._compiled[key] = Pointwise(checked, name, points, equations.time, blocks, fields)
         return self._compiled[key]
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from dolfinx import fem
 
+from .._equation import Outcome
 from .._linalg import Block
 from .points import Nodes
 
@@ -38,9 +39,13 @@ class Unknowns:
         named = dict(zip(self.names, values, strict=True))
         return named[None] if None in named else {str(k): v for k, v in named.items()}
 
-    def functions(self, values: np.ndarray, kind: str) -> Fields:
+    def functions(
+        self, values: np.ndarray, kind: str, driven_by: Sequence[tuple[int, range]] = ()
+    ) -> Fields:
         """Functions of their own. That of a scalar problem is named after its `kind`."""
-        functions = [fem.Function(self.nodes.V, name=name or kind) for name in self.names]
+        functions = [Outcome(self.nodes.V, name=name or kind) for name in self.names]
+        for function in functions:
+            function.driven_by = driven_by
         self.assign(functions, values)
         return self.by_species(functions)
 

@@ -2,9 +2,10 @@
 
 from .boundary import Dirichlet, Neumann, Part, Robin
 from .darcy import darcy
-from .data import datum, depends, expression
+from .data import datum, expression
 from .equations import Equation, Equations, argument, derivative, is_random
 from .problem import Problem
+from .rewriting import NUDGE, depends, just_after, switches
 from .sampled import OnFacets, Sampled
 from .species import Species
-from .symbols import Data, Expr, Field, Function, Time
+from .symbols import Data, Expr, Field, Function, Outcome, Time

@@ -7,8 +7,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._mesh import Domain, Where, facet_entities
-from .._parallel import together
+from .._mesh import Domain, Where, facet_entities, share
+from .._parallel import together, warn
 from .data import boundary_coefficient, datum
 from .sampled import Sampled
 from .symbols import Data, Expr
@@ -72,6 +72,14 @@ def parts(boundary: Boundary, domain: Domain, time: fem.Constant, name: str) -> 
                 "sx.Neumann(g) or sx.Robin(alpha, g)."
             )
         facets = domain.facets(where)
+        filled = share(domain.mesh, where) if callable(where) else 0
+        if isinstance(condition, Dirichlet) and 0.1 < filled < 1:
+            message = (
+                f"The marker of {label} also matches the interior facets in {filled:.0%} of the "
+                "mesh. The value is held on the boundary alone. Narrow the marker to that; to hold "
+                "a region, cut it out of the mesh."
+            )
+            warn(domain.mesh.comm, message)
         with together(domain.mesh.comm):
             for other, part in found:
                 if np.isin(facets, part.facets).any() and not _same(condition, other):

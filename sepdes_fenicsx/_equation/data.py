@@ -10,13 +10,16 @@ from dolfinx import fem
 
 from .._mesh import Domain, Where, evaluate
 from .._parallel import together
+from .._screening import check_tolerances, screen
 from .functions import call, is_function, needs_numbers, parameters
+from .rewriting import with_numbers
 from .sampled import OnFacets, Sampled, Shape, check_shape, in_ufl
-from .symbols import Data, Expr
+from .symbols import Data, Expr, Outcome
 
-
-def depends(expression: Expr, symbol: Expr) -> bool:
-    return any(t is symbol for t in ufl.corealg.traversal.traverse_unique_terminals(expression))
+DRAW_INITIAL = (
+    "Take the path's generator by the name rng, as in lambda x, rng: rng.normal() * x[0]."
+)
+DRAW_DATA = "For a random force use noise=. For fixed random data, draw them once into a Function."
 
 
 def datum(
@@ -44,13 +47,14 @@ def datum(
         symbolic = _anchored(expression(result, domain, name, shapes), domain)
     except Exception as error:
         failure = error
+    comm, remedy = domain.mesh.comm, DRAW_INITIAL if name.startswith("initial") else DRAW_DATA
     if symbolic is not None and not needs_numbers(value, names):
+        screen(value, lambda: call(value, names, {"x": x, "t": time}), name, remedy, comm)
         return symbolic
     sampled = Sampled(value, name, shapes, names)
     try:
-        with together(domain.mesh.comm):
-            # An odd number of points cannot be mistaken for the components of a vector.
-            sampled.unchecked(np.resize(domain.mesh.geometry.x[:7], (7, 3)).T.copy())
+        with together(comm):
+            sampled.unchecked(some_points(domain))
     except Exception as error:
         if symbolic is not None:
             return symbolic
@@ -58,7 +62,14 @@ def datum(
             f"{name} cannot be evaluated. Write it in UFL alone or in NumPy alone.\n"
             f"  With UFL's x: {failure}\n  With NumPy's x, of shape (3, n): {error}"
         ) from error
+    screen(value, lambda: sampled.unchecked(some_points(domain)), name, remedy, comm)
+    check_tolerances(value, sampled.unchecked, domain.mesh.geometry.x.T, name, comm)
     return sampled
+
+
+def some_points(domain: Domain) -> np.ndarray:
+    """An odd number, which cannot be mistaken for the components of a vector."""
+    return np.resize(domain.mesh.geometry.x[:7], (7, 3)).T.copy()
 
 
 def coefficient(
@@ -114,8 +125,7 @@ def expression(value: Any, domain: Domain, name: str, shapes: Sequence[Shape]) -
                 f"{name} = {value!r} is not valid ({error}). Give a number, a tuple or matrix, a "
                 "UFL expression, a Function, a dict by region, or a function of x."
             ) from error
-    if ufl.algorithms.extract_type(value, ufl.classes.Condition):
-        value = _as_number(ufl.corealg.map_dag.map_expr_dag(_with_numbers, value, compress=False))
+    value = with_numbers(value)
     if value.ufl_shape == () and () not in shapes and (1,) in shapes:
         value = ufl.as_vector([value])
     check_shape(value.ufl_shape, shapes, name)
@@ -180,21 +190,6 @@ def _anchored(value: Expr, domain: Domain) -> Expr:
     return fem.Constant(domain.mesh, np.reshape(entries, value.ufl_shape))
 
 
-def _as_number(node: Expr) -> Expr:
-    return ufl.conditional(node, 1.0, 0.0) if isinstance(node, ufl.classes.Condition) else node
-
-
-def _with_numbers(node: Expr, *operands: Expr) -> Expr:
-    """The node, with comparisons that it uses as numbers, as in u * (u > 0), made numbers."""
-    if isinstance(node, ufl.classes.Conditional | ufl.classes.Condition) or not operands:
-        numbers = operands
-    else:
-        numbers = tuple(map(_as_number, operands))
-    # UFL offers this method to its users, despite the underscore.
-    same = all(a is b for a, b in zip(numbers, node.ufl_operands, strict=True))
-    return node if same else node._ufl_expr_reconstruct_(*numbers)
-
-
 def _constant_or_tensor(value: Data, domain: Domain) -> Expr:
     def symbolic(item: object) -> bool:
         if isinstance(item, np.ndarray) and item.dtype == object:
@@ -229,7 +224,8 @@ def _transfer(source: fem.Function, domain: Domain, name: str) -> fem.Function:
                 f"{name} lives on another mesh, which does not cover this one. Interpolate it "
                 "on domain.mesh yourself, choosing values for the rest."
             )
-    target = fem.Function(V)
+    target = Outcome(V)
+    target.driven_by = getattr(source, "driven_by", ())
     target.interpolate_nonmatching(source, cells, points)
     target.x.scatter_forward()
     return target

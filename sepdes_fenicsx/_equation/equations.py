@@ -10,7 +10,7 @@ from .._contracts import Noise
 from .._mesh import Domain
 from .boundary import Part
 from .sampled import Sampled
-from .symbols import Expr, Time
+from .symbols import Expr, Outcome, Time
 
 type ExtraForm = Callable[[Expr, Expr], ufl.Form]
 
@@ -73,6 +73,13 @@ class Equations:
     @property
     def random(self) -> bool:
         return bool(self.noises) or any(is_random(e.initial) for e in self.species)
+
+    @property
+    def history(self) -> list[tuple[int, range]]:
+        """The seeds and the paths whose noise has gone into the initial state."""
+        given = [e.initial for e in self.species if isinstance(e.initial, ufl.core.expr.Expr)]
+        functions = [f for one in given for f in ufl.algorithms.extract_coefficients(one)]
+        return [pair for f in functions if isinstance(f, Outcome) for pair in f.driven_by]
 
     def quantities(self, e: Equation, shift: float) -> dict[str, Expr]:
         """What the terms of a species are made of, with f in Itô's sense and shifted."""

@@ -1,7 +1,7 @@
 """What the user says of each unknown field, and the checks that make equations of it."""
 
+import functools
 import numbers
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -12,8 +12,11 @@ import ufl
 from .. import _registry
 from .._contracts import Noise
 from .._errors import choice, number
+from .._linalg import path_generator
 from .._mesh import Domain, with_groups
-from . import boundary, data, functions
+from .._parallel import warn
+from .._screening import screen
+from . import boundary, data, functions, rewriting
 from .boundary import Boundary
 from .equations import Equation, Equations, ExtraForm, Wiener, argument
 from .sampled import Sampled
@@ -97,8 +100,10 @@ def _equation(
             )
     b = _term(given.noise_coefficient, domain, of("noise_coefficient"), symbols, 1)
     if given.noise_coefficient is not None and noise is None:
-        message = f"{of('noise_coefficient')} has no effect without a noise. Pass noise=..."
-        warnings.warn(message, stacklevel=4)
+        warn(
+            domain.mesh.comm,
+            f"{of('noise_coefficient')} has no effect without a noise. Pass noise=...",
+        )
     return Equation(
         name=name,
         u=u,
@@ -124,7 +129,7 @@ def _extra_form(given: ExtraForm | None, domain: Domain, name: str, u: Expr) -> 
                 f"{name} must be a function of (u, v) that returns a bilinear UFL form, such as "
                 "lambda u, v: 2 * u * v * ufl.dx."
             )
-        return with_groups(form, domain, name)
+        return with_groups(rewriting.rewritten_form(form, rewriting.with_numbers), domain, name)
 
     if given is None:
         return None
@@ -156,6 +161,8 @@ def _term(value: Data, domain: Domain, name: str, symbols: Symbols, default: int
             "ufl.sin, ufl.exp, ufl.max_value, ... in place of np.sin, math.exp, max, ..., "
             "and ufl.conditional and ufl.eq in place of `if` and ==."
         ) from error
+    trial = functools.partial(functions.call, value, names, symbols)
+    screen(value, trial, name, data.DRAW_DATA, domain.mesh.comm)
     return data.expression(result, domain, name, [()])
 
 
@@ -170,7 +177,10 @@ def _initial(value: Data, domain: Domain, species: str | None, time: Time) -> Ex
     if functions.is_function(value):
         names = functions.parameters(value, name, ("x", "t", "rng"))
         if "rng" in names:
-            return Sampled(value, name, [()], names)
+            drawn, x = Sampled(value, name, [()], names), data.some_points(domain)
+            remedy, comm = "Draw from rng alone.", domain.mesh.comm
+            screen(value, lambda: drawn(x.copy(), rng=path_generator(0, 0, 0)), name, remedy, comm)
+            return drawn
     return None if value is None else data.datum(value, domain, name, [()], time)
 
 

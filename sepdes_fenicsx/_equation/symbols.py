@@ -3,8 +3,9 @@
 Otherwise math.cos(t) would freeze the time in silence, and UFL would recurse on math.exp(u).
 """
 
-from collections.abc import Callable, Mapping
-from typing import NoReturn
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NoReturn
 
 import ufl
 from dolfinx import fem
@@ -28,8 +29,42 @@ class Unknown(ufl.Coefficient):
 
 
 class Field(fem.Function):
+    """A species in an observable. UFL keeps its derivatives, even if it is constant on cells."""
+
     evaluate = __float__ = __complex__ = _refuse
+    is_sealed = False
+
+    def is_cellwise_constant(self) -> bool:
+        return False
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in ("x", "eval", "copy", "_cpp_object") and self.is_sealed:
+            raise TypeError(
+                "it reads the values of the solution, but is called only once, with a symbol. "
+                "Write an integral, such as u**20 * ufl.dx towards a maximum; combine observables "
+                "afterwards; or take the values from the result's fields or the output's frames"
+            )
+        return super().__getattribute__(name)
+
+    @staticmethod
+    @contextlib.contextmanager
+    def sealed(fields: Sequence["Field"]) -> Iterator[None]:
+        """Within this they have no values, as is right while a user's function builds its form."""
+        for field in fields:
+            field.is_sealed = True
+        try:
+            yield
+        finally:
+            for field in fields:
+                field.is_sealed = False
 
 
 class Time(fem.Constant):
     evaluate = __float__ = __complex__ = _refuse
+    value = property(_refuse, fem.Constant.value.fset)
+
+
+class Outcome(fem.Function):
+    """A result. `driven_by` lists the seeds and the paths whose noise has gone into it."""
+
+    driven_by: Sequence[tuple[int, range]] = ()

@@ -1,7 +1,7 @@
 """Linear algebra on blocks of paths."""
 
 from .brownian import Brownian, path_generator
-from .kernels import Block, Map, Product, combine
+from .kernels import Block, Map, Product, Terms, combine
 from .matrix import Matrix
 from .operator import Operator, PencilOperator, PerPathOperator
 from .pencil import Pencil

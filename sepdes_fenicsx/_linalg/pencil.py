@@ -18,10 +18,12 @@ class Pencil:
         self.range = NumericalRange(M, K, remainder)
         self._resolvents: dict[tuple[float, float], Product] = {}
 
-    def apply(self, x: Block, scale: float = 1.0, plus: Terms = ()) -> Block:
+    def apply(
+        self, x: Block, scale: float = 1.0, plus: Terms = (), out: Block | None = None
+    ) -> Block:
         if self.M.is_diagonal:
-            return self._scaled.multiply(x, -scale, plus)
-        return self.solve_mass(self.K @ x, -scale, plus)
+            return self._scaled.multiply(x, -scale, plus, out)
+        return self.solve_mass(self.K @ x, -scale, plus, out)
 
     def resolvent(self, gamma: float, tol: float = 1e-12) -> Product:
         """(I − γA)⁻¹, whose factors are kept."""

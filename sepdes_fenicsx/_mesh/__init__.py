@@ -12,4 +12,5 @@ from .cells import (
     positions,
 )
 from .domain import Domain, Facets, Where, as_domain, with_groups
+from .markers import share
 from .read import read_mesh

@@ -2,7 +2,7 @@
 
 import numbers
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import dolfinx.mesh
@@ -11,11 +11,11 @@ import ufl
 from dolfinx import fem, la
 from numpy.typing import ArrayLike
 
-from .._parallel import together, total
+from .._parallel import together, total, warn
 from .cells import cellwise, facet_entities
+from .markers import Marker, label, mark, strays
 
 type Key = str | int
-type Marker = Callable[[np.ndarray], np.ndarray]
 type Where = Key | Marker | Facets
 type Groups = dolfinx.mesh.MeshTags | Mapping[Key, Marker | ArrayLike] | None
 
@@ -45,6 +45,8 @@ class Domain:
         self._exterior = dolfinx.mesh.exterior_facet_indices(topology)
         self.boundaries = self._groups(boundaries, dim - 1, "boundaries")
         self.regions = self._groups(regions, dim, "regions")
+        named = boundaries.items() if isinstance(boundaries, Mapping) else ()
+        self._markers: dict[Where, Marker] = {key: part for key, part in named if callable(part)}
         # A file's named groups answer to their numbers too.
         self._names: dict[str, dict[int, str]] = {"boundary": {}, "region": {}}
         # Where cells of the file were split: the file's cell for each of the mesh's input cells.
@@ -66,7 +68,7 @@ class Domain:
         if isinstance(where, Facets):
             return where.indices
         if callable(where):
-            found = self._mark(where, self.mesh.topology.dim - 1)
+            found = mark(self.mesh, where, self.mesh.topology.dim - 1)
         else:
             found = self._look_up(where, "boundary", self.boundaries)
         exterior = np.intersect1d(found, self._exterior).astype(np.int32)
@@ -74,21 +76,31 @@ class Domain:
         if not outside:
             cause = "It lies in the interior of the mesh. " if anywhere else ""
             if callable(where) and not anywhere:
-                cause = "A marker must hold at all vertices of a facet (try np.isclose). "
+                cause = "A marker must hold at all vertices of a facet (allow for rounding). "
             raise ValueError(
-                f"The boundary {_label(where)} matches no exterior facet. {cause}"
+                f"The boundary {label(where)} matches no exterior facet. {cause}"
                 f"{self._known('boundary')}"
             )
+        marker = where if callable(where) else self._markers.get(where)
+        inner = np.setdiff1d(found, self._exterior).astype(np.int32)
+        inner = inner[inner < self.mesh.topology.index_map(self.mesh.topology.dim - 1).size_local]
+        x = strays(self.mesh, inner, exterior, marker)[:, : self.mesh.geometry.dim]
+        message = (
+            f"The boundary {label(where)} also matches facets in the interior of the mesh, as at "
+            f"x = {x[:1].ravel()}. They are left out: conditions and ds hold on exterior facets "
+            "alone. Narrow it to those, or cut the place out of the mesh."
+        )
+        warn(self.mesh.comm, message if len(x) else None)
         return exterior
 
     def cells(self, where: Where) -> np.ndarray:
         """The local cells, ghosts included, in a group or with their midpoint under a marker."""
         if callable(where):
-            found = self._mark(where, self.mesh.topology.dim)
+            found = mark(self.mesh, where, self.mesh.topology.dim)
         else:
             found = self._look_up(where, "region", self.regions).copy()
         if not self.mesh.comm.allreduce(len(found)):
-            raise ValueError(f"The region {_label(where)} matches no cell. {self._known('region')}")
+            raise ValueError(f"The region {label(where)} matches no cell. {self._known('region')}")
         return found
 
     def ds(self, where: Where) -> ufl.Measure:
@@ -156,7 +168,9 @@ class Domain:
 
     def _known(self, kind: str) -> str:
         if not self._sizes[kind]:
-            return f"This mesh has no {kind} groups: use a marker, as in lambda x: x[0] < 1e-9."
+            return (
+                f"This mesh has no {kind} groups: use a marker, as in lambda x: x[0] < width / 100."
+            )
         return f"The {kind} groups are {self._list(kind)}."
 
     def _look_up(self, where: object, kind: str, groups: dict[Key, np.ndarray]) -> np.ndarray:
@@ -175,22 +189,6 @@ class Domain:
         owned = self.mesh.topology.index_map(dim).size_local
         return [int(n) for n in total(self.mesh.comm, [(g < owned).sum() for g in groups])]
 
-    def _mark(self, marker: Marker, dim: int) -> np.ndarray:
-        def checked(x: np.ndarray) -> np.ndarray:
-            marks = np.asarray(marker(x))
-            if marks.dtype != bool or marks.shape not in ((), x.shape[1:]):
-                raise ValueError(
-                    f"The marker {_label(marker)} must give True or False for each column of x, "
-                    f"but gave {marks.dtype} of shape {marks.shape} for x of shape {x.shape}."
-                )
-            return np.broadcast_to(marks, x.shape[1:]).copy()
-
-        with together(self.mesh.comm):
-            if dim < self.mesh.topology.dim:
-                return np.sort(dolfinx.mesh.locate_entities(self.mesh, dim, checked))
-            cells = np.arange(self._local(dim), dtype=np.int32)
-            return cells[checked(dolfinx.mesh.compute_midpoints(self.mesh, dim, cells).T)]
-
     def _groups(self, given: Groups, dim: int, name: str) -> dict[Key, np.ndarray]:
         if isinstance(given, dolfinx.mesh.MeshTags):
             ours = self.mesh.topology._cpp_object  # noqa: SLF001 (MeshTags hold no Python wrapper)
@@ -204,7 +202,7 @@ class Domain:
                 f"arrays, but is {given!r}."
             )
         return {
-            _key(key): self._mark(part, dim)
+            _key(key): mark(self.mesh, part, dim)
             if callable(part)
             else self._shared(part, dim, f"{name}[{key!r}]")
             for key, part in (given or {}).items()
@@ -268,7 +266,3 @@ def _key(key: object) -> Key:
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
         return int(key)
     raise TypeError(f"A part of a mesh is a name, a number or a marker function, not {key!r}.")
-
-
-def _label(where: Where) -> str:
-    return getattr(where, "__name__", repr(where))

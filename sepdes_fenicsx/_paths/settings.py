@@ -13,6 +13,7 @@ from .._contracts import Backend, Integrator
 from .._discrete import Model, discretize
 from .._equation import Problem
 from .._errors import integer, multiple, positive
+from .._parallel import warn
 from .scheme import Scheme
 from .team import Team, block_width, one_blas_thread
 
@@ -57,10 +58,20 @@ def check_counts(*counts: int) -> None:
         raise ValueError(f"At most {COUNTER_LIMIT} paths and steps of noise_dt are possible.")
 
 
-def choose_seed(seed: int | None, team: Team, model: Model) -> int:
+def choose_seed(
+    seed: int | None, team: Team, model: Model, paths: range = range(COUNTER_LIMIT)
+) -> int:
     """The user's seed, or a fresh one that all ranks share. It is printed if it matters."""
     if seed is not None:
-        return integer(seed, "seed", minimum=0)
+        seed = integer(seed, "seed", minimum=0)
+        used = (p for s, p in model.equations.history if s == seed and model.equations.noises)
+        if any(p.start < paths.stop and paths.start < p.stop for p in used):
+            message = (
+                f"initial comes from a run with seed={seed}. Time starts at 0 again, so this one "
+                "repeats the same noise. Use another seed."
+            )
+            warn(team.everyone, message)
+        return seed
     seed = team.everyone.bcast(secrets.randbits(48))
     if team.is_root and model.equations.random:
         print(f"No seed was given. Repeat this with seed={seed}.", file=sys.stderr)

@@ -63,6 +63,7 @@ class Simulation:
         self._settings = Settings(*numerics, threads, block_size, paths_comm)
         self._scheme = self._settings.scheme(problem, dt)
         self._model, self._unknowns = self._scheme.model, self._scheme.model.unknowns
+        self._model.linear.check_shifts(self._scheme.dt)
 
     @property
     def garding_shift(self) -> float | dict[str, float]:
@@ -160,7 +161,9 @@ class Simulation:
 
         with self._settings.team(scheme, alone) as team, signals.deferred(bool(checkpoint)) as got:
             archive = Archive(checkpoint, team) if checkpoint else None
-            seed = choose_seed(archive.seed if archive and seed is None else seed, team, model)
+            seed = choose_seed(
+                archive.seed if archive and seed is None else seed, team, model, numbers
+            )
             call = "ensemble" if ensemble else f"run of path {numbers.start}"
             asked = dict(seed=seed, call=call, every=float(f"{times[1]:.12g}"), output=bool(output))
             check_ranks(team, scheme, steps[-1], observables, paths=len(numbers), **asked)
@@ -177,4 +180,6 @@ class Simulation:
                 observers.append(Checkpoint(archive, identity, course, unknowns, observers, got))
             course.follow(observers)
         last = {"sample" if ensemble and k == "path" else k: v for k, v in tally.last.items()}
-        return {k: unknowns.functions(v, k) for k, v in last.items()}, times, readings.named, seed
+        driven_by = model.equations.history + [(seed, numbers)] * bool(model.equations.noises)
+        fields = {kind: unknowns.functions(v, kind, driven_by) for kind, v in last.items()}
+        return fields, times, readings.named, seed

@@ -1,0 +1,84 @@
+"""The derivative J of the drift, and the exponential of A + J."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._contracts import Backend, Propagator
+from .._linalg import Block, Pencil, PencilOperator, PerPathOperator, kernels, stacked
+from .._parallel import total
+from .linear import Linear
+
+type Entries = dict[tuple[int, int], Block]
+
+
+class Jacobian:
+    """J = ∂f/∂u at the nodes, across all species, for each path of a block. Use it as `J @ v`."""
+
+    def __init__(self, linear: Linear, entries: Entries) -> None:
+        self._linear, self._entries = linear, entries
+
+    def __bool__(self) -> bool:
+        return bool(self._entries)
+
+    def __matmul__(self, v: Block) -> Block:
+        out = np.zeros_like(v)
+        sources, targets = map(self._linear.unknowns.split, (v, out))
+        for (i, j), entry in self._entries.items():
+            targets[i] += entry * sources[j]
+        return out
+
+    def propagator(self, backend: Backend, dt: float) -> Propagator:
+        """That of A + J, on the nodes alone. The backend sees each species in a unit of its size."""
+        linear = self._linear
+        if len(linear.pencils) == 1:
+            return _bind(linear, self._entries, backend, dt)
+
+        def scaled(block: Block, factors: np.ndarray) -> Block:
+            return np.concatenate(
+                [x * f for x, f in zip(linear.unknowns.split(block), factors, strict=True)]
+            )
+
+        def propagate(*vectors: Block) -> Block:
+            sizes = self._sizes(vectors, dt)
+            inverse = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+            entries = {(i, j): e * (sizes[j] * inverse[i]) for (i, j), e in self._entries.items()}
+            similar = _bind(linear, entries, backend, dt)
+            return scaled(similar(*(scaled(v, inverse) for v in vectors)), sizes)
+
+        return propagate
+
+    def _sizes(self, vectors: tuple[Block, ...], dt: float) -> np.ndarray:
+        """Species × paths: the norm of each in the vectors, or of what the others feed into it."""
+        linear, count = self._linear, len(self._linear.pencils)
+        sizes = np.sqrt(np.max([linear.squared_norms(v) for v in vectors], axis=0))
+        rates = np.zeros((count, *sizes.shape))
+        for key, entry in self._entries.items():
+            rates[key] = dt * np.abs(entry).max(axis=0, initial=0)
+        rates = total(linear.M.comm, rates, MPI.MAX)
+        # A fast reaction passes on what there is, not its rate times the step.
+        own = np.einsum("iip->ip", rates)
+        cycles = np.sqrt(rates * rates.swapaxes(0, 1))
+        gains = rates / (1 + np.maximum(np.maximum(own[:, None], own[None]), cycles))
+        for _ in range(count - 1):
+            sizes = np.maximum(sizes, np.max(gains * sizes, axis=1))
+        return sizes
+
+
+def _bind(linear: Linear, entries: Entries, backend: Backend, dt: float) -> Propagator:
+    fixed, mass = linear.whole, linear.unknowns.nodes.mass
+    if backend.matrix_free:
+        product = Jacobian(linear, entries).__matmul__
+        return backend.bind(PerPathOperator(PencilOperator(fixed), product), dt)
+
+    def path_by_path(*vectors: Block) -> Block:
+        out = kernels.empty(*vectors[0].shape)
+        for p in range(out.shape[1]):
+            blocks = {key: mass.diagonal_of(entry[:, p]) for key, entry in entries.items()}
+            MJ = fixed.M.times(stacked(blocks, len(linear.pencils)))
+            pencil = Pencil(fixed.M, fixed.K - MJ, (fixed.remainder or fixed.K) - MJ)
+            propagate = backend.bind(PencilOperator(pencil), dt)
+            out[:, [p]] = propagate(*(np.ascontiguousarray(v[:, [p]]) for v in vectors))
+        return out
+
+    return path_by_path
