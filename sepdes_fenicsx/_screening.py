@@ -25,7 +25,10 @@ def screen(
         first = _numbers(trial())
         # A choice among a few values may well repeat.
         others = (_numbers(trial()) for _ in range(12 if drew() else 1))
-        differs = any(not np.allclose(first, other, 1e-9, 0, equal_nan=True) for other in others)
+        differs = any(
+            first.shape != other.shape or not np.allclose(first, other, 1e-9, 0, equal_nan=True)
+            for other in others
+        )
     message = (
         f"{name} gives other values each time that it is called, so it draws random numbers of its "
         f"own. The seed does not repeat them, and they do not follow the paths. {remedy}"

@@ -18,8 +18,8 @@ def fitted_gradient(V: fem.FunctionSpace) -> Sequence[Rows]:
     centres = evaluate(ufl.SpatialCoordinate(mesh), mesh, midpoint(mesh))[:, 0]
     centres = centres - mesh.comm.bcast(centres[:1].sum(axis=0))  # Offsets would cost digits.
     offset = ufl.jump(cellwise(mesh, centres))
-    # Each neighbour gives the slope towards it, and all count alike, whatever the cell's shape.
-    weight = 2 * ufl.avg(v) / ufl.dot(offset, offset) / ufl.FacetArea(mesh)("+")
+    # A facet's area times the offset is about the cell's volume, so all neighbours count alike.
+    weight = 2 * ufl.avg(v) / ufl.sqrt(ufl.dot(offset, offset))
     slopes = [assemble([ufl.jump(u) * offset[k] * weight * ufl.dS], V) for k in range(dim)]
     x = np.empty_like(centres)
     x[V.dofmap.list[: len(x), 0]] = centres

@@ -29,7 +29,7 @@ class Jacobian:
         return out
 
     def propagator(self, backend: Backend, dt: float) -> Propagator:
-        """That of A + J, on the nodes alone. The backend sees each species in a unit of its size."""
+        """That of A + J, on the nodes alone. The backend sees each species scaled to size 1."""
         linear = self._linear
         if len(linear.pencils) == 1:
             return _bind(linear, self._entries, backend, dt)

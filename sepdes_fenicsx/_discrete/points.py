@@ -73,18 +73,22 @@ class Nodes(Points):
     @functools.cached_property
     def ids(self) -> np.ndarray:
         """A distinct number for each node that does not depend on how the mesh is split."""
-        x = positions(self.mesh, self._cells, self._reference)
+        # Sums of 56-bit numbers are exact, whatever their order.
+        return self._sum(self.keys(self._reference)) & (2**62 - 1)
+
+    def keys(self, reference: np.ndarray) -> np.ndarray:
+        """Likewise for reference points in each cell: cells × points."""
+        x = positions(self.mesh, self._cells, reference)
         low, extent = np.zeros(3), np.ptp(self.bounds, axis=0).max()
         low[: self.bounds.shape[1]] = self.bounds[0]
         # Nodes on the two sides of a crack coincide, but their cells do not.
-        centres = positions(self.mesh, self._cells, self._reference.mean(axis=0, keepdims=True))
+        centres = positions(self.mesh, self._cells, reference.mean(axis=0, keepdims=True))
         hashes = np.zeros(x.shape[:2], np.uint64)
         for points in (x, centres):
             cells = np.rint((points - low) * (np.pi * 2**30 / extent)).astype(np.int64)
             for axis in range(3):
                 hashes = _mix(hashes + cells[..., axis].view(np.uint64))
-        # Sums of 56-bit numbers are exact, whatever their order.
-        return self._sum((hashes >> np.uint64(8)).astype(np.int64)) & (2**62 - 1)
+        return (hashes >> np.uint64(8)).astype(np.int64)
 
     @functools.cached_property
     def order(self) -> np.ndarray:

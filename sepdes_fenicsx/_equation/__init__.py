@@ -3,7 +3,7 @@
 from .boundary import Dirichlet, Neumann, Part, Robin
 from .darcy import darcy
 from .data import datum, expression
-from .equations import Equation, Equations, argument, derivative, is_random
+from .equations import Equation, Equations, Wiener, argument, derivative, is_random
 from .problem import Problem
 from .rewriting import NUDGE, depends, just_after, switches
 from .sampled import OnFacets, Sampled

@@ -1,7 +1,7 @@
 """A problem once its words are checked: plain UFL, free of any choice of numerics."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import ufl
 
@@ -32,14 +32,14 @@ class Equation:
     u: Expr
     diffusivity: Expr | None
     velocity: Expr | None
-    conservative: bool
+    conservative: bool = field(metadata={"keyword": "advection"})
     boundary: Sequence[Part]
     extra_form: ExtraForm | None
-    shift: float | None
+    shift: float | None = field(metadata={"keyword": "garding_shift"})
     drift: Expr
     noise: Wiener | None
     noise_coefficient: Expr
-    stratonovich: bool
+    stratonovich: bool = field(metadata={"keyword": "calculus"})
     initial: Expr | Sampled | None
 
     def diffusion(self, u: Expr, v: Expr) -> list[ufl.Form]:

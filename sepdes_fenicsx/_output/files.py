@@ -1,5 +1,6 @@
 """Writing files safely: whole or not at all, and never over someone else's."""
 
+import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -72,3 +73,12 @@ def claim(path: Path, is_ours: Callable[[Path], bool] = is_marked) -> None:
             f"The output would overwrite '{path}', which sepdes-fenicsx did not write or which "
             "has been edited since. Move it away, or choose another name for the output."
         )
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """The names, with a number after each that an earlier one has taken."""
+    wanted, given = list(names), list[str]()
+    for name in wanted:
+        others = (f"{name}_{k}" for k in itertools.count(2))
+        given.append(next(o for o in others if o not in wanted + given) if name in given else name)
+    return given

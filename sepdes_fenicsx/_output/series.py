@@ -1,6 +1,7 @@
 """The files of one run: its frames and its observables."""
 
 import functools
+import glob
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 from .._mesh import evaluate, midpoint, owned_cells
-from .files import File, claim, file_name, on_root
+from .files import File, claim, file_name, is_marked, on_root
 from .pvd import Pvd
 from .table import Table
 from .xdmf import Xdmf
@@ -39,7 +40,7 @@ class Series:
                 f"output = '{path}' has no known extension. End it in {' or '.join(_FORMATS)}."
             )
         self._comm = V.mesh.comm
-        self._table = Table(file.with_suffix(".csv"))
+        self._table = on_root(self._comm, file, lambda: _table_of(file))
         cell_data = {}
         if velocity is not None:
             q = evaluate(velocity, V.mesh, midpoint(V.mesh))[:, 0]
@@ -83,6 +84,32 @@ class Series:
             on_root(self._comm, self._table.path, write)
 
 
-def check_resumable(path: Path) -> None:
-    if path.suffix.lower() == ".xdmf":
+def check_beside(output: Path, checkpoint: Path, ensemble: bool) -> None:
+    """Refuses a checkpoint that does not go with this output."""
+    if output.suffix.lower() == ".xdmf" and not ensemble:
         raise ValueError("A run cannot resume an .xdmf output. Use .pvd with checkpoint.")
+    endings = (output.suffix, ".h5", ".csv", f"{output.suffix}.csv", "_frames")
+    taken = [output.with_name(output.stem + ending).resolve() for ending in endings]
+    if output.suffix.lower() != ".xdmf":
+        del taken[1]
+    if checkpoint.resolve() in taken:
+        raise ValueError(
+            f"checkpoint = '{checkpoint}' is one of the output's files. Give it a name of its own, "
+            f"such as '{output.with_suffix('.ckpt').name}'."
+        )
+
+
+def _table_of(file: Path) -> Table:
+    """r.csv for r.pvd, or r.pvd.csv if that belongs to another output or to a study."""
+    table, own = (Table(file.with_name(f"{s}.csv"), file.suffix) for s in (file.stem, file.name))
+    twins = [f for f in file.parent.glob(f"{glob.escape(file.stem)}.*") if f.stem == file.stem]
+    twins = [f for f in twins if f.suffix.lower() in _FORMATS and f != file and is_marked(f)]
+    for twin in twins:
+        if twin.suffix.lower() == file.suffix.lower() and not (
+            file.exists() and twin.samefile(file)
+        ):
+            raise FileExistsError(f"The output would share its frames with '{twin}'. Rename it.")
+    # A file without a recorded owner may be the twin's.
+    owner = table.owner() or (twins[0].suffix if twins else file.suffix)
+    taken = table.is_ours(table.path) and owner != file.suffix
+    return own if taken or own.is_ours(own.path) else table

@@ -12,16 +12,23 @@ from .files import claim, write_atomically
 
 
 class Table:
-    """A CSV file has no room for a mark, so a hidden file beside it holds its checksum."""
+    """A CSV file has no room for a mark, so a hidden file beside it holds its checksum.
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    That also names the `writer`: the extension of the output that the table goes with, or "study".
+    """
+
+    def __init__(self, path: Path, writer: str = "study") -> None:
+        self.path, self._writer = path, writer
         self._record = path.with_name(f".{path.name}.sepdes")
 
     def is_ours(self, path: Path) -> bool:
         if not (path.is_file() and self._record.is_file()):
             return False
         return _checksum(path.read_bytes()) in self._record.read_bytes().split()
+
+    def owner(self) -> str | None:
+        words = self._record.read_text().split() if self._record.is_file() else []
+        return next((word.removeprefix("by=") for word in words if word.startswith("by=")), None)
 
     def remove(self) -> None:
         self.path.unlink(missing_ok=True)
@@ -41,10 +48,15 @@ class Table:
 
     def replace(self, new: bytes) -> None:
         claim(self.path, self.is_ours)
+        if self.path.exists() and self.owner() not in (None, self._writer):
+            raise FileExistsError(
+                f"'{self.path}' holds the table of another run or study. Choose another name."
+            )
         self.path.parent.mkdir(parents=True, exist_ok=True)
         # With both on record, the file is ours wherever the run is killed.
         versions = [new, self.path.read_bytes()] if self.path.exists() else [new]
-        write_atomically(self._record, [_checksum(version) + b"\n" for version in versions])
+        lines = [*map(_checksum, versions), f"by={self._writer}".encode()]
+        write_atomically(self._record, [line + b"\n" for line in lines])
         write_atomically(self.path, [new])
 
 

@@ -16,7 +16,7 @@ from .._paths import Team
 type Header = dict[str, Any]
 type Arrays = Iterator[tuple[str, np.ndarray]]
 
-FORMAT, VERSION = "sepdes-fenicsx checkpoint", 1
+FORMAT, VERSION = "sepdes-fenicsx checkpoint", 2
 
 
 class Archive:
@@ -35,15 +35,15 @@ class Archive:
                 with zipfile.ZipFile(self.path) as archive:
                     header = json.loads(archive.read("header.json"))
                     kind, version = header["format"], header["version"]
-                    if version == VERSION and (
+                    if version in range(1, VERSION + 1) and (
                         archive.testzip() or set(archive.namelist()) != set(header["members"])
                     ):
                         raise zipfile.BadZipFile("its contents do not match their checksums")
             except Exception as error:
                 raise self.refusal(f"is damaged, or is no checkpoint ({error})") from error
-            if (kind, version) != (FORMAT, VERSION):
+            if kind != FORMAT or version not in range(1, VERSION + 1):
                 raise self.refusal(
-                    f"has format version {version}, and this release reads {VERSION}"
+                    f"has format version {version}, and this release reads 1 to {VERSION}"
                 )
             return header
 

@@ -6,13 +6,14 @@ from typing import Self
 
 import numpy as np
 
-from .._discrete import Unknowns
+from .._discrete import Observables, Unknowns
 from .._errors import PluginError
-from .._paths import Batch
-from . import signals
+from .._parallel import together
+from .._paths import Batch, Scheme
+from . import signals, version1
 from .archive import Archive, Arrays, Header
 from .course import Course, Observer
-from .identity import Identity, difference
+from .identity import Identity
 
 
 class Checkpoint(Observer):
@@ -33,8 +34,6 @@ class Checkpoint(Observer):
         self._archive, self._identity, self._course = archive, identity, course
         self._unknowns, self._all, self._received = unknowns, [self, *observers], received
         if header := archive.header:
-            if reason := difference(header["identity"], identity):
-                raise archive.refusal(f"belongs to {reason}")
             if (held := header["wave"][1]) > course.numbers.stop:
                 raise archive.refusal(f"holds {held} paths, more than paths={len(course.numbers)}")
             for observer in self._all:
@@ -60,7 +59,10 @@ class Checkpoint(Observer):
             signals.stop(received)
 
     def save(self, header: Header) -> Arrays:
-        paths = self._course.paths
+        paths, identity = self._course.paths, self._identity
+        header["identity"] = {"exact": identity.exact, "digests": identity.digests}
+        header["identity"]["arrays"] = list(identity.arrays)
+        yield from ((f"data/{i}", v.array) for i, v in enumerate(identity.arrays.values()))
         states = paths.team.gather(paths.map(self._state))
         header["wave"], header["step"] = [paths.numbers.start, paths.numbers.stop], paths.step
         header["frame"] = self._course.frame
@@ -103,7 +105,31 @@ class Checkpoint(Observer):
         return batch.numbers, state
 
     def _write(self) -> None:
-        start, header = time.monotonic(), {"identity": self._identity}
+        start, header = time.monotonic(), dict[str, object]()
         self._archive.write(header, (array for one in self._all for array in one.save(header)))
         # Saving takes at most about 3% of the time.
         self._due = time.monotonic() + max(1.0, 30 * (time.monotonic() - start))
+
+
+def verify(
+    archive: Archive, identity: Identity, scheme: Scheme, steps: int, observables: Observables
+) -> None:
+    """Refuses a checkpoint of another call."""
+    if not archive.header:
+        return
+    saved, comm = archive.header["identity"], scheme.model.unknowns.comm
+    if archive.header["version"] == 1:
+        reason = version1.difference(
+            archive.path, saved, identity.exact, scheme, steps, observables
+        )
+    else:
+        with together(comm):
+            places = {key: f"data/{i}" for i, key in enumerate(saved["arrays"])}
+
+            def read(key: str) -> np.ndarray:
+                return archive.read(places[key]) if key in places else np.empty((0, 0))
+
+            compare = identity.difference
+            reason = compare(saved["exact"], saved["digests"], read) if comm.rank == 0 else None
+    if reason := comm.bcast(reason):
+        raise archive.refusal(f"belongs to {reason}")

@@ -1,120 +1,148 @@
-"""What makes two calls the same computation, in a form that no partition of the mesh changes.
-
-Functions cannot be compared, so the discrete problem is probed: each part is applied to fixed
-pseudo-random vectors and summed with pseudo-random weights.
-"""
+"""What makes two calls the same computation."""
 
 import hashlib
-import itertools
+import inspect
 import json
-from collections.abc import Iterable, Iterator
+import types
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._discrete import Observables
-from .._parallel import total
-from .._paths import Batch, Scheme, Team
+from .._contracts import Plugin
+from .._discrete import COMPUTED, Fingerprint, Observables, Values
+from .._equation import Sampled, is_random
+from .._parallel import gather
+from .._paths import Scheme, Team
 from .._registry import label
 
-type Identity = dict[str, dict[str, Any]]
+
+@dataclass(frozen=True)
+class Identity:
+    """`exact` are settings and `digests` are the problem's symbolic parts, both as in JSON."""
+
+    exact: dict[str, Any]
+    digests: dict[str, str]
+    arrays: dict[str, Values]
+
+    def difference(
+        self,
+        exact: Mapping[str, object],
+        digests: Mapping[str, str],
+        read: Callable[[str], np.ndarray],
+    ) -> str | None:
+        """The first thing that another has otherwise, in words, on the mesh's first rank."""
+        if reason := other_setting(exact, self.exact):
+            return reason
+        different = [name for name, digest in self.digests.items() if digests.get(name) != digest]
+        for key, (mine, floor) in [] if different else self.arrays.items():
+            other = read(key)
+            if key.startswith("random"):  # One row for each path, and there may be more paths now.
+                mine, other = mine[: len(other)], other[: len(mine)]
+            if mine.shape != other.shape or not np.allclose(other, mine, 1e-10, floor, True):
+                different.append(key.rpartition("/")[0])
+        return f"another problem (its {different[0]} differs)" if different else None
 
 
-@np.errstate(all="ignore")
-def identify(scheme: Scheme, steps: int, observables: Observables, **exact: object) -> Identity:
-    """Settings that must be equal, under "exact", and sums that must be close, under "probes"."""
-    model, linear, unknowns = scheme.model, scheme.model.linear, scheme.model.unknowns
-    ids, rows = unknowns.nodes.ids, unknowns.rows
-    options = {
-        key: value
-        for key, value in vars(scheme.integrator).items()
-        if not key.startswith("_") and isinstance(value, bool | int | float | str)
-    }
-    mesh = unknowns.comm.allreduce(int(ids.sum(dtype=np.uint64))) % 2**64
-    settings = {
-        "mesh": [f"{mesh:016x}", *(f"{x:.12g}" for x in unknowns.nodes.bounds.ravel() + 0.0)],
+def identify(
+    scheme: Scheme, steps: int, observables: Observables, paths: range, seed: int, **asked: object
+) -> Identity:
+    model, unknowns = scheme.model, scheme.model.unknowns
+    nodes, species = unknowns.nodes, model.equations.species
+    mesh = unknowns.comm.allreduce(int(nodes.ids.sum(dtype=np.uint64))) % 2**64
+    exact = {
+        "mesh": [f"{mesh:016x}", *(f"{x:.12g}" for x in nodes.bounds.ravel() + 0.0)],
         "species": unknowns.names,
         **model.settings,
-        "integrator": [label(scheme.integrator), options],
+        "integrator": [label(scheme.integrator), _options(scheme.integrator)],
         "dt": scheme.dt,
         "noise_dt": scheme.noise_dt,
         "T": float(f"{steps * scheme.dt:.12g}"),
         "observe": observables.names,
-        **exact,
+        "seed": seed,
+        **asked,
     }
+    found = Fingerprint(model, scheme.dt * np.arange(steps + 1), observables.symbols)
+    found.add("observe", observables.forms)
 
-    count = len(unknowns.names)
-    weights = np.concatenate([(ids >> 3 * i) % 1009 / 1009 - 0.3 for i in range(count)])
+    def keep(name: str, values: np.ndarray, share: float) -> None:
+        whole, order = gather(nodes.comm, values), nodes.order
+        found.add_values(name, whole[order] if len(whole) else whole, share)
 
-    def probe(blocks: Iterable[np.ndarray]) -> list[list[float]]:
-        """For each column a weighted sum, and the size that rounding errors scale with."""
-        terms = (np.nan_to_num(weights[:, None] * b[:rows], False, 0, 0, 0) for b in blocks)
-        sums = np.concatenate([[t.sum(axis=0), np.abs(t).sum(axis=0)] for t in terms], axis=1)
-        return total(unknowns.comm, sums).tolist()
-
-    paths = Batch(scheme, 0, range(4))
-    system, dW = paths.system, model.increments(0, range(4), range(scheme.draws), scheme.noise_dt)
-
-    def times(count: int) -> np.ndarray:
-        return scheme.dt * np.unique(np.linspace(0, steps, count).round())
-
-    def states() -> Iterator[tuple[float, np.ndarray]]:
-        """Values near the initial ones at many times, and then of many sizes."""
-        spread = np.outer(10 ** (weights - 0.2), [0.6, 1.0, 1.9, -1.0])
-        for t, values in itertools.chain(
-            ((t, spread) for t in times(33)),
-            ((0.0, paths.u[:rows] * (1 + k * spread)) for k in (0.01, -0.1)),
-            ((0.0, spread * 10.0**k) for k in range(-6, 5)),
-        ):
-            yield t, np.concatenate([values, paths.u[rows:]])
-
-    observed = np.nan_to_num([observables(t, z) for t, z in states()], True, 0, 0, 0)
-    sizes = np.broadcast_to(np.abs(observed).max(axis=2, keepdims=True), observed.shape)
-    probes = {
-        "diffusivity, velocity, Robin coefficient or extra_form": probe(
-            [linear.K @ next(states())[1][:rows]]
-        ),
-        "garding_shift": [linear.shifts, [1e6 * shift for shift in linear.shifts]],
-        "boundary": probe(
-            np.concatenate([np.column_stack([b.fixed, *b.at(t)]) for b in linear.boundary])
-            for t in times(129 if linear.timed else 1)
-        ),
-        "initial": probe([paths.u]),
-        "drift or calculus": probe(system.drift(t, z) for t, z in states()),
-        "noise or noise_coefficient": probe(system.noise(t, z, dW) for t, z in states()),
-        "observe": [observed.ravel().tolist(), sizes.ravel().tolist()],
-    }
-    return json.loads(json.dumps({"exact": settings, "probes": probes}))
+    # A noise model is linear in its normal numbers, so one sample shows any change of it.
+    dW = model.increments(0, range(1), range(1), 1.0)
+    for part in np.split(dW, max(len(model.equations.noises), 1)):
+        keep("noise", model.points.project(part), COMPUTED)
+    for e, part in zip(species, unknowns.split(model.initial(seed, paths[:1])), strict=True):
+        if isinstance(e.initial, Sampled):
+            keep("initial", part, 1e-11)
+    if any(is_random(e.initial) for e in species):
+        weights = 1 + nodes.ids % 1009 / 1009
+        draws = (model.initial(seed, paths[p : p + 1]) for p in range(len(paths)))
+        sums = nodes.comm.allreduce(
+            np.array([weights @ np.hstack(unknowns.split(u)) for u in draws])
+        )
+        for column in sums.T:
+            found.add_values("random initial", column, 1e-12)
+    return Identity(json.loads(json.dumps(exact)), found.digests, found.arrays)
 
 
 def check_ranks(
-    team: Team, scheme: Scheme, steps: int, observables: Observables, **exact: object
+    team: Team, scheme: Scheme, steps: int, observables: Observables, seed: int, **asked: object
 ) -> None:
     """Ranks that share the paths must be asked the same, and must number their nodes alike."""
     if team.across.size == 1:
         return
-    exact["order of the nodes"] = hashlib.sha256(scheme.model.unknowns.nodes.ids).hexdigest()[:8]
-    mine = identify(scheme, steps, observables, **exact)
-    first, *others = team.across.allgather(mine)
-    reasons = team.mesh.allreduce([difference(first, other) for other in others])
-    if reason := next(filter(None, reasons), None):
+    asked["order of the nodes"] = hashlib.sha256(scheme.model.unknowns.nodes.ids).hexdigest()[:8]
+    asked["paths asked for"] = asked.pop("paths", None)
+    mine = identify(scheme, steps, observables, range(1), seed, **asked)
+    first = team.across.bcast(mine)
+    reason = mine.difference(first.exact, first.digests, lambda key: first.arrays[key].array)
+    if reason := next(filter(None, team.everyone.allgather(reason)), None):
         raise ValueError(
             f"The ranks share the paths of one call, but one of them has {reason}. For ranks that "
             "work on their own, pass paths_comm=mesh.comm."
         )
 
 
-def difference(old: Identity, new: Identity) -> str | None:
-    """The first thing that differs, in words."""
-    for key, value in new["exact"].items():
-        if (other := old["exact"].get(key)) != value:
+def other_setting(old: Mapping[str, object], new: Mapping[str, object]) -> str | None:
+    for key, value in new.items():
+        if (other := old.get(key)) != value:
             shown = "" if key == "mesh" else f" ({other} there, {value} here)"
             return f"another {'step ' * (key == 'dt')}{key}{shown}"
-    for key, (sums, sizes) in new["probes"].items():
-        other = old["probes"].get(key, [[]])[0]
-        if (
-            len(other) != len(sums)
-            or (np.abs(np.subtract(other, sums)) > 1e-8 * np.array(sizes)).any()
-        ):
-            return f"another problem (its {key} differs)"
     return None
+
+
+def _options(integrator: Plugin) -> dict[str, object]:
+    """Its plain attributes, and all that stand for arguments of its constructor."""
+    arguments = inspect.signature(type(integrator)).parameters
+    return {
+        key: _described(value)
+        for key, value in vars(integrator).items()
+        if not key.startswith("_") and (key in arguments or isinstance(value, int | float | str))
+    }
+
+
+def _described(value: object) -> object:
+    match value:
+        case None | int() | float() | str():
+            return value
+        case np.ndarray() | np.generic():
+            return _described(value.tolist())
+        case list() | tuple():
+            return [_described(item) for item in value]
+        case Mapping():
+            return {str(key): _described(item) for key, item in value.items()}
+        case Plugin():
+            return [type(value).__name__, _options(value)]
+        case types.CodeType():
+            code = hashlib.sha256(value.co_code).hexdigest()[:8]
+            return [code, _described(value.co_consts), *value.co_names]
+        case types.FunctionType():
+            seen = inspect.getclosurevars(value)
+            numbers = {
+                k: v for k, v in {**seen.globals, **seen.nonlocals}.items() if np.isscalar(v)
+            }
+            return _described([value.__code__, value.__defaults__, numbers])
+    return getattr(value, "__name__", type(value).__name__)

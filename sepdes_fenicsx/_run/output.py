@@ -1,5 +1,6 @@
 """The observer that writes the files for ParaView."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol, Self
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from .._discrete import Model
 from .._errors import BlowUpError
-from .._output import Series
+from .._output import Series, distinct
+from .._parallel import warn
 from .archive import Archive, Header
 from .course import Course, Observer
 
@@ -29,6 +31,7 @@ class Output(Observer):
         self._course, self._model, self._path, self._team = course, model, path, course.paths.team
         self._fields, self._counts, self._observables = frames.fields, frames.counts, read
         self._archive: Archive | None = None
+        self._renamed = set[str]()
 
     def restore(self, archive: Archive, header: Header) -> None:
         self._archive = archive
@@ -53,6 +56,7 @@ class Output(Observer):
         keep = 0 if course.ensemble else len(course.steps) if course.finished else course.frame
         velocity = next((e.velocity for e in equations.species if e.velocity is not None), None)
         regions = equations.domain.region_numbers() if equations.domain.regions else None
+        self._columns = self._distinct(list(self._observables), ["path", "time"])
         V = self._model.unknowns.nodes.V
         self._series = Series(self._path, V, velocity=velocity, regions=regions, keep=keep)
         if self._archive and self._series.frames < keep:
@@ -65,12 +69,26 @@ class Output(Observer):
     def _write(self, frame: int) -> None:
         """A species' path goes by its name, its mean by name_mean."""
         unknowns = self._model.unknowns
-        fields = {
-            kind if name is None else name if kind == "path" else f"{name}_{kind}": part
+        parts = [
+            (kind if name is None else name if kind == "path" else f"{name}_{kind}", part)
             for kind, values in self._fields(frame).items()
             for name, part in zip(unknowns.names, unknowns.split(values), strict=True)
-        }
+        ]
+        names, values = zip(*parts, strict=True)
+        fields = dict(zip(self._distinct(names), values, strict=True))
         self._series.write(frame, self._course.times[frame], fields, self._counts[frame])
+
+    def _distinct(self, names: Sequence[str], taken: Sequence[str] = ()) -> list[str]:
+        given = distinct([*taken, *names])[len(taken) :]
+        for old, new in zip(names, given, strict=True):
+            if old != new and new not in self._renamed:
+                self._renamed.add(new)
+                message = (
+                    f"Two things in the output would be called {old!r}, so the second is {new!r}. "
+                    "To avoid that, rename the species or the observable."
+                )
+                warn(self._team.mesh, message)
+        return given
 
     def _write_the_rest(self) -> None:
         """Frames that the last wave has not written, on the paths so far; and the observables."""
@@ -79,5 +97,6 @@ class Output(Observer):
             self._write(self._series.frames)
         paths = course.finished or course.paths.numbers
         frames = len(course.steps) if course.finished else course.frame
-        named = {name: v[: len(paths), :frames] for name, v in self._observables.items()}
+        columns = zip(self._columns, self._observables.values(), strict=True)
+        named = {name: values[: len(paths), :frames] for name, values in columns}
         self._series.write_observables(course.times[:frames], named, paths)

@@ -12,11 +12,11 @@ from .._contracts import Backend, Integrator
 from .._discrete import Fields, Observables, Observe
 from .._equation import Problem
 from .._errors import integer
-from .._output import File, check_resumable, file_name
+from .._output import File, check_beside, file_name
 from .._paths import Batch, Paths, Settings, check_counts, choose_seed
 from . import signals
 from .archive import Archive
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, verify
 from .course import Course, Observer, schedule
 from .identity import check_ranks, identify
 from .output import Output
@@ -153,8 +153,8 @@ class Simulation:
         check_counts(steps[-1] * scheme.draws, numbers.stop)
         output = None if output is None else file_name(output, "output", "run.pvd")
         checkpoint = None if checkpoint is None else file_name(checkpoint, "checkpoint", "run.ckpt")
-        if checkpoint and output and not ensemble:
-            check_resumable(output)
+        if checkpoint and output:
+            check_beside(output, checkpoint, ensemble)
         observables = Observables(observe, model)
         # With no seed to draw and no file to write, the ranks of a run have nothing to agree on.
         alone = not (ensemble or seed is None or output or checkpoint)
@@ -165,8 +165,8 @@ class Simulation:
                 archive.seed if archive and seed is None else seed, team, model, numbers
             )
             call = "ensemble" if ensemble else f"run of path {numbers.start}"
-            asked = dict(seed=seed, call=call, every=float(f"{times[1]:.12g}"), output=bool(output))
-            check_ranks(team, scheme, steps[-1], observables, paths=len(numbers), **asked)
+            asked = dict(call=call, every=float(f"{times[1]:.12g}"), output=bool(output))
+            check_ranks(team, scheme, steps[-1], observables, seed, paths=len(numbers), **asked)
 
             paths = Paths(team, functools.partial(Batch, scheme, seed), numbers[:0])
             course = Course(ensemble, numbers, steps, times, paths)
@@ -176,7 +176,8 @@ class Simulation:
             if output:
                 observers.append(Output(course, model, output, tally, readings.named))
             if archive:
-                identity = identify(scheme, steps[-1], observables, **asked)
+                identity = identify(scheme, steps[-1], observables, numbers, seed, **asked)
+                verify(archive, identity, scheme, steps[-1], observables)
                 observers.append(Checkpoint(archive, identity, course, unknowns, observers, got))
             course.follow(observers)
         last = {"sample" if ensemble and k == "path" else k: v for k, v in tally.last.items()}

@@ -55,8 +55,8 @@ def multilevel(
 
     with numerics.team(first.scheme) as team, bar(team, 0, progress, "update") as shown:
         seed = choose_seed(seed, team, first.scheme.model)
-        asked = {"seed": seed, "rmse": rmse, "refinement": refinement, "max_levels": hierarchy.size}
-        check_ranks(team, first.scheme, first.steps, first.observables, **asked)
+        asked = {"rmse": rmse, "refinement": refinement, "max_levels": hierarchy.size}
+        check_ranks(team, first.scheme, first.steps, first.observables, seed, **asked)
         levels = [hierarchy.level(index, seed) for index in range(min(3, hierarchy.size))]
         while True:
             wanted = _path_counts(levels, rmse)

@@ -64,8 +64,8 @@ def study(
         seed = choose_seed(seed, team, fine)
         if exact:
             team.map(lambda scheme: exact.rehearse(scheme, draws), measured[:1])
-        asked = {"seed": seed, "paths": paths, "draws": steps, "schemes": len(measured)}
-        check_ranks(team, measured[0], 1, Observables(None, measured[0].model), **asked)
+        asked = {"paths": paths, "draws": steps, "schemes": len(measured)}
+        check_ranks(team, measured[0], 1, Observables(None, measured[0].model), seed, **asked)
         # The last rung is one step over all of the time: its increment is W(T).
         ladders = Paths(
             team, lambda numbers: Ladder(schemes, seed, numbers, (draws, steps), time.thread_time)

@@ -1,0 +1,166 @@
+"""What tells one problem from another, in a form that no partition of the mesh changes.
+
+What is symbolic becomes a digest. What is an array keeps all its values, in the order of the ids
+of their points, so that they can be compared up to rounding.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from ufl import classes as uc
+
+from .. import _jit
+from .._equation import NUDGE, Equation, Expr, Outcome, Part, Sampled, Wiener, argument, is_random
+from .._mesh import evaluate
+from .._parallel import gather, together, total
+from .model import Model
+
+COMPUTED = 1e-7  # Of their largest value: how much results of solvers may differ between layouts.
+EVALUATED = 1e-15  # Likewise for values of functions, whose arguments may differ by rounding.
+
+
+class Values(NamedTuple):
+    """Whole on the mesh's first rank. Two agree to 1e-10 of each entry, plus `floor`."""
+
+    array: np.ndarray
+    floor: float
+
+
+class Fingerprint:
+    """The `digests` and the `arrays` of each part, by the name that errors give it."""
+
+    def __init__(self, model: Model, times: np.ndarray, symbols: Mapping[str, Expr]) -> None:
+        self._model, self._nodes, self._times = model, model.unknowns.nodes, times
+        equations = model.equations
+        self._roles = {e.u: e.name or "u" for e in equations.species} | {equations.time: "t"}
+        self._roles |= {symbol: name for name, symbol in symbols.items() if name != "x"}
+        self.digests, self.arrays = dict[str, str](), dict[str, Values]()
+        for e in equations.species:
+            for field in dataclasses.fields(Equation):
+                value = getattr(e, field.name)
+                if field.name == "extra_form":
+                    value = e.extra(
+                        ufl.TrialFunction(self._nodes.V), ufl.TestFunction(self._nodes.V)
+                    )
+                self.add(argument(field.metadata.get("keyword", field.name), e.name), value)
+
+    def add(self, name: str, value: object) -> None:
+        self.digests[name] = _digest(self._describe(name, value))
+
+    def add_values(self, name: str, array: np.ndarray, share: float) -> str:
+        size = np.abs(array[np.isfinite(array)]).max(initial=0)
+        taken = sum(key.rpartition("/")[0] == name for key in self.arrays)
+        self.arrays[f"{name}/{taken}"] = Values(array, share * size)
+        return f"values {taken}"
+
+    def _describe(self, name: str, value: object) -> object:
+        match value:
+            case list():
+                return [self._describe(name, item) for item in value]
+            case Part():
+                g = self._on_facets(name, value) if isinstance(value.g, Sampled) else value.g
+                where = self._measure(name, value.ds())
+                return [where, value.dirichlet, self._describe(name, [value.alpha, g])]
+            case Wiener():
+                return self._model.equations.noises.index(value)
+            case Sampled():  # An initial state, which is compared once it is drawn.
+                return is_random(value)
+            case ufl.Form():
+                return sorted(self._integral(name, integral) for integral in value.integrals())
+            case uc.Expr():
+                return [self._scalar(name, entry) for entry in _entries(value)]
+        return value
+
+    def _integral(self, name: str, integral: ufl.Integral) -> str:
+        kind, number, data = (
+            integral.integral_type(),
+            integral.subdomain_id(),
+            integral.subdomain_data(),
+        )
+        where = data is not None and self._measure(
+            name, ufl.Measure(kind, None, number, None, data)
+        )
+        return _digest(kind, where, integral.metadata(), self._scalar(name, integral.integrand()))
+
+    def _scalar(self, name: str, expression: Expr) -> str:
+        expression = ufl.algorithms.expand_indices(ufl.algorithms.expand_derivatives(expression))
+        # Counted in the order in which they were made, which the order of operands is not.
+        data = [f for f in ufl.algorithms.extract_coefficients(expression) if f not in self._roles]
+        known = self._roles | {f: self._function(name, f) for f in data}
+        digests: dict[Expr, str] = {}
+        for node in ufl.corealg.traversal.unique_post_traversal(expression):
+            parts = [digests[operand] for operand in node.ufl_operands]
+            if isinstance(node, uc.Sum | uc.Product):
+                parts.sort()
+            digests[node] = known.get(node) or _digest(_terminal(node), parts)
+        return digests[expression]
+
+    def _function(self, name: str, function: fem.Function) -> str:
+        mesh, element = self._nodes.mesh, function.ufl_element()
+        # Points inside the cells, which are the same however a cell's vertices are numbered.
+        inner = basix.ufl.element(
+            "DG", mesh.basix_cell(), element.embedded_superdegree, basix.LagrangeVariant.gl_centroid
+        ).basix_element.points
+        ids, values = self._nodes.keys(inner).ravel(), evaluate(function, mesh, inner)
+        values = gather(mesh.comm, values.reshape(len(ids), np.prod(function.ufl_shape, dtype=int)))
+        computed = isinstance(function, Outcome) or hasattr(function, "pressure")
+        share = COMPUTED if computed else EVALUATED * bool(element.embedded_superdegree)
+        return self.add_values(name, values[np.argsort(gather(mesh.comm, ids))], share)
+
+    def _measure(self, name: str, measure: ufl.Measure) -> str:
+        """What each node has of it."""
+        v, nodes = ufl.TestFunction(self._nodes.V), self._nodes
+        share = la.vector(nodes.V.dofmap.index_map)
+        form = (ufl.avg(v) if measure.integral_type() == "interior_facet" else v) * measure
+        fem.assemble_vector(share.array, _jit.form(form))
+        share.scatter_reverse(la.InsertMode.add)
+        whole = gather(nodes.comm, share.array[: nodes.count])
+        order = nodes.order
+        return self.add_values(name, whole[order] if len(whole) else whole, 1e-12)
+
+    def _on_facets(self, name: str, part: Part) -> str:
+        """Sums of NumPy data over their nodes; if they move, at both ends of each step."""
+        mesh, g = self._nodes.mesh, part.g
+        assert isinstance(g, Sampled)
+        V = fem.functionspace(mesh, ("Lagrange", max(self._nodes.V.ufl_element().degree, 1)))
+        dofs = fem.locate_dofs_topological(V, mesh.topology.dim - 1, part.facets)
+        x = V.tabulate_dof_coordinates()[dofs[dofs < V.dofmap.index_map.size_local]].T
+        low, extent = self._nodes.bounds[0], np.ptp(self._nodes.bounds, axis=0).max()
+        phase = np.sqrt([2e4, 3e4, 5e4])[: len(low)] @ (x[: len(low)] - low[:, None]) / extent
+        weights = np.array([2 + np.cos(phase), 2 + np.sin(phase)])
+        starts, ends = self._times[:-1], self._times[1:]
+        times = np.column_stack([starts + NUDGE * ends, ends - NUDGE * ends]).ravel()
+        times = times if "t" in g.parameters else times[:1]
+        with together(mesh.comm):
+            sums = [weights @ g.unchecked(x.copy(), t) if x.size else [0, 0] for t in times]
+        return self.add_values(name, total(mesh.comm, sums), 1e-12)
+
+
+def _entries(tensor: Expr) -> list[Expr]:
+    return [tensor[i] if i else tensor for i in np.ndindex(tensor.ufl_shape)]
+
+
+def _terminal(node: Expr) -> object:
+    if isinstance(node, fem.Constant):
+        return _rounded(node.value.ravel())
+    if isinstance(node, uc.ScalarValue | uc.Zero):
+        return _rounded([float(node)])
+    if isinstance(node, uc.MultiIndex):
+        return [int(i) for i in node]
+    return node.number() if isinstance(node, uc.Argument) else type(node).__name__
+
+
+def _rounded(numbers: Iterable[float]) -> Sequence[str]:
+    """A number that a script computes may differ in its last digits between layouts."""
+    return [f"{x + 0.0:.13g}" for x in numbers]
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]

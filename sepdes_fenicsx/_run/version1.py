@@ -1,0 +1,142 @@
+"""Whether a checkpoint of format version 1 belongs to a call, and what has been corrected since.
+
+That version probed the discrete problem: each part was applied to fixed pseudo-random vectors and
+summed with pseudo-random weights. The probes here must stay as they are.
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._discrete import Observables
+from .._equation import NUDGE, switches
+from .._linalg import Block
+from .._parallel import total, warn
+from .._paths import Batch, Scheme
+from .identity import other_setting
+
+type Probe = list[list[float]]
+"""Sums, and the sizes that their rounding errors scale with."""
+
+OPERATOR = "diffusivity, velocity, Robin coefficient or extra_form"
+
+
+def difference(
+    path: Path,
+    saved: dict[str, Any],
+    exact: dict[str, Any],
+    scheme: Scheme,
+    steps: int,
+    observables: Observables,
+) -> str | None:
+    """The first thing that differs, in words. If nothing does, it warns of corrections."""
+    name, options = exact["integrator"]
+    known = saved["exact"]["integrator"][1]
+    # It held options that are plain values alone, and none that came later.
+    if reason := other_setting(
+        saved["exact"], exact | {"integrator": [name, {k: options.get(k) for k in known}]}
+    ):
+        return reason
+    old, model = saved["probes"], scheme.model
+    shifts, species = old["garding_shift"][0], model.equations.species
+    corrected, excused = _corrected(scheme, steps, options.keys() - known.keys())
+    for e, before, now in zip(species, shifts, model.linear.shifts, strict=True):
+        if abs(before - now) > 0.01 * now * (e.shift is None):
+            if e.shift is not None:
+                return "another problem (its garding_shift differs)"
+            corrected.append("the automatic garding_shift")
+    for key, candidates in _probes(scheme, steps, observables, shifts).items():
+        sums, sizes = np.swapaxes(candidates, 0, 1)
+        same = len(old[key][0]) == sums.shape[1]
+        if same and (np.abs(old[key][0] - sums) <= 1e-8 * sizes).any(axis=0).all():
+            continue
+        if key not in excused:
+            return f"another problem (its {key} differs)"
+        corrected.append(f"{excused[key]} (so a change of {key} could not be told from that)")
+    message = (
+        f"The checkpoint '{path}' has format version 1. Since then we have corrected "
+        f"{'; '.join(dict.fromkeys(corrected))}. What it holds was computed in the old way, and "
+        "the rest will be in the new one. For one consistent result, start with a new checkpoint."
+    )
+    warn(model.unknowns.comm, message if corrected else None)
+    return None
+
+
+def _corrected(
+    scheme: Scheme, steps: int, new_options: set[str]
+) -> tuple[list[str], dict[str, str]]:
+    """What has changed for this call; and for probes that a correction may change, its name."""
+    equations = scheme.model.equations
+    corrected, excused = list[str](), dict[str, str]()
+    terms = [term for e in equations.species for term in (e.drift, e.noise_coefficient)]
+    if any(switches(term, equations.time) for term in terms) or _jumps(scheme, steps):
+        corrected.append("terms and data that switch at the start of a step")
+    return corrected, excused
+
+
+def _jumps(scheme: Scheme, steps: int) -> bool:
+    """Whether some boundary data differ between an end of a step and its inside."""
+    linear, found = scheme.model.linear, False
+    for k in range(steps if linear.may_jump else 0):
+        start, end = k * scheme.dt, (k + 1) * scheme.dt
+        times = [start, end, start + NUDGE * end, end - NUDGE * end]
+        for data in linear.boundary:
+            values = np.array([data.at(t) for t in times])
+            found |= not np.allclose(
+                values[:2], values[2:], 0, 1e-3 * np.abs(values).max(initial=0)
+            )
+    return linear.M.comm.allreduce(found) > 0
+
+
+@np.errstate(all="ignore")
+def _probes(
+    scheme: Scheme, steps: int, observables: Observables, shifts: list[float]
+) -> dict[str, list[Probe]]:
+    """For each part, the probes that it may have had."""
+    model, linear, unknowns = scheme.model, scheme.model.linear, scheme.model.unknowns
+    ids, rows, count = unknowns.nodes.ids, unknowns.rows, len(unknowns.names)
+    weights = np.concatenate([(ids >> 3 * i) % 1009 / 1009 - 0.3 for i in range(count)])
+    spread = np.outer(10 ** (weights - 0.2), [0.6, 1.0, 1.9, -1.0])
+    batch = Batch(scheme, 0, range(4))
+    dW = model.increments(0, range(4), range(scheme.draws), scheme.noise_dt)
+    changes = zip(model.equations.species, shifts, linear.shifts, strict=True)
+    back = {e.u: before - now for e, before, now in changes}
+    drift = batch.system.pointwise(lambda f, u: f + back[u] * u)
+
+    def probe(blocks: Iterable[Block]) -> Probe:
+        terms = (np.nan_to_num(weights[:, None] * b[:rows], False, 0, 0, 0) for b in blocks)
+        sums = np.concatenate([[t.sum(axis=0), np.abs(t).sum(axis=0)] for t in terms], axis=1)
+        return total(unknowns.comm, sums).tolist()
+
+    def times(count: int) -> np.ndarray:
+        return scheme.dt * np.unique(np.linspace(0, steps, count).round())
+
+    def states(earlier: float = 0.0) -> Iterator[tuple[float, Block]]:
+        """Values near the initial ones at many times, and then of many sizes."""
+        for t, values in itertools.chain(
+            ((t, spread) for t in times(33)),
+            ((0.0, batch.nodal * (1 + k * spread)) for k in (0.01, -0.1)),
+            ((0.0, spread * 10.0**k) for k in range(-6, 5)),
+        ):
+            yield t - earlier * (t + 1e-200), np.concatenate([values, batch.u[rows:]])
+
+    observed = np.nan_to_num([observables(t, z) for t, z in states()], True, 0, 0, 0)
+    sizes = np.broadcast_to(np.abs(observed).max(axis=2, keepdims=True), observed.shape)
+    data = (
+        np.concatenate([np.column_stack([b.fixed, *b.at(t)]) for b in linear.boundary])
+        for t in times(129 if linear.timed else 1)
+    )
+    sides = (0.0, 3 * NUDGE)  # A term that switches at t was taken on either side of it.
+    return {
+        OPERATOR: [probe([linear.K @ spread])],
+        "boundary": [probe(data)],
+        "initial": [probe([batch.u])],
+        "drift or calculus": [probe(drift(t, z) for t, z in states(s)) for s in sides],
+        "noise or noise_coefficient": [
+            probe(batch.system.noise(t, z, dW) for t, z in states(s)) for s in sides
+        ],
+        "observe": [[observed.ravel().tolist(), sizes.ravel().tolist()]],
+    }

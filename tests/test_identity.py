@@ -1,0 +1,89 @@
+"""A checkpoint is taken for its own problem, and refused for any other."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import sepdes_fenicsx as sx
+from shapes import box, left, right
+
+
+def cells(mesh, one):
+    """Tiny values beside large ones, of which one varies."""
+    values = np.where(np.arange(400) % 2, 1e-18, 1.0)
+    values[301] *= one
+    return sx.Domain(mesh).cell_data(values)
+
+
+def point(mesh, one):
+    function = fem.Function(fem.functionspace(mesh, ("Lagrange", 2)))
+    function.x.array[:] = 300
+    function.x.array[123] += 1e-5 * one
+    return function
+
+
+class Weighted(sx.Integrator):
+    def __init__(self, weights):
+        self.weights = weights
+
+    def bind(self, system, dt):
+        return sx.integrator("setdm1").bind(system, dt)
+
+
+def pulse(t, height):
+    return ufl.conditional(ufl.And(t > 1, t < 1.2), height, 0)
+
+
+# Each gives keywords for the mesh m and a number k, which is 1 or 2.
+CHANGES = {
+    "drift": [
+        lambda m, k: {"drift": lambda t: ufl.conditional(t < 1.85 + 0.15 * k, 1, 0)},
+        lambda m, k: {"drift": lambda t: pulse(t, 10**k)},
+        lambda m, k: {"drift": lambda u: ufl.conditional(abs(u - 77) < 0.01, k, 0)},
+        lambda m, k: {"drift": lambda u: 1e9 + fem.Constant(m, 1e-9 * k) * u},
+        lambda m, k: {"drift": point(m, k)},
+    ],
+    "noise_coefficient": [lambda m, k: {"noise_coefficient": lambda t: 1 + pulse(t, k)}],
+    "noise": [lambda m, k: {"noise": sx.noise("cosine", eigenvalues=[1, 0.5, 1e-6 * k])}],
+    "diffusivity": [lambda m, k: {"diffusivity": cells(m, k)}],
+    "advection": [lambda m, k: {"advection": ["convective", "conservative"][k - 1]}],
+    "extra_form": [lambda m, k: {"extra_form": lambda u, v: 1e-12 * k * u * v * ufl.dx}],
+    "boundary": [
+        lambda m, k: {"boundary": {left: sx.Neumann(lambda t: pulse(t, k))}},
+        lambda m, k: {"boundary": {left: sx.Dirichlet(lambda t: k if 1.01 < t < 1.03 else 0)}},
+        lambda m, k: {"boundary": {(left, right)[k - 1]: sx.Robin(1e-12)}},
+    ],
+    "initial": [
+        lambda m, k: {"initial": lambda x: np.where(np.abs(x[0] - 1) < 0.3, 300 + 1e-5 * k, 300)},
+        lambda m, k: {"initial": lambda rng: 1.0 * (rng.random() < 0.15 * k)},
+    ],
+    "observe": [
+        lambda m, k: {"observe": lambda u, t: pulse(t, k) * u * ufl.dx},
+        lambda m, k: {"observe": lambda u: u * sx.Domain(m).ds((left, right)[k - 1])},
+    ],
+    "integrator": [
+        lambda m, k: {"integrator": Weighted([0.5, k])},
+        lambda m, k: {"integrator": Weighted(lambda h: k * h)},
+    ],
+}
+
+
+def ensemble(change, k, checkpoint):
+    mesh = box("interval", 400)
+    keywords = {"diffusivity": 1e-4, "noise": sx.noise("modes", functions=[1.0])} | change(mesh, k)
+    observe = {"it": keywords.pop("observe", lambda u: u * ufl.dx)}
+    options = {
+        "integrator": keywords.pop("integrator", "semi-implicit"),
+        "discretization": "lumped",
+    }
+    sim = sx.Simulation(sx.Problem(mesh, **keywords), 0.01, **options)
+    return sim.ensemble(2.5, 16, seed=1, every=2.5, observe=observe, checkpoint=checkpoint)
+
+
+@pytest.mark.parametrize(("name", "change"), [(n, c) for n, cs in CHANGES.items() for c in cs])
+def test_a_small_or_short_change_is_refused(tmp_path, name, change):
+    first, again = (ensemble(change, 1, tmp_path / "c") for _ in range(2))
+    np.testing.assert_array_equal(first.observables["it"], again.observables["it"])
+    with pytest.raises(ValueError, match=f"belongs to another .*{name}"):
+        ensemble(change, 2, tmp_path / "c")
