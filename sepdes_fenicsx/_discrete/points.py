@@ -70,6 +70,11 @@ class Nodes(Points):
         )
         return self._sum(values * volumes) / self._sum(volumes)
 
+    @property
+    def cell_rows(self) -> np.ndarray:
+        """The global numbers of each owned cell's nodes."""
+        return global_dofs(self.V)
+
     @functools.cached_property
     def ids(self) -> np.ndarray:
         """A distinct number for each node that does not depend on how the mesh is split."""
@@ -115,7 +120,7 @@ class Quadrature(Points):
         self._rule, weights = basix.make_quadrature(V.mesh.basix_cell(), 2 * element.degree + 2)
         self.x = positions(V.mesh, owned_cells(V.mesh), self._rule).reshape(-1, 3).T.copy()
         self.weights = (_volumes(V, self._rule) * weights).ravel()
-        basis, dofs = element.tabulate(0, self._rule)[0], global_dofs(V)
+        basis, dofs = element.tabulate(0, self._rule)[0], nodes.cell_rows
         values, columns = np.tile(basis.ravel(), len(dofs)), np.repeat(dofs, len(basis), axis=0)
         arrays = (values, columns.ravel(), np.arange(0, len(values) + 1, dofs.shape[1]))
         shape = (len(self.weights), V.dofmap.index_map.size_global)
