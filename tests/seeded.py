@@ -100,15 +100,21 @@ def squared_exponential(x, y):
     return np.exp(-np.sum((x - y) ** 2, axis=0))
 
 
+def textbook_taming():
+    tamed = sx.integrator("tamed")  # The release has no other taming, and no option.
+    return sx.integrator("tamed", taming="norm") if hasattr(tamed, "taming") else tamed
+
+
 FLOW = {"velocity": (0.6, -0.2), "advection": "conservative"}
 CASES = {
     **{
         name: case(options={"integrator": name})
         for name in (
             *("setdm0", "setdm1", "semi-implicit", "setdm-phi1"),
-            *("milstein", "positive-splitting", "tamed", "rosenbrock"),
+            *("milstein", "positive-splitting", "rosenbrock"),
         )
     },
+    "tamed": lambda: ensemble(problem(), integrator=textbook_taming()),
     **{
         name: case(options={"backend": name}, boundary=MOVING, **FLOW)
         for name in ("dense", "krylov", "leja", "rational", "slepc")

@@ -109,7 +109,7 @@ def test_measures_of_named_and_numbered_groups():
 @pytest.mark.parametrize("integrator", ["milstein", "positive-splitting"])
 def test_a_square_root_noise_rests_at_zero(integrator):
     root = {"noise": "gaussian-spectrum", "noise_coefficient": lambda u: ufl.sqrt(abs(u))}
-    assert not solved(integrator=integrator, calculus="stratonovich", **root).x.array.any()
+    assert not solved(integrator=integrator, **root).x.array.any()
 
 
 def test_a_jump_inside_cells_stays_elliptic():

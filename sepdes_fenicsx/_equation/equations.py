@@ -78,14 +78,26 @@ class Equations:
         """What the terms of a species are made of, with f in Itô's sense and shifted."""
         u, b, zero = e.u, e.noise_coefficient, ufl.as_ufl(0)
         dW, c = (e.noise.dW, e.noise.c) if e.noise else (zero, zero)
-        sharing = [other for other in self.species if other.noise is e.noise]
-        b_db = sum((_product(o.noise_coefficient, derivative(b, o.u)) for o in sharing), zero)
-        f = e.drift + shift * u + (b_db * c / 2 if e.stratonovich else zero)
-        x = ufl.SpatialCoordinate(self.domain.mesh)
+        species, fs = self.species.index(e), tuple(map(self._ito_drift, self.species))
+        f, b_db = fs[species] + shift * u, self._b_db(e, fs)
+        x, us = ufl.SpatialCoordinate(self.domain.mesh), tuple(o.u for o in self.species)
         return {
             **{"u": u, "x": x, "t": self.time, "dW": dW, "c": c},
             **{"f": f, "df": derivative(f, u), "b": b, "db": derivative(b, u), "b_db": b_db},
+            **{"us": us, "fs": fs, "species": species, "shift": ufl.as_ufl(shift)},
         }
+
+    def _ito_drift(self, e: Equation) -> Expr:
+        return e.drift + self._b_db(e) * e.noise.c / 2 if e.noise and e.stratonovich else e.drift
+
+    def _b_db(self, e: Equation, drifts: Sequence[Expr] | None = None) -> Expr:
+        """b ∂ᵤb over the species that share a noise. Given `drifts`, those at rest add nothing."""
+        terms = (
+            _product(o, derivative(e.noise_coefficient, o.u), drifts[i] if drifts else None)
+            for i, o in enumerate(self.species)
+            if o.noise is e.noise
+        )
+        return sum(terms, ufl.as_ufl(0))
 
 
 def argument(keyword: str, species: str | None) -> str:
@@ -104,6 +116,23 @@ def derivative(expression: Expr, symbol: Expr) -> Expr:
     return ufl.algorithms.expand_derivatives(ufl.diff(expression, symbol))
 
 
-def _product(b: Expr, db: Expr) -> Expr:
-    """b · db, which is zero where b is, even if db is infinite, as for b = √u."""
-    return db if isinstance(db, ufl.classes.Zero) else ufl.conditional(ufl.eq(b, 0), 0, b * db)
+def _product(e: Equation, db: Expr, drift: Expr | None) -> Expr:
+    """b · db. Where that is 0 · ∞ it is the limit, ½ for b = √u, or 0 if there is none."""
+    u, b = e.u, e.noise_coefficient
+    if isinstance(db, ufl.classes.Zero):
+        return db
+    product = ufl.conditional(ufl.eq(b, 0), 0, b * db)
+    steep = (ufl.classes.Division, ufl.classes.Power)
+    if not any(ufl.algorithms.extract_type(db, kind) for kind in steep):
+        return product
+    near, nearer = (
+        ufl.replace(b * db, {u: ufl.conditional(u > 0, u * (1 - gap), tiny)})
+        for gap, tiny in [(1e-9, 1e-60), (1e-12, 1e-120)]
+    )
+    limit = ufl.conditional(abs(near - nearer) < abs(near) / 100, nearer, 0)
+    if drift is not None:
+        limit = ufl.conditional(ufl.eq(drift, 0), 0, limit)
+    at_root = ufl.conditional(u < 0, ufl.as_ufl(0), limit)
+    # Just below 0, where a backend's error can lead, √u is not a number.
+    elsewhere = ufl.conditional(ufl.And(u <= 0, ufl.ne(b, b)), limit, product)
+    return ufl.conditional(ufl.eq(b, 0), at_root, elsewhere)

@@ -37,18 +37,29 @@ def _check_commuting(model: Model, name: str) -> None:
 
 
 def _check_vanishing(model: Model, name: str) -> None:
-    count = len(model.points.weights)
-    others = np.tile([0.37, 2.9, -1.3], (count, 1))
     for i, e in enumerate(species := model.equations.species):
-        b = model.terms.compile(e.noise_coefficient, "noise_coefficient")
-        states = [others * (j != i) * (1 + j) for j in range(len(species))]
-        times = [0.0, *np.geomspace(1e-3, 1e3, 13)]
-        largest = max(
-            np.nanmax(abs(b(t, states, kernels.empty(count, 3))), initial=0) for t in times
-        )
-        if (largest := model.unknowns.comm.allreduce(largest, max)) > 1e-14:
+        if not _largest_noise(model, i, [float(j != i) for j in range(len(species))]).any():
+            continue
+        # What is left may be rounding, as in sin(π(1 + u)): compare it with b at the start.
+        parts = model.unknowns.split(model.initial(0, range(1)))
+        sizes = [model.unknowns.comm.allreduce(abs(p).max(initial=0), max) for p in parts]
+        at_zero = _largest_noise(model, i, [(j != i) * (s or 1) for j, s in enumerate(sizes)])
+        if (wrong := at_zero > 1e-14 * _largest_noise(model, i, sizes)).any():
             raise ValueError(
                 f"The integrator {name!r} needs b(0) = 0, but the "
-                f"{argument('noise_coefficient', e.name)} reaches {largest:g} where the solution "
-                "is 0. Use a multiplicative noise such as lambda u: u, or another integrator."
+                f"{argument('noise_coefficient', e.name)} reaches {at_zero[wrong][0]:g} where the "
+                "solution is 0. Use a multiplicative noise such as lambda u: u, or another "
+                "integrator."
             )
+
+
+def _largest_noise(model: Model, index: int, sizes: list[float]) -> np.ndarray:
+    """max |b| of one species at times of all magnitudes, with the species near these sizes."""
+    count, e = len(model.points.weights), model.equations.species[index]
+    b = model.terms.compile(e.noise_coefficient, "noise_coefficient")
+    states = [
+        np.tile([0.37, 2.9, -1.3], (count, 1)) * size * 1.1**j for j, size in enumerate(sizes)
+    ]
+    times = [0.0, *np.geomspace(1e-15, 1e15, 61)]
+    largest = [np.nanmax(abs(b(t, states, kernels.empty(count, 3))), initial=0) for t in times]
+    return np.max(model.unknowns.comm.allgather(largest), axis=0)

@@ -1,7 +1,12 @@
+import functools
+from collections.abc import Sequence
+
 import ufl
 from ufl.core.expr import Expr
 
 import sepdes_fenicsx as sx
+
+from ._symbolic import matched_factor, number_or_zero
 
 
 class PositiveSplitting(sx.Integrator):
@@ -9,17 +14,28 @@ class PositiveSplitting(sx.Integrator):
 
     E[(X + hF) exp(γΔW − ½γ²hc)] with γ = b(X)/X. It is non-negative if E and X + hF are. Its
     order rises to 1 where b is linear in X. Their scheme (arXiv:2302.08858) is for the heat
-    equation with white noise; the drift and the local variance c(x) are added here.
+    equation with white noise; the drift and the local variance c(x) are added here. Where γ does
+    not last through the step, as for b = √X near 0, another factor gives the step's variance.
     """
 
     order = 0.5
     needs = ("vanishing-noise",)
 
     def bind(self, system: sx.System, dt: float) -> sx.Step:
-        def change(u: Expr, f: Expr, b: Expr, db: Expr, dW: Expr, c: Expr) -> Expr:
-            limit = ufl.conditional(abs(db) < 1e100, db, 0)  # b = √u has none.
-            gamma = ufl.conditional(ufl.eq(u, 0), limit, b / u)
-            return (u + dt * f) * ufl.exp(gamma * (dW - gamma * dt * c / 2)) - u
+        def change(
+            u: Expr, us: Sequence[Expr], f: Expr, b: Expr, db: Expr, dW: Expr, c: Expr
+        ) -> Expr:
+            mean, later = u + dt * f, number_or_zero(ufl.replace(b, {u: u + dt * f}))
+            # A backend's error can take a species just below 0, where √u is not a number.
+            b = ufl.conditional(functools.reduce(ufl.min_value, us) > 0, b, number_or_zero(b))
+            gamma = ufl.conditional(ufl.eq(u, 0), number_or_zero(db), b / u)
+            factor = ufl.exp(gamma * (dW - gamma * dt * c / 2))
+            if u in ufl.algorithms.extract_coefficients(db):
+                short = abs(dt * f) + abs(b) * ufl.sqrt(dt * c) < abs(u) / 4
+                linear = abs(b - db * u) + abs(later - gamma * mean) <= abs(later) / 100
+                matched = matched_factor(b / mean, later / mean, dW, dt * c)
+                factor = ufl.conditional(ufl.Or(short, linear), factor, matched)
+            return mean * factor - u
 
         propagate, geometric = system.exponential(dt), system.pointwise(change)
 

@@ -1,17 +1,38 @@
+from collections.abc import Sequence
+
+from ufl.core.expr import Expr
+
 import sepdes_fenicsx as sx
+
+from ._symbolic import implicit_change
 
 
 class Tamed(sx.Integrator):
-    """SETDM1 with the drift F / (1 + h‖F‖), for drifts that grow faster than linearly."""
+    """SETDM1 with a tamed drift, for drifts that grow faster than linearly.
+
+    `taming="jacobian"` takes (I − h ∂ᵤf)⁻¹f at each point, which is free of units. `"norm"` takes
+    the textbook's F / (1 + h‖F‖), which suits only problems scaled to order 1.
+    """
 
     order = 0.5
     additive_order = 1.0
 
+    def __init__(self, taming: str = "jacobian") -> None:
+        if taming not in ("jacobian", "norm"):
+            raise ValueError(f"taming = {taming!r} is unknown. Use 'jacobian' or 'norm'.")
+        self.taming = taming
+
     def bind(self, system: sx.System, dt: float) -> sx.Step:
-        propagate = system.exponential(dt)
+        def reaction(us: Sequence[Expr], fs: Sequence[Expr], species: int) -> Expr:
+            return (fs if self.taming == "norm" else implicit_change(us, fs, dt))[species]
+
+        propagate, drift = system.exponential(dt), system.pointwise(reaction, "drift")
+        shifted = system.pointwise(lambda u, shift: dt * shift * u)  # It must cancel that in A.
 
         def step(t: float, u: sx.Block, dW: sx.Block) -> sx.Block:
-            F = system.drift(t, u)
-            return propagate(u + system.noise(t, u, dW), dt / (1 + dt * system.norm(F)) * F)
+            F = drift(t, u)
+            if self.taming == "norm":
+                F = dt / (1 + dt * system.norm(F)) * F
+            return propagate(u + system.noise(t, u, dW), shifted(t, u, plus=F))
 
         return step
