@@ -60,7 +60,8 @@ class System(abc.ABC):
         """Compiles P_h of a pointwise term to a function of (t, u), or of (t, u, dW).
 
         `term` returns UFL, and takes by name any of u, x, t, f, b, their derivatives df and db
-        by u, b_db (b ∂b/∂u, summed over the species that share a noise), dW, and c(x). With
+        by u, b_db (b ∂b/∂u, summed over the species that share a noise), dW, and c(x); also
+        all species `us`, their unshifted drifts `fs`, the index `species` and the `shift`. With
         `plus=v` the function gives v + the term, which saves a pass over memory.
         """
 

@@ -33,10 +33,12 @@ def test_decay_is_the_same_from_any_size(start):
     assert final(problem, 0.01, 1.0) / start == pytest.approx(np.exp(-1), rel=0.006)
 
 
-@pytest.mark.parametrize("taming", ["jacobian", "norm"])
-def test_the_shift_is_not_tamed(taming):
+@pytest.mark.parametrize(
+    "scheme", ["tamed", sx.integrator("tamed", taming="norm"), "positive-splitting"]
+)
+def test_the_shift_cancels(scheme):
     problem = sx.Problem(line(), diffusivity=0.3, initial=300.0, garding_shift=1.0)
-    assert final(problem, 0.01, 2.0, sx.integrator("tamed", taming=taming)) == pytest.approx(300)
+    assert final(problem, 0.01, 2.0, scheme) == pytest.approx(300)
 
 
 def test_an_unknown_taming_is_refused():
@@ -87,7 +89,7 @@ def test_infinite_slopes_neither_stall_nor_throw(start):
 def test_stiff_kinetics_keep_their_mass():
     problem = reactions(  # Robertson's
         a=(lambda a, b, c: 1e4 * b * c - 0.04 * a, 1.0),
-        b=(lambda a, b, c: 0.04 * a - 1e4 * b * c - 3e7 * b * b, 3e-5),
+        b=(lambda a, b, c: 0.04 * a - 1e4 * b * c - 3e7 * b * b, 0.0),
         c=(lambda b: 3e7 * b * b, 0.0),
     )
 
@@ -95,7 +97,23 @@ def test_stiff_kinetics_keep_their_mass():
         slow, fast = 1e4 * y[1] * y[2] - 0.04 * y[0], 3e7 * y[1] ** 2
         return [slow, -slow - fast, fast]
 
-    exact = scipy.integrate.solve_ivp(rate, (0, 10), [1, 3e-5, 0], "Radau", rtol=1e-8, atol=1e-12)
+    exact = scipy.integrate.solve_ivp(rate, (0, 10), [1, 0, 0], "Radau", rtol=1e-8, atol=1e-12)
     found = final(problem, 0.05, 10.0)[:, 0]
     assert found == pytest.approx(exact.y[:, -1], rel=0.01)
-    assert found.sum() == pytest.approx(1 + 3e-5, abs=1e-9)
+    assert found.sum() == pytest.approx(1, abs=1e-9)
+
+
+def test_growth_that_the_step_does_not_resolve_keeps_the_mass():
+    problem = reactions(a=(lambda a, b: -20 * a * b, 1.0), b=(lambda a, b: 20 * a * b, 0.01))
+    assert final(problem, 0.05, 5.0)[:, 0] == pytest.approx([0, 1.01], abs=1e-9)
+
+
+def test_a_strong_source_does_not_overshoot_into_a_steep_sink():
+    problem = sx.Problem(line(), drift=lambda u: 1e6 - ufl.exp(u))
+    assert final(problem, 0.1, 2.0) == pytest.approx(np.log(1e6))
+
+
+def test_rosenbrock_warns_of_a_slope_that_does_not_hold():
+    problem = reactions(b=(0.7, 1e-8), c=(lambda b: 3 * ufl.sqrt(b), 0.0))
+    with pytest.warns(UserWarning, match="Use 'tamed'"):
+        final(problem, 0.01, 0.01, "rosenbrock")

@@ -1,5 +1,6 @@
 """Pieces of the schemes' formulas at one point, in UFL."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -18,8 +19,8 @@ def matched_factor(start: Expr, end: Expr, dW: Expr, hc: Expr) -> Expr:
     It is the square of a normal, or for large variances an exponential with an atom at 0, as in
     Andersen's QE scheme for the Heston model. A lognormal would owe its mean to rare events.
     """
-    variance = _shared(hc * (start**2 + end**2) / 2)
-    z = _shared(ufl.sign(start + end) * dW / ufl.sqrt(hc))
+    variance = hc * (start**2 + end**2) / 2
+    z = ufl.sign(start + end) * dW / ufl.sqrt(hc)
     r = ufl.sqrt(1 - variance / 2)
     quadratic = (ufl.sqrt(r) + ufl.sqrt(variance / (2 + 2 * r)) * z) ** 2
     alive, tail = 2 / (1 + variance), ufl.max_value((1 - ufl.erf(z / 2**0.5)) / 2, 1e-17)
@@ -27,35 +28,66 @@ def matched_factor(start: Expr, end: Expr, dW: Expr, hc: Expr) -> Expr:
     return ufl.conditional(variance > 0, ufl.conditional(variance < 1.5, quadratic, exponential), 1)
 
 
+@functools.lru_cache(4)  # Each species and each block of paths asks for the same.
 def implicit_change(us: Sequence[Expr], fs: Sequence[Expr], dt: float) -> list[Expr]:
-    """h (I − h ∂ᵤf)⁻¹ f, by Gaussian elimination, whose pivots are free of the species' units."""
-    n = len(us)
-    columns = [_column(j, us, fs, dt) for j in range(n)]
-    rows = [[int(i == j) - dt * columns[j][i] for j in range(n)] + [dt * fs[i]] for i in range(n)]
+    """h (I − h ∂ᵤf)⁻¹ f, shortened where the step outruns that linearisation.
+
+    All species are shortened alike, so that what the reactions conserve is kept.
+    """
+    hJ = [[dt * _trusted_slope(f, *pair, dt) for pair in zip(us, fs, strict=True)] for f in fs]
+    change, lack = _solve(1, hJ, [dt * f for f in fs])
+    if len(us) > 1:
+        growth = sum(ufl.max_value(row[i], 0) for i, row in enumerate(hJ)) - 0.5
+        damping = _shared(ufl.conditional(lack > 0, ufl.max_value(lack, growth), 0))
+        change, _ = _solve(1 + damping, hJ, [dt * f for f in fs])
+
+    # A source can throw u from where f is mild to where it is stiff, as for f = 10⁶ − eᵘ.
+    stiffness = dt * sum(abs(_slope(f, u)) for f, u in zip(fs, us, strict=True))
+    share, now = ufl.as_ufl(8.0**-6), _shared(stiffness)
+    for trial in (8.0**-k for k in range(5, -1, -1)):
+        ahead = ufl.replace(stiffness, {u: u + trial * d for u, d in zip(us, change, strict=True)})
+        share = ufl.conditional(trial * ahead > 10 * (1 + now), share, trial)
+    return [share * d for d in change]
+
+
+def misleading(f: Expr, u: Expr, rate: Expr, dt: float) -> Expr:
+    """1 where ∂f/∂u far overstates how f changes as u moves at this rate, as for √u near 0."""
+    slope = _slope(f, u)
+    if f is rate or u not in ufl.algorithms.extract_coefficients(slope):
+        return Zero()
+    move = dt * rate / (1 + dt * abs(number_or_zero(_slope(rate, u))))
+    change = sum(abs(ufl.replace(f, {u: u + share * move}) - f) for share in (0.5, 1))
+    return ufl.conditional(abs(slope * move) > 10 * change + 1e-11 * abs(f), 1, 0)
+
+
+def _solve(
+    diagonal: Expr | float, hJ: Sequence[Sequence[Expr]], right: Sequence[Expr]
+) -> tuple[list[Expr], Expr]:
+    """(diagonal · I − hJ)⁻¹ right, and what its pivots, which are free of units, lack of ½.
+
+    A smaller pivot is growth that the step does not resolve. It is raised, lest it reverse that.
+    """
+    n, lack = len(right), Zero()
+    rows = [[diagonal * int(i == j) - hJ[i][j] for j in range(n)] + [right[i]] for i in range(n)]
     for k in range(n):
-        # A pivot below ½ is growth that the step does not resolve, and must not reverse it.
+        lack += ufl.max_value(0.5 - rows[k][k], 0)
         rows[k] = [_shared(entry / ufl.max_value(rows[k][k], 0.5)) for entry in rows[k]]
         for i in set(range(n)) - {k}:
             rows[i] = [_shared(a - rows[i][k] * b) for a, b in zip(rows[i], rows[k], strict=True)]
-    return [row[n] for row in rows]
+    return [row[n] for row in rows], lack
 
 
-def _column(j: int, us: Sequence[Expr], fs: Sequence[Expr], dt: float) -> list[Expr]:
-    """∂f/∂u_j, less the slopes that say nothing of the step, as that of √u at or near 0."""
-    u = us[j]
-    slopes = [_slope(f, u) for f in fs]
-    move = dt * fs[j] / (1 + dt * abs(slopes[j]))
-    for i, (f, slope) in enumerate(zip(fs, slopes, strict=True)):
-        if i != j and u in ufl.algorithms.extract_coefficients(slope):
-            change = abs(ufl.replace(f, {u: u + move}) - f) + 1e-12 * abs(f)
-            slopes[i] = ufl.conditional(abs(slope * move) > 10 * change, 0, slope)
-    return slopes
+def _trusted_slope(f: Expr, u: Expr, rate: Expr, dt: float) -> Expr:
+    slope = _slope(f, u)
+    if isinstance(slope, Zero):
+        return slope
+    return _shared((1 - misleading(f, u, rate, dt)) * number_or_zero(slope))
 
 
 def _slope(f: Expr, u: Expr) -> Expr:
     if u not in ufl.algorithms.extract_coefficients(f):
         return Zero()
-    return number_or_zero(ufl.algorithms.expand_derivatives(ufl.diff(f, u)))
+    return ufl.algorithms.expand_derivatives(ufl.diff(f, u))
 
 
 def _shared(entry: Expr) -> Expr:

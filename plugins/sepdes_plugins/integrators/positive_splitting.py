@@ -23,8 +23,9 @@ class PositiveSplitting(sx.Integrator):
 
     def bind(self, system: sx.System, dt: float) -> sx.Step:
         def change(
-            u: Expr, us: Sequence[Expr], f: Expr, b: Expr, db: Expr, dW: Expr, c: Expr
+            u: Expr, us: Sequence[Expr], f: Expr, shift: Expr, b: Expr, db: Expr, dW: Expr, c: Expr
         ) -> Expr:
+            f -= shift * u  # E damps by exp(−h shift), which the last line undoes exactly.
             mean, later = u + dt * f, number_or_zero(ufl.replace(b, {u: u + dt * f}))
             # A backend's error can take a species just below 0, where √u is not a number.
             b = ufl.conditional(functools.reduce(ufl.min_value, us) > 0, b, number_or_zero(b))
@@ -35,7 +36,7 @@ class PositiveSplitting(sx.Integrator):
                 linear = abs(b - db * u) + abs(later - gamma * mean) <= abs(later) / 100
                 matched = matched_factor(b / mean, later / mean, dW, dt * c)
                 factor = ufl.conditional(ufl.Or(short, linear), factor, matched)
-            return mean * factor - u
+            return ufl.exp(dt * shift) * mean * factor - u
 
         propagate, geometric = system.exponential(dt), system.pointwise(change)
 
