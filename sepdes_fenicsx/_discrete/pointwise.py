@@ -156,11 +156,11 @@ class Pointwise:
             return f"number[{len(self._numbers) - 1}]"
         if isinstance(node, uc.Variable):
             return self._variable(node.ufl_operands[0])
-        terminals = list(traverse_unique_terminals(node))
+        terminals = traverse_unique_terminals(node)
         fixed = not any(
             t is self._time or t in self._blocks or t in self._fields for t in terminals
         )
-        on_cells = any(isinstance(t, uc.Coefficient) for t in terminals)
+        on_cells = fixed and bool(ufl.algorithms.extract_coefficients(node))
         known = type(node) in _OPERATORS
         if fixed and (on_cells or not known) and not isinstance(node, uc.Condition):
             return self._field(self._points.sample(node))

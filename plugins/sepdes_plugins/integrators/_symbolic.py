@@ -13,6 +13,19 @@ def number_or_zero(value: Expr) -> Expr:
     return ufl.conditional(ufl.lt(abs(value), math.inf), value, 0)
 
 
+def at(b: Expr, u: Expr, value: Expr) -> Expr:
+    return number_or_zero(ufl.replace(b, {u: value}))
+
+
+def lasts(gamma: Expr, u: Expr, mean: Expr, b: Expr, db: Expr, hc: Expr) -> Expr:
+    """Whether γ = b/u can stand for a whole step from u, with this mean."""
+    later, size = at(b, u, mean), abs(u) + abs(mean)
+    short = abs(mean - u) + abs(b) * ufl.sqrt(hc) < abs(u) / 4
+    linear = abs(b - db * u) + abs(later - gamma * mean) <= abs(later) / 100
+    bounded = 32 * abs(at(b, u, size / 1024)) <= 1.25 * abs(at(b, u, size / 32))  # γ, towards 0
+    return ufl.Or(ufl.Or(short, linear), ufl.And(bounded, gamma**2 * hc < 1))
+
+
 def matched_factor(start: Expr, end: Expr, dW: Expr, hc: Expr) -> Expr:
     """A factor ≥ 0 with the mean and variance of 1 + ∫ γ dW, where γ goes from `start` to `end`.
 

@@ -6,7 +6,7 @@ from ufl.core.expr import Expr
 
 import sepdes_fenicsx as sx
 
-from ._symbolic import matched_factor, number_or_zero
+from ._symbolic import at, lasts, matched_factor, number_or_zero
 
 
 class PositiveSplitting(sx.Integrator):
@@ -26,16 +26,13 @@ class PositiveSplitting(sx.Integrator):
             u: Expr, us: Sequence[Expr], f: Expr, shift: Expr, b: Expr, db: Expr, dW: Expr, c: Expr
         ) -> Expr:
             f -= shift * u  # E damps by exp(−h shift), which the last line undoes exactly.
-            mean, later = u + dt * f, number_or_zero(ufl.replace(b, {u: u + dt * f}))
             # A backend's error can take a species just below 0, where √u is not a number.
             b = ufl.conditional(functools.reduce(ufl.min_value, us) > 0, b, number_or_zero(b))
-            gamma = ufl.conditional(ufl.eq(u, 0), number_or_zero(db), b / u)
+            mean, gamma = u + dt * f, ufl.conditional(ufl.eq(u, 0), number_or_zero(db), b / u)
             factor = ufl.exp(gamma * (dW - gamma * dt * c / 2))
             if u in ufl.algorithms.extract_coefficients(db):
-                short = abs(dt * f) + abs(b) * ufl.sqrt(dt * c) < abs(u) / 4
-                linear = abs(b - db * u) + abs(later - gamma * mean) <= abs(later) / 100
-                matched = matched_factor(b / mean, later / mean, dW, dt * c)
-                factor = ufl.conditional(ufl.Or(short, linear), factor, matched)
+                matched = matched_factor(b / mean, at(b, u, mean) / mean, dW, dt * c)
+                factor = ufl.conditional(lasts(gamma, u, mean, b, db, dt * c), factor, matched)
             return ufl.exp(dt * shift) * mean * factor - u
 
         propagate, geometric = system.exponential(dt), system.pointwise(change)
