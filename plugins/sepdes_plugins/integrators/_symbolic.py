@@ -1,0 +1,108 @@
+"""Pieces of the schemes' formulas at one point, in UFL."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import ufl
+from ufl.classes import Zero
+from ufl.core.expr import Expr
+
+
+def number_or_zero(value: Expr) -> Expr:
+    return ufl.conditional(ufl.lt(abs(value), math.inf), value, 0)
+
+
+def at(b: Expr, u: Expr, value: Expr) -> Expr:
+    return number_or_zero(ufl.replace(b, {u: value}))
+
+
+def lasts(gamma: Expr, u: Expr, mean: Expr, b: Expr, db: Expr, hc: Expr) -> Expr:
+    """Whether γ = b/u can stand for a whole step from u, with this mean."""
+    later, size = at(b, u, mean), abs(u) + abs(mean)
+    short = abs(mean - u) + abs(b) * ufl.sqrt(hc) < abs(u) / 4
+    linear = abs(b - db * u) + abs(later - gamma * mean) <= abs(later) / 100
+    bounded = 32 * abs(at(b, u, size / 1024)) <= 1.25 * abs(at(b, u, size / 32))  # γ, towards 0
+    return ufl.Or(ufl.Or(short, linear), ufl.And(bounded, gamma**2 * hc < 1))
+
+
+def matched_factor(start: Expr, end: Expr, dW: Expr, hc: Expr) -> Expr:
+    """A factor ≥ 0 with the mean and variance of 1 + ∫ γ dW, where γ goes from `start` to `end`.
+
+    It is the square of a normal, or for large variances an exponential with an atom at 0, as in
+    Andersen's QE scheme for the Heston model. A lognormal would owe its mean to rare events.
+    """
+    variance = hc * (start**2 + end**2) / 2
+    z = ufl.sign(start + end) * dW / ufl.sqrt(hc)
+    r = ufl.sqrt(1 - variance / 2)
+    quadratic = (ufl.sqrt(r) + ufl.sqrt(variance / (2 + 2 * r)) * z) ** 2
+    alive, tail = 2 / (1 + variance), ufl.max_value((1 - ufl.erf(z / 2**0.5)) / 2, 1e-17)
+    exponential = ufl.conditional(tail < alive, ufl.ln(alive / tail) / alive, 0)
+    return ufl.conditional(variance > 0, ufl.conditional(variance < 1.5, quadratic, exponential), 1)
+
+
+@functools.lru_cache(4)  # Each species and each block of paths asks for the same.
+def implicit_change(us: Sequence[Expr], fs: Sequence[Expr], dt: float) -> list[Expr]:
+    """h (I − h ∂ᵤf)⁻¹ f, shortened where the step outruns that linearisation.
+
+    All species are shortened alike, so that what the reactions conserve is kept.
+    """
+    hJ = [[dt * _trusted_slope(f, *pair, dt) for pair in zip(us, fs, strict=True)] for f in fs]
+    change, lack = _solve(1, hJ, [dt * f for f in fs])
+    if len(us) > 1:
+        growth = sum(ufl.max_value(row[i], 0) for i, row in enumerate(hJ)) - 0.5
+        damping = _shared(ufl.conditional(lack > 0, ufl.max_value(lack, growth), 0))
+        change, _ = _solve(1 + damping, hJ, [dt * f for f in fs])
+
+    # A source can throw u from where f is mild to where it is stiff, as for f = 10⁶ − eᵘ.
+    stiffness = dt * sum(abs(_slope(f, u)) for f, u in zip(fs, us, strict=True))
+    share, now = ufl.as_ufl(8.0**-6), _shared(stiffness)
+    for trial in (8.0**-k for k in range(5, -1, -1)):
+        ahead = ufl.replace(stiffness, {u: u + trial * d for u, d in zip(us, change, strict=True)})
+        share = ufl.conditional(trial * ahead > 10 * (1 + now), share, trial)
+    return [share * d for d in change]
+
+
+def misleading(f: Expr, u: Expr, rate: Expr, dt: float) -> Expr:
+    """1 where ∂f/∂u far overstates how f changes as u moves at this rate, as for √u near 0."""
+    slope = _slope(f, u)
+    if f is rate or u not in ufl.algorithms.extract_coefficients(slope):
+        return Zero()
+    move = dt * rate / (1 + dt * abs(number_or_zero(_slope(rate, u))))
+    change = sum(abs(ufl.replace(f, {u: u + share * move}) - f) for share in (0.5, 1))
+    return ufl.conditional(abs(slope * move) > 10 * change + 1e-11 * abs(f), 1, 0)
+
+
+def _solve(
+    diagonal: Expr | float, hJ: Sequence[Sequence[Expr]], right: Sequence[Expr]
+) -> tuple[list[Expr], Expr]:
+    """(diagonal · I − hJ)⁻¹ right, and what its pivots, which are free of units, lack of ½.
+
+    A smaller pivot is growth that the step does not resolve. It is raised, lest it reverse that.
+    """
+    n, lack = len(right), Zero()
+    rows = [[diagonal * int(i == j) - hJ[i][j] for j in range(n)] + [right[i]] for i in range(n)]
+    for k in range(n):
+        lack += ufl.max_value(0.5 - rows[k][k], 0)
+        rows[k] = [_shared(entry / ufl.max_value(rows[k][k], 0.5)) for entry in rows[k]]
+        for i in set(range(n)) - {k}:
+            rows[i] = [_shared(a - rows[i][k] * b) for a, b in zip(rows[i], rows[k], strict=True)]
+    return [row[n] for row in rows], lack
+
+
+def _trusted_slope(f: Expr, u: Expr, rate: Expr, dt: float) -> Expr:
+    slope = _slope(f, u)
+    if isinstance(slope, Zero):
+        return slope
+    return _shared((1 - misleading(f, u, rate, dt)) * number_or_zero(slope))
+
+
+def _slope(f: Expr, u: Expr) -> Expr:
+    if u not in ufl.algorithms.extract_coefficients(f):
+        return Zero()
+    return ufl.algorithms.expand_derivatives(ufl.diff(f, u))
+
+
+def _shared(entry: Expr) -> Expr:
+    """UFL walks a variable once, however often it is used."""
+    return entry if isinstance(entry, Zero) else ufl.variable(entry)
