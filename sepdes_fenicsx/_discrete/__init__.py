@@ -3,5 +3,6 @@
 from .forcing import Forcing
 from .model import Model, discretize
 from .observables import Observables, Observe
+from .resolution import Resolution
 from .system import BlockSystem, Propagators
 from .unknowns import Fields, Unknowns

@@ -4,7 +4,10 @@ from .boundary import Dirichlet, Neumann, Part, Robin
 from .darcy import darcy
 from .data import datum, depends, expression
 from .equations import Equation, Equations, argument, derivative, is_random
+from .numeric import Leaves, Numeric
+from .patches import Patch, Rule, patches
 from .problem import Problem
+from .resolved import Gap, check_coefficient, gap, space_gap, warn_unresolved
 from .sampled import OnFacets, Sampled
 from .species import Species
 from .symbols import Data, Expr, Field, Function, Time

@@ -18,6 +18,7 @@ from .._errors import ToleranceError, positive
 from .._mesh import Domain, Where, as_domain
 from .._parallel import together
 from .data import boundary_coefficient, elliptic
+from .resolved import check_coefficient
 from .symbols import Data, Expr
 
 PREFIX = "sepdes_darcy_"
@@ -106,7 +107,9 @@ def _permeability(value: Data, domain: Domain) -> Expr:
         if array.dtype.kind in "iuf" and array.ndim and array.shape != (gdim, gdim):
             value = domain.cell_data(array, "permeability")
     remedy = "Give impermeable rock a small positive value, or leave it out of the mesh."
-    return elliptic(value, domain, "permeability", 1, remedy)
+    k = elliptic(value, domain, "permeability", 1, remedy)
+    check_coefficient(k, domain.mesh, "permeability")
+    return k
 
 
 def _check_components(domain: Domain, open_facets: np.ndarray) -> None:

@@ -11,7 +11,7 @@ from dolfinx import fem
 from .._mesh import Domain, Where, evaluate
 from .._parallel import together
 from .functions import call, is_function, needs_numbers, parameters
-from .sampled import OnFacets, Sampled, Shape, check_shape, in_ufl
+from .sampled import OnFacets, Sampled, Shape, StandIn, check_shape, in_ufl
 from .symbols import Data, Expr
 
 
@@ -229,7 +229,7 @@ def _transfer(source: fem.Function, domain: Domain, name: str) -> fem.Function:
                 f"{name} lives on another mesh, which does not cover this one. Interpolate it "
                 "on domain.mesh yourself, choosing values for the rest."
             )
-    target = fem.Function(V)
+    target = StandIn(V, source)
     target.interpolate_nonmatching(source, cells, points)
     target.x.scatter_forward()
     return target

@@ -41,6 +41,14 @@ class Sampled:
         return _stack(values, x.shape[1], self.shapes, self.name)
 
 
+class StandIn(fem.Function):
+    """The mesh's version of `original`: NumPy data, or a Function of another mesh."""
+
+    def __init__(self, V: fem.FunctionSpace, original: Sampled | fem.Function) -> None:
+        super().__init__(V)
+        self.original = original
+
+
 def in_ufl(
     data: Expr | Sampled, domain: Domain, degree: int = 1, where: np.ndarray | slice = slice(None)
 ) -> Expr:
@@ -78,7 +86,7 @@ def in_ufl(
     local[rough] = local[rough].mean(axis=1, keepdims=True)
 
     element = basix.ufl.blocked_element(scalar, shape=shape) if shape else scalar
-    function = fem.Function(fem.functionspace(mesh, element))
+    function = StandIn(fem.functionspace(mesh, element), data)
     function.x.array.reshape(-1, size)[function.function_space.dofmap.list[where]] = local
     return function
 
@@ -88,7 +96,7 @@ class OnFacets:
 
     def __init__(self, data: Sampled, mesh: Mesh, facets: np.ndarray, degree: int) -> None:
         V = fem.functionspace(mesh, ("Lagrange", degree))
-        self.function, self._data = fem.Function(V), data
+        self.function, self._data = StandIn(V, data), data
         self._dofs = fem.locate_dofs_topological(V, mesh.topology.dim - 1, facets)
         self._x = V.tabulate_dof_coordinates()[self._dofs].T
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._contracts import Backend, Integrator
-from .._discrete import Fields, Observables, Observe
+from .._discrete import Fields, Observables, Observe, Resolution
 from .._equation import Problem
 from .._errors import integer
 from .._output import File, check_resumable, file_name
@@ -63,6 +63,7 @@ class Simulation:
         self._settings = Settings(*numerics, threads, block_size, paths_comm)
         self._scheme = self._settings.scheme(problem, dt)
         self._model, self._unknowns = self._scheme.model, self._scheme.model.unknowns
+        self._resolution = Resolution(self._model, self._scheme.dt)
 
     @property
     def garding_shift(self) -> float | dict[str, float]:
@@ -155,6 +156,7 @@ class Simulation:
         if checkpoint and output and not ensemble:
             check_resumable(output)
         observables = Observables(observe, model)
+        self._resolution.check_run(steps[-1])
         # With no seed to draw and no file to write, the ranks of a run have nothing to agree on.
         alone = not (ensemble or seed is None or output or checkpoint)
 

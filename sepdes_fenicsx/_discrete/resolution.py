@@ -1,0 +1,206 @@
+"""Warns of data that the mesh or the time step does not resolve. It changes no result."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+
+from .._equation import (
+    Equation,
+    Expr,
+    Leaves,
+    Numeric,
+    Rule,
+    Sampled,
+    argument,
+    check_coefficient,
+    gap,
+    is_random,
+    patches,
+    space_gap,
+    warn_unresolved,
+)
+from .._mesh import midpoint, owned_cells
+from .._parallel import largest, total
+from .model import Model
+
+type State = dict[Expr, float]
+
+VALUES = 2**20  # Of one datum over time. Longer runs are checked at their start alone.
+CALLS = 2**11  # Of a NumPy function, unless that leaves under four for each step.
+GOLDEN = 0.618033989
+NUDGE = 1e-9  # A step sees the time just after its start.
+
+
+@dataclass(frozen=True)
+class Datum:
+    """An argument, how the discretization takes it, and its facets if it is on the boundary."""
+
+    name: str
+    values: Numeric
+    rule: Rule
+    entities: np.ndarray | None = None
+
+
+class Resolution:
+    """Checks steady data at once, and those that depend on t once for each length of run."""
+
+    def __init__(self, model: Model, dt: float) -> None:
+        self._model, self._dt, self._mesh = model, dt, model.equations.domain.mesh
+        self._volumes = model.settings["discretization"] == "fv"
+        degree = self._degree = 0 if self._volumes else int(model.settings["degree"])
+        self._rule = Rule(degree, 2 * degree + 2 if model.settings["projection"] == "l2" else None)
+        self._timed: list[Datum] = []
+        self._checked: set[int] = set()
+        for e in model.equations.species:
+            if e.diffusivity is not None:
+                name, rule = argument("diffusivity", e.name), Rule(0) if self._volumes else None
+                check_coefficient(e.diffusivity, self._mesh, name, rule)
+            if e.initial is not None and not is_random(e.initial):
+                initial = Numeric(e.initial, self._mesh)
+                self._in_space(Datum(argument("initial", e.name), initial, self._rule), np.zeros(1))
+            for datum in self._data(e):
+                if datum.values.timed:
+                    self._timed.append(datum)
+                else:
+                    self._in_space(datum, np.zeros(1))
+        for k in range(len(model.equations.noises)):
+            self._noise(k)
+
+    def check_run(self, steps: int) -> None:
+        if steps not in self._checked:
+            for datum in self._timed:
+                self._in_space(datum, self._in_time(datum, steps))
+            self._checked.add(steps)
+
+    def _data(self, e: Equation) -> Iterator[Datum]:
+        mesh, degree = self._mesh, self._degree
+
+        def in_form(data: Expr | Sampled) -> Rule:
+            if isinstance(data, Sampled):
+                return Rule(max(degree, 1))
+            estimate = ufl.algorithms.estimate_total_polynomial_degree(data)
+            return Rule(1, 4 if self._volumes else int(np.clip(estimate + degree, 2, 30)))
+
+        yield Datum(argument("drift", e.name), Numeric(e.drift, mesh), self._rule)
+        b = Numeric(e.noise_coefficient, mesh)
+        yield Datum(argument("noise_coefficient", e.name), b, self._rule)
+        if (q := e.velocity) is not None and Numeric(q, mesh).spatial:
+            speed = Numeric(ufl.sqrt(ufl.dot(q, q)), mesh)
+            yield Datum(f"speed of the {argument('velocity', e.name)}", speed, in_form(q))
+        for part in e.boundary:
+            for keyword, data in [("g", part.g), ("alpha", part.alpha)]:
+                if data is not None:
+                    rule = Rule(degree) if part.dirichlet and degree else in_form(data)
+                    name = f"{keyword} of {part.name}"
+                    yield Datum(name, Numeric(data, mesh), rule, part.entities)
+
+    def _in_space(self, datum: Datum, times: np.ndarray) -> None:
+        data = datum.values
+        if not data.spatial or (datum.entities is not None and self._mesh.topology.dim == 1):
+            return
+        if found := space_gap(data, datum.rule, datum.entities, times, self._states(data)):
+            figures = f"at t = {found[1]:.6g}, {found[0]}" if data.timed else str(found[0])
+            remedy = "Refine the mesh where it varies, or spread it over several cells."
+            warn_unresolved(self._mesh, "The mesh", datum.name, figures, remedy)
+
+    def _in_time(self, datum: Datum, steps: int) -> np.ndarray:
+        """Compares the steps with finer times, at a few points. Returns times worth a look."""
+        data, dt, states = datum.values, self._dt, self._states(datum.values)
+        leaves = self._probes(datum, steps * dt / 2, states[-1])
+        count, spaced = leaves["x"].shape[1], np.floor(steps * (np.arange(4) * GOLDEN % 1))
+        if not count:
+            return np.zeros(1)
+        budget = CALLS if isinstance(data.data, Sampled) else VALUES // 4 // count
+        each = int(np.clip(budget // steps, 4, 512))
+        steps = min(steps, VALUES // (each * count))
+        starts = dt * np.append(np.arange(steps) + NUDGE, steps - NUDGE)
+        shifts = (np.arange(steps)[:, None] + 1) * GOLDEN % 1
+        fine = dt * (np.arange(steps)[:, None] + (np.arange(each) + shifts) / each).ravel()
+        for state in states:
+            gaps = []
+            for ends, true in zip(*(data(leaves, t, state).T for t in (starts, fine)), strict=True):
+                # What the start and the end of the run cut off is a plain error of first order.
+                excused = [(dt / 2, ends[1]), (dt, ends[-1])]
+                seen = np.repeat(ends[:-1], each)
+                gaps.append(gap(seen, true, np.array(dt / each), excused=excused))
+            if sum(g.error for g in gaps) > 0.25 * sum(g.variation for g in gaps):
+                figures = f"over 0 < t < {steps * dt:.6g}, {max(gaps, key=lambda g: g.error)}"
+                remedy = "Use a dt that puts several steps into each pulse or period."
+                warn_unresolved(self._mesh, f"dt = {dt:g}", datum.name, figures, remedy)
+                break
+        # A source may be on for a short while alone: that is when some part of it is largest.
+        parts = data.parts(leaves, starts[:-1], states[-1])[::-1]
+        peaks = [int(np.argmax(np.nan_to_num(abs(1.0 * part)).max(axis=1))) for part in parts]
+        return dt * (np.array([*dict.fromkeys([*spaced, *peaks])][:10]) + NUDGE)
+
+    def _probes(self, datum: Datum, t: float, state: State) -> Leaves:
+        """A few of the discretization's points, on all ranks: scattered, and where parts peak."""
+        data, comm = datum.values, self._mesh.comm
+        found = patches(self._mesh, datum.rule, 0, datum.entities)
+        every = [data.leaves(p.cells, p.coarse) for p in found]
+        leaves = {k: np.concatenate([one[k] for one in every], axis=-1) for k in every[0]}
+        key = self._keys(leaves["x"])
+        scores = [key]
+        if data.spatial or len(leaves) > 1:
+            parts = data.parts(leaves, np.array([t]), state)[::-1][:24]
+            scores += [key * 7**k % 1 for k in range(1, 8)] + [abs(1.0 * p[0]) for p in parts]
+        best = []
+        for score in map(np.nan_to_num, scores):
+            tied = score == largest(comm, score)
+            best += [*np.flatnonzero(tied & (key == largest(comm, key[tied])))[:1]]
+        mine = np.array(best, dtype=int)
+        kept = np.unique(np.concatenate(comm.allgather(key[mine])), return_index=True)[1]
+        return {
+            k: np.concatenate(comm.allgather(v[..., mine]), axis=-1)[..., kept]
+            for k, v in leaves.items()
+        }
+
+    def _noise(self, k: int) -> None:
+        """Each point stands for its cell, which overstates a noise that varies within it."""
+        model, mesh = self._model, self._mesh
+        covariance, equations = model.increments.samplers[k].covariance, model.equations
+        driven = [e for e in equations.species if e.noise is equations.noises[k]]
+        if covariance is None or all(e.diffusivity is None for e in driven):
+            return
+        count, where = mesh.comm.allreduce(len(owned_cells(mesh))), Numeric(ufl.as_ufl(0), mesh)
+        (p,) = patches(mesh, self._rule, 64 * count)
+        cells = p.cells[self._keys(where.leaves(p.cells, midpoint(mesh))["x"]) < 16 / count]
+        sums = np.zeros(2)
+        if len(cells):
+            points = np.vstack([p.coarse, p.fine])
+            y = where.leaves(cells, points)["x"]
+            x = np.repeat(y[:, :: len(points)], len(points), axis=1)
+            at_coarse, true = np.hsplit(
+                np.reshape(covariance(x, y), (len(cells), -1)), [len(p.coarse)]
+            )
+            sums[:] = [p.weights[cells] @ v.sum(axis=1) for v in (at_coarse @ p.spread.T, true)]
+        seen, true, volume = total(mesh.comm, [*sums, p.weights[cells].sum() * len(p.fine)])
+        if seen > 1.5 * abs(true):
+            figures = (
+                f"its mean covariance within a cell comes out as {seen / volume:.3g}, but is about "
+                f"{true / volume:.3g}, which inflates the variance of the solution"
+            )
+            remedy = "Refine the mesh until its cells are shorter than the correlation length."
+            warn_unresolved(mesh, "The mesh", argument("noise", driven[0].name), figures, remedy)
+
+    def _keys(self, x: np.ndarray) -> np.ndarray:
+        """A number in [0, 1) for each point, which looks random and is free of units and ranks."""
+        low, high = self._model.unknowns.nodes.bounds
+        grid = np.rint((x[: len(low)].T - low) * (np.pi * 2**16 / np.max(high - low)))
+        return np.sum(grid * np.sqrt([2, 3, 5])[: len(low)], axis=1) ** 2 % np.pi / np.pi
+
+    def _states(self, data: Numeric) -> list[State]:
+        """At 0 only the sources remain. The rates show at a state like the initial one."""
+        return [{}, self._typical] if data.unknowns else [{}]
+
+    @functools.cached_property
+    def _typical(self) -> State:
+        mesh, state = self._mesh, {}
+        for i, e in enumerate(self._model.equations.species):
+            data = Numeric(ufl.as_ufl(0) if e.initial is None else e.initial, mesh)
+            values = data(data.leaves(owned_cells(mesh), midpoint(mesh)), np.zeros(1))
+            state[e.u] = GOLDEN ** (i + 1) * (largest(mesh.comm, np.nan_to_num(abs(values))) or 1.0)
+        return state

@@ -1,0 +1,199 @@
+"""Evaluates scalar data in NumPy at any points and times, with nothing to compile."""
+
+import contextlib
+import functools
+import inspect
+import random
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+import scipy.special
+import ufl
+from dolfinx import fem, geometry
+from dolfinx.mesh import Mesh
+from ufl import classes as uc
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from .._mesh import basis, midpoint, positions
+from .sampled import Sampled, StandIn
+from .symbols import Expr, Time, Unknown
+
+type Leaves = dict[Expr | str, np.ndarray]
+"""The values of "x" and of each Function, with the components first."""
+
+_OPERATORS: Mapping[type, Callable[..., np.ndarray]] = {
+    **{uc.Sum: np.add, uc.Product: np.multiply, uc.Division: np.divide, uc.Power: np.power},
+    **{uc.Abs: np.abs, uc.Sqrt: np.sqrt, uc.Exp: np.exp, uc.Ln: np.log, uc.Erf: scipy.special.erf},
+    **{uc.Sin: np.sin, uc.Cos: np.cos, uc.Tan: np.tan, uc.Atan2: np.arctan2},
+    **{uc.Asin: np.arcsin, uc.Acos: np.arccos, uc.Atan: np.arctan},
+    **{uc.Sinh: np.sinh, uc.Cosh: np.cosh, uc.Tanh: np.tanh},
+    **{uc.BesselJ: scipy.special.jv, uc.BesselY: scipy.special.yv},
+    **{uc.MinValue: np.minimum, uc.MaxValue: np.maximum, uc.Conditional: np.where},
+    **{uc.EQ: np.equal, uc.NE: np.not_equal, uc.LT: np.less, uc.LE: np.less_equal},
+    **{uc.GT: np.greater, uc.GE: np.greater_equal, uc.NotCondition: np.logical_not},
+    **{uc.AndCondition: np.logical_and, uc.OrCondition: np.logical_or},
+    **{uc.Conj: np.real, uc.Real: np.real},
+}
+
+
+class Numeric:
+    """Data that are NaN wherever they cannot be told, so that looking at them never fails.
+
+    `spatial` and `timed` say whether they can vary between the mesh's points, and in time.
+    """
+
+    def __init__(self, data: Expr | Sampled, mesh: Mesh) -> None:
+        self.mesh = mesh
+        terminals = [] if isinstance(data, Sampled) else list(traverse_unique_terminals(data))
+        self._functions = [f for f in terminals if isinstance(f, fem.Function)]
+        self.unknowns = [u for u in terminals if isinstance(u, Unknown)]
+        self._originals = {
+            f: f.original for f in self._functions if isinstance(f, StandIn) and _is_finer(f)
+        }
+        self.transferred = any(isinstance(f, fem.Function) for f in self._originals.values())
+        if isinstance(data, Sampled):
+            self.spatial, self.timed = "x" in data.parameters, "t" in data.parameters
+        else:
+            explicit = any(isinstance(t, uc.SpatialCoordinate) for t in terminals)
+            self.spatial = explicit or bool(self._originals)
+            self.timed = any(isinstance(t, Time) for t in terminals)
+        self.data = data
+
+    def leaves(self, cells: np.ndarray, points: np.ndarray, original: bool = False) -> Leaves:
+        """At reference points of cells; if `original`, with what the stand-ins stand for."""
+        x = np.moveaxis(positions(self.mesh, cells, points), -1, 0).reshape(3, -1).copy()
+        leaves: Leaves = {"x": x}
+        for f in self._functions:
+            source = self._originals.get(f) if original else None
+            if source is None:
+                values = _on_cells(f, cells, points)
+            else:
+                values = _call(source, x, [0.0]) if isinstance(source, Sampled) else _at(source, x)
+            shape = (*f.ufl_shape, x.shape[1])
+            fits = values.size == np.prod(shape)
+            leaves[f] = values.reshape(shape) if fits else np.full(shape, np.nan)
+        return leaves
+
+    def __call__(
+        self, leaves: Leaves, times: np.ndarray, state: Mapping[Expr, float] | None = None
+    ) -> np.ndarray:
+        """Times × points, where the unknowns have the values `state`."""
+        return np.asarray(self.parts(leaves, times, state)[-1], dtype=np.float64)
+
+    def parts(
+        self, leaves: Leaves, times: np.ndarray, state: Mapping[Expr, float] | None = None
+    ) -> list[np.ndarray]:
+        """The values of the conditions, functions and factors in the data, and last their own."""
+        shape = len(times), leaves["x"].shape[1]
+        if isinstance(self.data, Sampled):
+            return [np.broadcast_to(_call(self.data, leaves["x"], list(times)), shape)]
+        known: dict[Expr, np.ndarray] = {}
+
+        def value(node: Expr) -> np.ndarray:
+            if node not in known:
+                known[node] = np.asarray(compute(node))
+            return known[node]
+
+        def compute(node: Expr) -> np.ndarray | float:
+            base, index = node, tuple[int, ...]()
+            if isinstance(node, uc.Indexed):
+                base, index = node.ufl_operands[0], tuple(map(int, node.ufl_operands[1]))
+            if isinstance(base, Time):
+                return times[:, None]
+            if isinstance(base, Unknown):
+                return (state or {}).get(base, 0.0)
+            if isinstance(base, uc.SpatialCoordinate | fem.Function):
+                return leaves[base if isinstance(base, fem.Function) else "x"][index]
+            if isinstance(node, uc.Zero | uc.ScalarValue) or isinstance(base, fem.Constant):
+                return float(base.value[index] if index else node)
+            if isinstance(node, uc.Variable):
+                return value(node.ufl_operands[0])
+            if type(node) not in _OPERATORS:  # Such as a normal, or the gradient of a Function.
+                return np.nan
+            return _OPERATORS[type(node)](*map(value, node.ufl_operands))
+
+        with np.errstate(all="ignore"):
+            result = np.broadcast_to(value(self._scalar), shape)
+        parts = [np.broadcast_to(v, shape) for v in known.values() if v.ndim]
+        known.clear()  # The closures form a cycle, which would hold on to the arrays.
+        return [*parts, result]
+
+    @functools.cached_property
+    def _scalar(self) -> Expr:
+        return ufl.algorithms.expand_indices(ufl.algorithms.expand_derivatives(self.data))
+
+
+def _is_finer(f: StandIn) -> bool:
+    if isinstance(f.original, Sampled):
+        return "x" in f.original.parameters
+    old, new = (g.function_space.dofmap.index_map.size_global for g in (f.original, f))
+    return bool(old > new)
+
+
+def _on_cells(f: fem.Function, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    V = f.function_space
+    element, size = V.ufl_element(), int(np.prod(f.ufl_shape))
+    if element.is_mixed or element.is_quadrature:
+        return np.array(np.nan)
+    if element.pullback.is_identity and V.dofmap.bs == size:
+        nodal = f.x.array.reshape(-1, size)[V.dofmap.list[cells]]
+        return np.moveaxis(nodal, -1, 0) @ basis(element.basix_element, points).T
+    # The mesh resolves its own Functions, so their value at the centre will do.
+    centres = f.eval(positions(V.mesh, cells, midpoint(V.mesh))[:, 0], cells)
+    return np.repeat(centres.reshape(-1, size).T, len(points), axis=1)
+
+
+def _at(f: fem.Function, x: np.ndarray) -> np.ndarray:
+    """A Function of another mesh at this rank's points, whichever ranks hold them."""
+    mesh, size = f.function_space.mesh, int(np.prod(f.ufl_shape))
+    found = geometry.determine_point_ownership(mesh, np.ascontiguousarray(x.T), 0.0)
+    values = f.eval(found.dest_points, found.dest_cells).reshape(-1, size)
+    askers, owners = np.asarray(found.dest_owner), np.asarray(found.src_owner)
+    out = np.full((x.shape[1], size), np.nan)
+    answers = mesh.comm.alltoall([values[askers == rank] for rank in range(mesh.comm.size)])
+    for rank, answer in enumerate(answers):
+        out[owners == rank] = answer
+    return out.T
+
+
+def _call(data: Sampled, x: np.ndarray, times: list[float]) -> np.ndarray:
+    """Its values at each time, or NaN if it fails or is random. Its generators stay as they are."""
+    with contextlib.suppress(Exception), _rewound(data.function), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        few = np.resize(x.T[:7], (7, 3)).T
+        first, second = (data.unchecked(few.copy(), times[0]) for _ in range(2))
+        if x.size and np.array_equal(first, second, equal_nan=True):
+            return np.array([data.unchecked(x.copy(), t) for t in times])
+    return np.array(np.nan)
+
+
+@contextlib.contextmanager
+def _rewound(function: object) -> Iterator[None]:
+    """Puts back the global random generators, and those that the function refers to."""
+    legacy = [np.random, *_within(function, np.random.RandomState)]
+    plain = [random, *_within(function, random.Random)]
+    bits = [generator.bit_generator for generator in _within(function, np.random.Generator)]
+    with contextlib.ExitStack() as stack:
+        for old in legacy:
+            stack.callback(old.set_state, old.get_state(legacy=False))  # type: ignore[attr-defined]
+        for one in plain:
+            stack.callback(one.setstate, one.getstate())  # type: ignore[attr-defined]
+        for bit in bits:
+            stack.callback(setattr, bit, "state", bit.state)
+        yield
+
+
+def _within[T](item: object, kind: type[T], depth: int = 3) -> list[T]:
+    if isinstance(item, kind):
+        return [item]
+    if not depth or inspect.ismodule(item) or inspect.isclass(item):
+        return []
+    if inspect.isfunction(item):
+        outer = inspect.getclosurevars(item)
+        held = [*outer.nonlocals.values(), *outer.globals.values(), *(item.__defaults__ or ())]
+    elif isinstance(item, functools.partial):
+        held = [item.func, *item.args, *item.keywords.values()]
+    else:
+        held = [getattr(item, "__self__", None), *getattr(item, "__dict__", {}).values()]
+    return [found for part in held for found in _within(part, kind, depth - 1)]

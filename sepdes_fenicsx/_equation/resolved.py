@@ -1,0 +1,172 @@
+"""Compares data with what a mesh makes of them, and warns where their integrals differ."""
+
+import inspect
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+
+from .._parallel import total
+from .numeric import Numeric
+from .patches import Patch, Rule, patches, scattered
+from .symbols import Expr
+
+BUDGET = 2**18  # Points for one look at one datum.
+TOLERANCE = 0.25
+EDGE = 1.35  # Nodes on both edges widen a plateau of three cells by a third.
+
+
+@dataclass(frozen=True)
+class Gap:
+    """An integral as it is `seen` and as it is, and the data's variation about their background.
+
+    It is that of the data themselves, or, if `absolute`, of their distance from the background.
+    """
+
+    seen: float
+    true: float
+    absolute: bool
+    error: float
+    variation: float
+
+    @property
+    def wide(self) -> bool:
+        return self.error > TOLERANCE * self.variation
+
+    def __str__(self) -> str:
+        what = (
+            "the integral of its distance from its background" if self.absolute else "its integral"
+        )
+        ratio = max(abs(self.seen), abs(self.true)) / abs(self.seen - self.true)
+        digits = 3 + int(np.log10(ratio))
+        return f"{what} comes out as {self.seen:.{digits}g}, but is about {self.true:.{digits}g}"
+
+
+def gap(
+    seen: np.ndarray,
+    true: np.ndarray,
+    weights: np.ndarray,
+    comm: MPI.Intracomm = MPI.COMM_SELF,
+    excused: Sequence[tuple[float, float]] = (),
+) -> Gap:
+    """Between two sets of values. Each (weight, value) of `excused` may be miscounted."""
+    seen, true, weights = _defined(seen, true, weights)
+    level = _background(true, weights, comm)
+    rows = [seen - level, true - level, abs(seen - level), abs(true - level), abs(true)]
+    *sums, size, volume = total(comm, [*(row @ weights for row in rows), weights.sum()])
+    # A source and a sink can cancel in the signed integral.
+    signed, unsigned = abs(sums[0] - sums[1]), abs(sums[2] - sums[3])
+    slack = 1e-11 * size + np.nansum([weight * abs(value - level) for weight, value in excused])
+    error = max(signed, unsigned, slack) - slack
+    if unsigned > 2 * signed:
+        return Gap(sums[2], sums[3], True, error, sums[3])
+    return Gap(sums[0] + level * volume, sums[1] + level * volume, False, error, sums[3])
+
+
+def space_gap(
+    data: Numeric,
+    rule: Rule,
+    entities: np.ndarray | None,
+    times: np.ndarray,
+    states: Sequence[Mapping[Expr, float]],
+) -> tuple[Gap, float] | None:
+    """The widest gap on the cells or on some facets, and its time, if the mesh fails the data."""
+    mesh, comm = data.mesh, data.mesh.comm
+    found = patches(mesh, rule, _budget(data) // min(len(times), 4), entities)
+    leaves = [(data.leaves(p.cells, p.coarse), data.leaves(p.cells, p.fine, True)) for p in found]
+    weights = np.concatenate([p.weights for p in found])[:, None]
+    if entities is not None:
+        cells, points = np.concatenate([p.cells for p in found]), scattered(mesh.basix_cell(), 3)
+        inside = data.leaves(cells, points, True)
+    for state in states:
+        gaps, wide, flat = [], 0.0, 0.0
+        for t in times[:, None]:
+            pairs = [
+                (_spread(p, data(coarse, t, state)), data(fine, t, state).reshape(-1, len(p.fine)))
+                for p, (coarse, fine) in zip(found, leaves, strict=True)
+            ]
+            seen, true = map(np.concatenate, zip(*pairs, strict=True))
+            gaps.append(gap(seen, true, weights, comm))
+            if not gaps[-1].wide:
+                continue
+            level = _background(*_defined(seen, true, weights)[1:], comm)
+            away = np.nan_to_num(abs(true - level), posinf=0)
+            plateau = away.min(axis=1) > 0.5 * away.max(axis=1)
+            flat += total(comm, np.sum((weights * away)[plateau]))
+            if entities is not None:
+                # Facets cut across a curved boundary, so what varies across it seems to along it.
+                across = abs(data(inside, t, state).reshape(-1, 3) - level).min(axis=1)
+                wide += total(comm, np.nansum(across * weights[:, 0]) * true.shape[1])
+        error, variation = sum(g.error for g in gaps), sum(g.variation for g in gaps)
+        dim = mesh.topology.dim - (entities is not None)
+        tolerance = EDGE**dim - 1 if flat > 0.25 * variation else TOLERANCE
+        if error > tolerance * (variation + wide):
+            return max(zip(gaps, times, strict=True), key=lambda pair: pair[0].error)
+    return None
+
+
+def check_coefficient(D: Expr, mesh: Mesh, name: str, rule: Rule | None = None) -> None:
+    """Warns of thin layers. Along them the mean of D counts, and across them that of 1/D."""
+    if not Numeric(D, mesh).spatial:
+        return
+    rule = rule or Rule(0, min(ufl.algorithms.estimate_total_polynomial_degree(D), 30))
+    corners = basix.geometry(mesh.basix_cell())
+    for entry in [D[i, i] for i in range(D.ufl_shape[0])] if D.ufl_shape else [D]:
+        data, now = Numeric(entry, mesh), np.zeros(1)
+        (p,) = patches(mesh, rule, _budget(data))
+        seen = _spread(p, data(data.leaves(p.cells, p.coarse), now))
+        true, ends = (
+            data(data.leaves(p.cells, points, True), now).reshape(-1, len(points))
+            for points in (p.fine, corners)
+        )
+        # Where D falls to zero, as r does on an axis, 1/D has no integral.
+        regular = (ends > 1e-14 * seen[:, :1]).all(axis=1)[:, None] & (true > 0) & (seen > 0)
+        seen, true, weights = _defined(np.where(regular, seen, np.nan), true, p.weights[:, None])
+        for power, mean in [(1, "mean"), (-1, "harmonic mean")]:
+            a, b, volume = total(mesh.comm, [v**power @ weights for v in (seen, true, true**0)])
+            if max(a, b) > EDGE * min(a, b):
+                a, b = (a / volume) ** power, (b / volume) ** power
+                figures = f"its {mean} comes out as {a:.3g}, but is about {b:.3g}"
+                remedy = "Refine the mesh at its thin layers, or put facets along their sides."
+                return warn_unresolved(mesh, "The mesh", name, figures, remedy)
+
+
+def warn_unresolved(mesh: Mesh, grid: str, name: str, figures: str, remedy: str) -> None:
+    """On rank 0, and at the user's line."""
+    level, frame, package = 1, inspect.currentframe(), __name__.partition(".")[0]
+    while frame and frame.f_globals.get("__name__", "").startswith(package):
+        level, frame = level + 1, frame.f_back
+    if mesh.comm.rank == 0:
+        warnings.warn(f"{grid} does not resolve the {name}: {figures}. {remedy}", stacklevel=level)
+
+
+def _budget(data: Numeric) -> int:
+    return BUDGET // 16 if data.transferred else BUDGET  # Finding points in a mesh is slow.
+
+
+def _spread(patch: Patch, values: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return values.reshape(-1, len(patch.coarse)) @ patch.spread.T
+
+
+def _defined(seen: np.ndarray, true: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
+    kept = np.isfinite(seen) & np.isfinite(true)
+    return [np.broadcast_to(array, kept.shape)[kept] for array in (seen, true, weights)]
+
+
+def _background(values: np.ndarray, weights: np.ndarray, comm: MPI.Intracomm) -> float:
+    """The mean without outliers. It serves as a median, and needs no sorting across ranks."""
+    near = weights
+    for _ in range(3):
+        moment, volume = total(comm, [values @ near, near.sum()])
+        if not volume:
+            return 0.0
+        distance = abs(values - (level := moment / volume))
+        near = near * (distance <= 2 * total(comm, distance @ near) / volume)
+    return float(level)
