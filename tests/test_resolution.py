@@ -136,8 +136,9 @@ def test_thin_layers():
     messages = said(line(), diffusivity=layer)
     assert figures(messages, "diffusivity")[1] == pytest.approx(exact, rel=0.02)
     assert not said(line(500), diffusivity=layer)
-    with pytest.warns(UserWarning, match="resolve the permeability"):
+    with pytest.warns(UserWarning, match="resolve the permeability") as caught:
         sx.darcy(square(), layer, pressure={lambda x: x[0] < 1e-9: 1, lambda x: x[0] > 0.999: 0})
+    assert figures([str(caught[0].message)], "permeability")[1] == pytest.approx(exact, rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -167,6 +168,7 @@ def test_pulses_in_time(data, true):
         {"drift": lambda x: ufl.sin(x[0]) ** 2 + ufl.cos(x[0]) ** 2},
         {"drift": lambda x: between(x[0], 0.299, 0.451)},
         {"boundary": sx.Dirichlet(lambda t: between(t, 0, 9))},
+        {"initial": lambda x: 3.0 * (x[0] > 0), "boundary": sx.Dirichlet(0)},
         {"diffusivity": lambda x: 2 * x[0]},
         {"diffusivity": lambda x: np.where(x[0] < 0.52, 1e-6, 1)},
     ],
@@ -189,6 +191,10 @@ def test_data_that_are_constant_along_a_curved_boundary_are_silent():
     assert not said(grid, boundary=outer)
 
 
+def test_boundary_data_may_test_for_equality():
+    assert not said(square(), boundary=sx.Dirichlet(lambda x: 2.0 * (x[0] == 1)))
+
+
 def test_data_may_be_undefined_between_the_nodes():
     table = {k / 16: k for k in range(17)}
     assert not said(line(16), initial=lambda x: np.array([table[s] for s in x[0]]))
@@ -205,3 +211,10 @@ def test_random_functions_keep_their_draws():
 
     assert not [m for m in said(line(), initial=initial) if "resolve" in m]
     assert rng.bit_generator.state == states[-1]
+
+
+def test_a_function_that_changes_after_the_problem_is_built_is_silent():
+    rate = [1.0]
+    problem = sx.Problem(line(), diffusivity=0.3, drift=lambda x: rate[0] * np.sin(3 * x[0]))
+    rate[0] = 5.0
+    sx.Simulation(problem, 0.1)

@@ -1,6 +1,8 @@
 """Warns of data that the mesh or the time step does not resolve. It changes no result."""
 
+import contextlib
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -8,6 +10,7 @@ import numpy as np
 import ufl
 
 from .._equation import (
+    TOLERANCE,
     Equation,
     Expr,
     Leaves,
@@ -30,6 +33,7 @@ type State = dict[Expr, float]
 
 VALUES = 2**20  # Of one datum over time. Longer runs are checked at their start alone.
 CALLS = 2**11  # Of a NumPy function, unless that leaves under four for each step.
+MODES = 2**16  # Of a noise, times the cells that are looked at.
 GOLDEN = 0.618033989
 NUDGE = 1e-9  # A step sees the time just after its start.
 
@@ -56,8 +60,9 @@ class Resolution:
         self._checked: set[int] = set()
         for e in model.equations.species:
             if e.diffusivity is not None:
-                name, rule = argument("diffusivity", e.name), Rule(0) if self._volumes else None
-                check_coefficient(e.diffusivity, self._mesh, name, rule)
+                gradients = 2 * (degree - self._mesh.ufl_cell().is_simplex)
+                rule = Rule(0, None if self._volumes else _degree(e.diffusivity, gradients))
+                check_coefficient(e.diffusivity, self._mesh, argument("diffusivity", e.name), rule)
             if e.initial is not None and not is_random(e.initial):
                 initial = Numeric(e.initial, self._mesh)
                 self._in_space(Datum(argument("initial", e.name), initial, self._rule), np.zeros(1))
@@ -81,8 +86,7 @@ class Resolution:
         def in_form(data: Expr | Sampled) -> Rule:
             if isinstance(data, Sampled):
                 return Rule(max(degree, 1))
-            estimate = ufl.algorithms.estimate_total_polynomial_degree(data)
-            return Rule(1, 4 if self._volumes else int(np.clip(estimate + degree, 2, 30)))
+            return Rule(1, 4 if self._volumes else max(_degree(data, degree), 2))
 
         yield Datum(argument("drift", e.name), Numeric(e.drift, mesh), self._rule)
         b = Numeric(e.noise_coefficient, mesh)
@@ -126,7 +130,7 @@ class Resolution:
                 excused = [(dt / 2, ends[1]), (dt, ends[-1])]
                 seen = np.repeat(ends[:-1], each)
                 gaps.append(gap(seen, true, np.array(dt / each), excused=excused))
-            if sum(g.error for g in gaps) > 0.25 * sum(g.variation for g in gaps):
+            if sum(g.error for g in gaps) > TOLERANCE * sum(g.variation for g in gaps):
                 figures = f"over 0 < t < {steps * dt:.6g}, {max(gaps, key=lambda g: g.error)}"
                 remedy = "Use a dt that puts several steps into each pulse or period."
                 warn_unresolved(self._mesh, f"dt = {dt:g}", datum.name, figures, remedy)
@@ -161,24 +165,30 @@ class Resolution:
     def _noise(self, k: int) -> None:
         """Each point stands for its cell, which overstates a noise that varies within it."""
         model, mesh = self._model, self._mesh
-        covariance, equations = model.increments.samplers[k].covariance, model.equations
+        sampler, equations = model.increments.samplers[k], model.equations
+        covariance = sampler.covariance
         driven = [e for e in equations.species if e.noise is equations.noises[k]]
         if covariance is None or all(e.diffusivity is None for e in driven):
             return
-        count, where = mesh.comm.allreduce(len(owned_cells(mesh))), Numeric(ufl.as_ufl(0), mesh)
-        (p,) = patches(mesh, self._rule, 64 * count)
-        cells = p.cells[self._keys(where.leaves(p.cells, midpoint(mesh))["x"]) < 16 / count]
-        sums = np.zeros(2)
-        if len(cells):
-            points = np.vstack([p.coarse, p.fine])
-            y = where.leaves(cells, points)["x"]
-            x = np.repeat(y[:, :: len(points)], len(points), axis=1)
-            at_coarse, true = np.hsplit(
-                np.reshape(covariance(x, y), (len(cells), -1)), [len(p.coarse)]
-            )
-            sums[:] = [p.weights[cells] @ v.sum(axis=1) for v in (at_coarse @ p.spread.T, true)]
-        seen, true, volume = total(mesh.comm, [*sums, p.weights[cells].sum() * len(p.fine)])
-        if seen > 1.5 * abs(true):
+        # A sum over many modes is dear, and much the same in any cell.
+        modes = sampler.report.get("modes")
+        count = min(16, MODES // max(math.prod(modes), 1) if isinstance(modes, list) else 16)
+        if not count:
+            return
+        where = Numeric(ufl.as_ufl(0), mesh)
+        (p,) = patches(mesh, self._rule, 32 * mesh.comm.allreduce(len(owned_cells(mesh))))
+        # Large cells are the likelier to be chosen.
+        keys = self._keys(where.leaves(p.cells, midpoint(mesh))["x"]) / p.weights
+        last = np.sort(np.concatenate(mesh.comm.allgather(np.sort(keys)[:count])))[:count][-1]
+        cells, points = p.cells[keys <= last][:count], np.vstack([p.coarse, p.fine])
+        y, sums = where.leaves(cells, points)["x"], np.zeros(3)
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):  # No run needs it.
+            values = covariance(np.repeat(y[:, :: len(points)], len(points), axis=1), y)
+            coarse, fine = np.hsplit(np.reshape(values, (len(cells), -1)), [len(p.coarse)])
+            sums[:] = np.sum(coarse @ p.spread.T), fine.sum(), fine.size
+        seen, true, volume = total(mesh.comm, sums)
+        # A constant on each cell is far from the covariance well before the variance suffers.
+        if seen > (2 if self._volumes else 1.5) * abs(true):
             figures = (
                 f"its mean covariance within a cell comes out as {seen / volume:.3g}, but is about "
                 f"{true / volume:.3g}, which inflates the variance of the solution"
@@ -204,3 +214,8 @@ class Resolution:
             values = data(data.leaves(owned_cells(mesh), midpoint(mesh)), np.zeros(1))
             state[e.u] = GOLDEN ** (i + 1) * (largest(mesh.comm, np.nan_to_num(abs(values))) or 1.0)
         return state
+
+
+def _degree(data: Expr, others: int) -> int:
+    """Of the quadrature in a form, where the data multiply a polynomial of degree `others`."""
+    return int(min(ufl.algorithms.estimate_total_polynomial_degree(data) + others, 30))

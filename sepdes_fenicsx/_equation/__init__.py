@@ -5,9 +5,9 @@ from .darcy import darcy
 from .data import datum, depends, expression
 from .equations import Equation, Equations, argument, derivative, is_random
 from .numeric import Leaves, Numeric
-from .patches import Patch, Rule, patches
+from .patches import Rule, patches
 from .problem import Problem
-from .resolved import Gap, check_coefficient, gap, space_gap, warn_unresolved
+from .resolved import TOLERANCE, check_coefficient, gap, space_gap, warn_unresolved
 from .sampled import OnFacets, Sampled
 from .species import Species
 from .symbols import Data, Expr, Field, Function, Time

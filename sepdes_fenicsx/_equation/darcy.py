@@ -18,6 +18,7 @@ from .._errors import ToleranceError, positive
 from .._mesh import Domain, Where, as_domain
 from .._parallel import together
 from .data import boundary_coefficient, elliptic
+from .patches import Rule
 from .resolved import check_coefficient
 from .symbols import Data, Expr
 
@@ -108,7 +109,7 @@ def _permeability(value: Data, domain: Domain) -> Expr:
             value = domain.cell_data(array, "permeability")
     remedy = "Give impermeable rock a small positive value, or leave it out of the mesh."
     k = elliptic(value, domain, "permeability", 1, remedy)
-    check_coefficient(k, domain.mesh, "permeability")
+    check_coefficient(k, domain.mesh, "permeability", Rule(0, _DEGREE), averaged=-1)
     return k
 
 

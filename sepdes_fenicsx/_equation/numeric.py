@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh
 from ufl import classes as uc
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from .._mesh import basis, midpoint, positions
+from .._mesh import basis, geometry_element, midpoint, positions
 from .sampled import Sampled, StandIn
 from .symbols import Expr, Time, Unknown
 
@@ -62,14 +62,23 @@ class Numeric:
 
     def leaves(self, cells: np.ndarray, points: np.ndarray, original: bool = False) -> Leaves:
         """At reference points of cells; if `original`, with what the stand-ins stand for."""
-        x = np.moveaxis(positions(self.mesh, cells, points), -1, 0).reshape(3, -1).copy()
+        mesh, x = self.mesh, positions(self.mesh, cells, points)
+        # Rounding must not move the points of a facet off a plane such as x[0] == 1.
+        nearest = basis(geometry_element(mesh), points[:1]).argmax()
+        node = mesh.geometry.x[mesh.geometry.dofmaps[0][cells, nearest], None]
+        x = np.where(abs(x - node) <= 2e-15 * abs(node), node, x)
+        x = np.moveaxis(x, -1, 0).reshape(3, -1).copy()
         leaves: Leaves = {"x": x}
         for f in self._functions:
             source = self._originals.get(f) if original else None
             if source is None:
                 values = _on_cells(f, cells, points)
+            elif not isinstance(source, Sampled):
+                values = _at(source, x)
+            elif f.record and _same(_call(source, f.record[0], [0.0]), f.record[1]):
+                values = _call(source, x, [0.0])
             else:
-                values = _call(source, x, [0.0]) if isinstance(source, Sampled) else _at(source, x)
+                values = _on_cells(f, cells, points)
             shape = (*f.ufl_shape, x.shape[1])
             fits = values.size == np.prod(shape)
             leaves[f] = values.reshape(shape) if fits else np.full(shape, np.nan)
@@ -158,14 +167,20 @@ def _at(f: fem.Function, x: np.ndarray) -> np.ndarray:
 
 
 def _call(data: Sampled, x: np.ndarray, times: list[float]) -> np.ndarray:
-    """Its values at each time, or NaN if it fails or is random. Its generators stay as they are."""
+    """Its values at each time. NaN if it fails, or is no function of the point, as a draw is."""
     with contextlib.suppress(Exception), _rewound(data.function), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        few = np.resize(x.T[:7], (7, 3)).T
-        first, second = (data.unchecked(few.copy(), times[0]) for _ in range(2))
-        if x.size and np.array_equal(first, second, equal_nan=True):
-            return np.array([data.unchecked(x.copy(), t) for t in times])
+        few = np.arange(7) * x.shape[1] // 7
+        first, second = (data.unchecked(x[:, few], times[0]) for _ in range(2))
+        if _same(first, second):
+            values = np.array([data.unchecked(x.copy(), t) for t in times])
+            if _same(values[0][..., few], first):
+                return values
     return np.array(np.nan)
+
+
+def _same(a: np.ndarray, b: np.ndarray) -> bool:
+    return np.allclose(a, b, rtol=1e-9, atol=1e-9 * np.abs(np.nan_to_num(b)).max(), equal_nan=True)
 
 
 @contextlib.contextmanager

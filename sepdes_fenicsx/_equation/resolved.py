@@ -9,7 +9,6 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
-import ufl
 from dolfinx.mesh import Mesh
 
 from .._parallel import total
@@ -24,7 +23,7 @@ EDGE = 1.35  # Nodes on both edges widen a plateau of three cells by a third.
 
 @dataclass(frozen=True)
 class Gap:
-    """An integral as it is `seen` and as it is, and the data's variation about their background.
+    """An integral as it is `seen` and as it is, and the data's variation about a background level.
 
     It is that of the data themselves, or, if `absolute`, of their distance from the background.
     """
@@ -34,6 +33,7 @@ class Gap:
     absolute: bool
     error: float
     variation: float
+    level: float
 
     @property
     def wide(self) -> bool:
@@ -43,8 +43,7 @@ class Gap:
         what = (
             "the integral of its distance from its background" if self.absolute else "its integral"
         )
-        ratio = max(abs(self.seen), abs(self.true)) / abs(self.seen - self.true)
-        digits = 3 + int(np.log10(ratio))
+        digits = 3 + int(np.log10(max(abs(self.seen), abs(self.true), self.error) / self.error))
         return f"{what} comes out as {self.seen:.{digits}g}, but is about {self.true:.{digits}g}"
 
 
@@ -65,8 +64,8 @@ def gap(
     slack = 1e-11 * size + np.nansum([weight * abs(value - level) for weight, value in excused])
     error = max(signed, unsigned, slack) - slack
     if unsigned > 2 * signed:
-        return Gap(sums[2], sums[3], True, error, sums[3])
-    return Gap(sums[0] + level * volume, sums[1] + level * volume, False, error, sums[3])
+        return Gap(sums[2], sums[3], True, error, sums[3], level)
+    return Gap(sums[0] + level * volume, sums[1] + level * volume, False, error, sums[3], level)
 
 
 def space_gap(
@@ -85,7 +84,7 @@ def space_gap(
         cells, points = np.concatenate([p.cells for p in found]), scattered(mesh.basix_cell(), 3)
         inside = data.leaves(cells, points, True)
     for state in states:
-        gaps, wide, flat = [], 0.0, 0.0
+        gaps, crossing, flat = [], 0.0, 0.0
         for t in times[:, None]:
             pairs = [
                 (_spread(p, data(coarse, t, state)), data(fine, t, state).reshape(-1, len(p.fine)))
@@ -95,32 +94,41 @@ def space_gap(
             gaps.append(gap(seen, true, weights, comm))
             if not gaps[-1].wide:
                 continue
-            level = _background(*_defined(seen, true, weights)[1:], comm)
+            level = gaps[-1].level
+            if gaps[-1].variation < 1e-6 * gaps[-1].error:
+                # A constant but for the nodes themselves, as x[0] > 0 is, hides nothing.
+                near = [_spread(p, data(data.leaves(p.cells, _inset(p)), t, state)) for p in found]
+                if not gap(np.concatenate(near), true, weights, comm).wide:
+                    gaps[-1] = gap(true, true, weights, comm)
+                    continue
             away = np.nan_to_num(abs(true - level), posinf=0)
             plateau = away.min(axis=1) > 0.5 * away.max(axis=1)
             flat += total(comm, np.sum((weights * away)[plateau]))
             if entities is not None:
                 # Facets cut across a curved boundary, so what varies across it seems to along it.
                 across = abs(data(inside, t, state).reshape(-1, 3) - level).min(axis=1)
-                wide += total(comm, np.nansum(across * weights[:, 0]) * true.shape[1])
+                crossing += total(comm, np.nansum(across * weights[:, 0]) * true.shape[1])
         error, variation = sum(g.error for g in gaps), sum(g.variation for g in gaps)
         dim = mesh.topology.dim - (entities is not None)
         tolerance = EDGE**dim - 1 if flat > 0.25 * variation else TOLERANCE
-        if error > tolerance * (variation + wide):
+        if error > tolerance * (variation + crossing):
             return max(zip(gaps, times, strict=True), key=lambda pair: pair[0].error)
     return None
 
 
-def check_coefficient(D: Expr, mesh: Mesh, name: str, rule: Rule | None = None) -> None:
-    """Warns of thin layers. Along them the mean of D counts, and across them that of 1/D."""
+def check_coefficient(D: Expr, mesh: Mesh, name: str, rule: Rule, averaged: int = 1) -> None:
+    """Warns of thin layers. Along them the mean of D counts, and across them that of 1/D.
+
+    Each cell takes the mean of D to the power `averaged`.
+    """
     if not Numeric(D, mesh).spatial:
         return
-    rule = rule or Rule(0, min(ufl.algorithms.estimate_total_polynomial_degree(D), 30))
     corners = basix.geometry(mesh.basix_cell())
     for entry in [D[i, i] for i in range(D.ufl_shape[0])] if D.ufl_shape else [D]:
         data, now = Numeric(entry, mesh), np.zeros(1)
         (p,) = patches(mesh, rule, _budget(data))
-        seen = _spread(p, data(data.leaves(p.cells, p.coarse), now))
+        with np.errstate(all="ignore"):
+            seen = _spread(p, data(data.leaves(p.cells, p.coarse), now) ** averaged) ** averaged
         true, ends = (
             data(data.leaves(p.cells, points, True), now).reshape(-1, len(points))
             for points in (p.fine, corners)
@@ -148,6 +156,10 @@ def warn_unresolved(mesh: Mesh, grid: str, name: str, figures: str, remedy: str)
 
 def _budget(data: Numeric) -> int:
     return BUDGET // 16 if data.transferred else BUDGET  # Finding points in a mesh is slow.
+
+
+def _inset(patch: Patch) -> np.ndarray:
+    return patch.coarse + 1e-6 * (patch.fine.mean(axis=0) - patch.coarse)
 
 
 def _spread(patch: Patch, values: np.ndarray) -> np.ndarray:

@@ -46,7 +46,15 @@ class StandIn(fem.Function):
 
     def __init__(self, V: fem.FunctionSpace, original: Sampled | fem.Function) -> None:
         super().__init__(V)
-        self.original = original
+        self.original = original.copy() if isinstance(original, fem.Function) else original
+        self.record: tuple[np.ndarray, np.ndarray] | None = None
+
+    def remember(self, x: np.ndarray, values: np.ndarray) -> None:
+        """Keeps a few samples, which tell if the function changes later, as it does in a loop."""
+        if values.size:
+            peak = np.unravel_index(np.abs(values).argmax(), values.shape)[-1]
+            kept = np.append(np.linspace(0, x.shape[1] - 1, 10, dtype=int), peak)
+            self.record = x[:, kept], values[..., kept]
 
 
 def in_ufl(
@@ -68,7 +76,7 @@ def in_ufl(
             values = np.moveaxis(data(points.reshape(-1, 3).T.copy()), -1, 0)
         return values.reshape(*points.shape[:2], *values.shape[1:])
 
-    local = sample(x)
+    local = samples = sample(x)
     shape, size = local.shape[2:], int(np.prod(local.shape[2:]))
     local = local.reshape(*x.shape[:2], size).copy()
 
@@ -88,6 +96,7 @@ def in_ufl(
     element = basix.ufl.blocked_element(scalar, shape=shape) if shape else scalar
     function = StandIn(fem.functionspace(mesh, element), data)
     function.x.array.reshape(-1, size)[function.function_space.dofmap.list[where]] = local
+    function.remember(x.reshape(-1, 3).T, np.moveaxis(samples.reshape(-1, *shape), 0, -1))
     return function
 
 
@@ -102,7 +111,8 @@ class OnFacets:
 
     def update(self, t: float = 0.0) -> None:
         if len(self._dofs):
-            self.function.x.array[self._dofs] = self._data(self._x.copy(), t)
+            self.function.x.array[self._dofs] = values = self._data(self._x.copy(), t)
+            self.function.remember(self._x, values)
 
 
 def _stack(values: object, count: int, shapes: Sequence[Shape], name: str) -> np.ndarray:
