@@ -106,7 +106,8 @@ class Resolution:
         if not data.spatial or (datum.entities is not None and self._mesh.topology.dim == 1):
             return
         if found := space_gap(data, datum.rule, datum.entities, times, self._states(data)):
-            figures = f"at t = {found[1]:.6g}, {found[0]}" if data.timed else str(found[0])
+            worst, t = found[0], self._dt * round(found[1] / self._dt)
+            figures = f"at t = {t:.6g}, {worst}" if data.timed else str(worst)
             remedy = "Refine the mesh where it varies, or spread it over several cells."
             warn_unresolved(self._mesh, "The mesh", datum.name, figures, remedy)
 
@@ -131,7 +132,8 @@ class Resolution:
                 seen = np.repeat(ends[:-1], each)
                 gaps.append(gap(seen, true, np.array(dt / each), excused=excused))
             if sum(g.error for g in gaps) > TOLERANCE * sum(g.variation for g in gaps):
-                figures = f"over 0 < t < {steps * dt:.6g}, {max(gaps, key=lambda g: g.error)}"
+                worst, where = max(gaps, key=lambda g: g.error), " at one point" * (count > 1)
+                figures = f"over 0 < t < {steps * dt:.6g}{where}, {worst}"
                 remedy = "Use a dt that puts several steps into each pulse or period."
                 warn_unresolved(self._mesh, f"dt = {dt:g}", datum.name, figures, remedy)
                 break

@@ -55,7 +55,7 @@ def scattered(kind: basix.CellType, count: int) -> np.ndarray:
     n = np.arange(count)[:, None] + 0.5
     points = np.hstack([(n - 0.118) / count, n * np.array([0.618033989, 0.414213562]) % 1])[:, :dim]
     # The gaps between sorted coordinates fill a simplex evenly.
-    folded = {"triangle": 2, "prism": 2, "tetrahedron": 3}.get(kind.name, 0)
+    folded = {"triangle": 2, "tetrahedron": 3}.get(kind.name, 0)
     points[:, :folded] = np.diff(np.sort(points[:, :folded]), prepend=0)
     return points
 
