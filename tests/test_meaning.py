@@ -114,6 +114,9 @@ def test_the_same_noise_again_is_noticed():
     for initial in (first, 2 * first.final, second, noisy().ensemble(0.5, 2, seed=4).sample):
         with pytest.warns(UserWarning, match="seed=4.*same noise"):
             noisy(initial).ensemble(0.5, 2, seed=4)
+    with pytest.warns(UserWarning, match="same noise"):
+        other = sx.Problem(box("interval", 16), noise="matern", initial=first)
+        sx.Simulation(other, 0.5).run(0.5, seed=4)
     quiet = sx.Simulation(sx.Problem(LINE, drift=1.0), 0.5).run(0.5, seed=4)
     noisy(quiet).run(0.5, seed=4)
 

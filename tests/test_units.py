@@ -230,3 +230,13 @@ def test_isclose_is_left_alone_where_it_is_sound():
     mesh.geometry.x[:] = (mesh.geometry.x + 37.7).astype(np.float32)
     with warnings.catch_warnings(action="error"):
         assert len(sx.Domain(mesh).facets(lambda x: np.isclose(x[0], 39.7))) == 8
+
+
+def test_a_shift_that_a_scheme_does_not_cancel_is_noticed():
+    def solve(integrator):
+        problem = sx.Problem(box("interval", 4), initial=300.0, garding_shift=8)
+        return sx.Simulation(problem, 0.01, integrator=integrator).run(2.0).final.x.array
+
+    assert solve("setdm1") == pytest.approx(300)
+    with pytest.warns(UserWarning, match=r"garding_shift.*factor 0\.54"):  # (1.08 / e^0.08)^200
+        solve("setdm0")

@@ -4,5 +4,6 @@ from .fingerprint import COMPUTED, Fingerprint, Values
 from .forcing import Forcing
 from .model import Model, discretize
 from .observables import Observables, Observe
+from .resolution import Resolution
 from .system import BlockSystem, Propagators
 from .unknowns import Fields, Unknowns

@@ -17,7 +17,18 @@ from dolfinx import fem, la
 from ufl import classes as uc
 
 from .. import _jit
-from .._equation import NUDGE, Equation, Expr, Outcome, Part, Sampled, Wiener, argument, is_random
+from .._equation import (
+    NUDGE,
+    Equation,
+    Expr,
+    Outcome,
+    Part,
+    Sampled,
+    StandIn,
+    Wiener,
+    argument,
+    is_random,
+)
 from .._mesh import evaluate
 from .._parallel import gather, together, total
 from .model import Model
@@ -52,7 +63,8 @@ class Fingerprint:
                 self.add(argument(field.metadata.get("keyword", field.name), e.name), value)
 
     def add(self, name: str, value: object) -> None:
-        self.digests[name] = _digest(self._describe(name, value))
+        if value is not None:  # So a keyword that comes later leaves old checkpoints valid.
+            self.digests[name] = _digest(self.digests.get(name), self._describe(name, value))
 
     def add_values(self, name: str, array: np.ndarray, share: float) -> str:
         size = np.abs(array[np.isfinite(array)]).max(initial=0)
@@ -110,7 +122,8 @@ class Fingerprint:
         ).basix_element.points
         ids, values = self._nodes.keys(inner).ravel(), evaluate(function, mesh, inner)
         values = gather(mesh.comm, values.reshape(len(ids), np.prod(function.ufl_shape, dtype=int)))
-        computed = isinstance(function, Outcome) or hasattr(function, "pressure")
+        moved = isinstance(function, StandIn) and not isinstance(function.original, Sampled)
+        computed = moved or isinstance(function, Outcome) or hasattr(function, "pressure")
         share = COMPUTED if computed else EVALUATED * bool(element.embedded_superdegree)
         return self.add_values(name, values[np.argsort(gather(mesh.comm, ids))], share)
 

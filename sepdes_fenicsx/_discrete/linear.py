@@ -5,9 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._equation import argument
 from .._linalg import Block, Pencil, Product, Terms, block_diagonal, kernels
-from .._parallel import total, warn
+from .._parallel import total
 from .assembly import Assembled, eliminated
 from .boundary_data import BoundaryData
 from .shift import least_shift
@@ -66,16 +65,6 @@ class Linear:
         """M⁻¹ load on the functions that vanish at the Dirichlet nodes. It overwrites `load`."""
         load[self.unknowns.fixed] = 0
         return self._side_by_side([pencil.solve_mass for pencil in self.pencils])(load, out=load)
-
-    def check_shifts(self, dt: float) -> None:
-        for name, shift in zip(self.unknowns.names, self.shifts, strict=True):
-            if shift * dt > 0.1:
-                message = (
-                    f"The {argument('garding_shift', name)} is {shift:.4g}, and adds an error of "
-                    f"the order of c₀ dt = {shift * dt:.2g} to each step. No scheme needs it: "
-                    "leave it out, or use a smaller dt."
-                )
-                warn(self.M.comm, message)
 
     def data(self, t: float) -> tuple[Block, Block]:
         """The Dirichlet values, and the forcing that the data would give if they stood still."""

@@ -13,8 +13,8 @@ from .._parallel import together
 from .._screening import check_tolerances, screen
 from .functions import call, is_function, needs_numbers, parameters
 from .rewriting import with_numbers
-from .sampled import OnFacets, Sampled, Shape, check_shape, in_ufl
-from .symbols import Data, Expr, Outcome
+from .sampled import OnFacets, Sampled, Shape, StandIn, check_shape, in_ufl
+from .symbols import Data, Expr
 
 DRAW_INITIAL = (
     "Take the path's generator by the name rng, as in lambda x, rng: rng.normal() * x[0]."
@@ -224,8 +224,7 @@ def _transfer(source: fem.Function, domain: Domain, name: str) -> fem.Function:
                 f"{name} lives on another mesh, which does not cover this one. Interpolate it "
                 "on domain.mesh yourself, choosing values for the rest."
             )
-    target = Outcome(V)
-    target.driven_by = getattr(source, "driven_by", ())
+    target = StandIn(V, source)
     target.interpolate_nonmatching(source, cells, points)
     target.x.scatter_forward()
     return target

@@ -41,6 +41,23 @@ class Sampled:
         return _stack(values, x.shape[1], self.shapes, self.name)
 
 
+class StandIn(fem.Function):
+    """The mesh's version of `original`: NumPy data, or a Function of another mesh."""
+
+    def __init__(self, V: fem.FunctionSpace, original: Sampled | fem.Function) -> None:
+        super().__init__(V)
+        self.original = original.copy() if isinstance(original, fem.Function) else original
+        self.driven_by = getattr(original, "driven_by", ())
+        self.record: tuple[np.ndarray, np.ndarray] | None = None
+
+    def remember(self, x: np.ndarray, values: np.ndarray) -> None:
+        """Keeps a few samples, which tell if the function changes later, as it does in a loop."""
+        if values.size:
+            peak = np.unravel_index(np.abs(values).argmax(), values.shape)[-1]
+            kept = np.append(np.linspace(0, x.shape[1] - 1, 10, dtype=int), peak)
+            self.record = x[:, kept], values[..., kept]
+
+
 def in_ufl(
     data: Expr | Sampled, domain: Domain, degree: int = 1, where: np.ndarray | slice = slice(None)
 ) -> Expr:
@@ -60,7 +77,7 @@ def in_ufl(
             values = np.moveaxis(data(points.reshape(-1, 3).T.copy()), -1, 0)
         return values.reshape(*points.shape[:2], *values.shape[1:])
 
-    local = sample(x)
+    local = samples = sample(x)
     shape, size = local.shape[2:], int(np.prod(local.shape[2:]))
     local = local.reshape(*x.shape[:2], size).copy()
 
@@ -78,8 +95,9 @@ def in_ufl(
     local[rough] = local[rough].mean(axis=1, keepdims=True)
 
     element = basix.ufl.blocked_element(scalar, shape=shape) if shape else scalar
-    function = fem.Function(fem.functionspace(mesh, element))
+    function = StandIn(fem.functionspace(mesh, element), data)
     function.x.array.reshape(-1, size)[function.function_space.dofmap.list[where]] = local
+    function.remember(x.reshape(-1, 3).T, np.moveaxis(samples.reshape(-1, *shape), 0, -1))
     return function
 
 
@@ -88,13 +106,14 @@ class OnFacets:
 
     def __init__(self, data: Sampled, mesh: Mesh, facets: np.ndarray, degree: int) -> None:
         V = fem.functionspace(mesh, ("Lagrange", degree))
-        self.function, self._data = fem.Function(V), data
+        self.function, self._data = StandIn(V, data), data
         self._dofs = fem.locate_dofs_topological(V, mesh.topology.dim - 1, facets)
         self._x = V.tabulate_dof_coordinates()[self._dofs].T
 
     def update(self, t: float = 0.0) -> None:
         if len(self._dofs):
-            self.function.x.array[self._dofs] = self._data(self._x.copy(), t)
+            self.function.x.array[self._dofs] = values = self._data(self._x.copy(), t)
+            self.function.remember(self._x, values)
 
 
 def _stack(values: object, count: int, shapes: Sequence[Shape], name: str) -> np.ndarray:

@@ -4,4 +4,5 @@ from .ladder import Ladder
 from .paths import Paths
 from .scheme import Batch, Scheme
 from .settings import COUNTER_LIMIT, Settings, check_counts, choose_seed
+from .shifts import check_shifts
 from .team import Team, one_blas_thread

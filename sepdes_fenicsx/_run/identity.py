@@ -35,7 +35,9 @@ class Identity:
         """The first thing that another has otherwise, in words, on the mesh's first rank."""
         if reason := other_setting(exact, self.exact):
             return reason
-        different = [name for name, digest in self.digests.items() if digests.get(name) != digest]
+        different = [
+            k for k in {**self.digests, **digests} if digests.get(k) != self.digests.get(k)
+        ]
         for key, (mine, floor) in [] if different else self.arrays.items():
             other = read(key)
             if key.startswith("random"):  # One row for each path, and there may be more paths now.

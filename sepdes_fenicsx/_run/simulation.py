@@ -9,11 +9,11 @@ from mpi4py import MPI
 import numpy as np
 
 from .._contracts import Backend, Integrator
-from .._discrete import Fields, Observables, Observe
+from .._discrete import Fields, Observables, Observe, Resolution
 from .._equation import Problem
 from .._errors import integer
 from .._output import File, check_beside, file_name
-from .._paths import Batch, Paths, Settings, check_counts, choose_seed
+from .._paths import Batch, Paths, Settings, check_counts, check_shifts, choose_seed
 from . import signals
 from .archive import Archive
 from .checkpoint import Checkpoint, verify
@@ -63,7 +63,7 @@ class Simulation:
         self._settings = Settings(*numerics, threads, block_size, paths_comm)
         self._scheme = self._settings.scheme(problem, dt)
         self._model, self._unknowns = self._scheme.model, self._scheme.model.unknowns
-        self._model.linear.check_shifts(self._scheme.dt)
+        self._resolution = Resolution(self._model, self._scheme.dt)
 
     @property
     def garding_shift(self) -> float | dict[str, float]:
@@ -156,6 +156,8 @@ class Simulation:
         if checkpoint and output:
             check_beside(output, checkpoint, ensemble)
         observables = Observables(observe, model)
+        self._resolution.check_run(steps[-1])
+        check_shifts(scheme, steps[-1])
         # With no seed to draw and no file to write, the ranks of a run have nothing to agree on.
         alone = not (ensemble or seed is None or output or checkpoint)
 
