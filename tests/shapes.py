@@ -2,7 +2,10 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
+import ufl
+from dolfinx import fem
 from dolfinx import mesh as dm
 
 SIDES = (2.0, 1.5, 0.8)
@@ -43,3 +46,23 @@ def error(function, exact):
 def order(errors):
     """The order of errors that belong to successive halvings."""
     return -np.polyfit(np.arange(len(errors)), np.log2(errors), 1)[0]
+
+
+def jittered(mesh, share=0.2):
+    """A `box` whose inner nodes have moved at random, by up to this share of their spacing."""
+    dim = mesh.geometry.dim
+    x = mesh.geometry.x[:, :dim]
+    spacing = [np.diff(np.unique(column.round(9))).min() for column in x.T]
+    inner = (x > 1e-9) & (x < np.array(SIDES[:dim]) - 1e-9)
+    x += inner * share * spacing * np.random.default_rng(0).uniform(-1, 1, x.shape)
+    return mesh
+
+
+def curved(cell, n, share=0.06):
+    """A `box` with cells of degree 2, whose inner edges are bent at random."""
+    straight = box(cell, n)
+    V = fem.functionspace(straight, ("Lagrange", 2))
+    element = basix.ufl.element("Lagrange", cell, 2, shape=(DIMENSION[cell],))
+    x = V.tabulate_dof_coordinates()[:, : DIMENSION[cell]]
+    mesh = dm.create_mesh(MPI.COMM_SELF, V.dofmap.list.astype(np.int64), ufl.Mesh(element), x)
+    return jittered(mesh, 2 * share)

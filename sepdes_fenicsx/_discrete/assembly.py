@@ -12,6 +12,8 @@ from .. import _jit
 from .._equation import Expr, Part
 from .._linalg import Rows
 
+type Load = tuple[Part, Expr, ufl.Measure]
+
 
 @dataclass(frozen=True)
 class Assembled:
@@ -23,7 +25,7 @@ class Assembled:
 
     stiffness: Rows
     remainder: Rows
-    loads: Sequence[tuple[Part, Expr, ufl.Measure]]
+    loads: Sequence[Load]
     fixed: Sequence[Part]
 
 

@@ -9,6 +9,7 @@ from .. import _jit
 from .._equation import Equation, Expr, argument
 from .._mesh import cellwise, evaluate, midpoint
 from .._parallel import together
+from . import extra
 from .assembly import Assembled, assemble
 
 _MIDPOINT = {"quadrature_degree": 1}
@@ -45,6 +46,8 @@ def discretize(equation: Equation, V: fem.FunctionSpace) -> Assembled:
         inflow = -ufl.min_value(ufl.dot(q, n), 0)
 
     # Diffusion and inflow both carry (value on the facet − value in the cell) inwards.
+    # Upwind fluxes take their values from half a cell upstream. Where the data give a slope, the
+    # inflow must do so too, which doubles it. From α = inflow on, the data give a value instead.
     for part in equation.boundary:
         ds, exchange = part.ds(_FLUX_DEGREE), conductance + inflow
         if part.dirichlet:
@@ -52,27 +55,23 @@ def discretize(equation: Equation, V: fem.FunctionSpace) -> Assembled:
             loads.append((part, exchange, ds))
         elif part.alpha is not None:
             _check_robin(conductance + part.alpha, ds, part.name, mesh)
-            weight = exchange / (conductance + part.alpha)
+            upstream = ufl.max_value(inflow - ufl.max_value(part.alpha, 0), 0)
+            weight = (exchange + upstream) / (conductance + part.alpha)
             other.append(weight * part.alpha * u * v * ds)
             loads.append((part, weight, ds))
         else:
-            loads.append((part, exchange / conductance, ds))
+            loads.append((part, (exchange + inflow) / conductance, ds))
 
     remainder = assemble(other, V)
     return Assembled(assemble(diffusive, V) + remainder, remainder, loads, [])
 
 
 def _extra(equation: Equation, u: Expr, v: Expr) -> list[ufl.Form]:
-    V = equation.u.ufl_function_space()
-    for form in equation.extra(ufl.TrialFunction(V), ufl.TestFunction(V)):
-        gradients = ufl.algorithms.extract_type(
-            ufl.algorithms.expand_derivatives(form), ufl.classes.Grad
+    if extra.order(equation):
+        raise ValueError(
+            f"{argument('extra_form', equation.name)} differentiates u or v, which are "
+            "constant on each cell with discretization='fv'. Use discretization='upwind'."
         )
-        if any(ufl.algorithms.extract_arguments(gradient) for gradient in gradients):
-            raise ValueError(
-                f"{argument('extra_form', equation.name)} differentiates u or v, which are "
-                "constant on each cell with discretization='fv'. Use discretization='upwind'."
-            )
     return equation.extra(u, v)
 
 
@@ -83,7 +82,11 @@ def _is_positive(form: ufl.Form, mesh: Mesh) -> bool:
 def _check_orthogonal(offset: Expr, flux: Expr, mesh: Mesh) -> None:
     """Two points give the flux only if they lie along Dn."""
     cosine_squared = ufl.dot(offset, flux) ** 2 / (ufl.dot(offset, offset) * ufl.dot(flux, flux))
-    excess = ufl.max_value(1 - cosine_squared - 1e-8, 0)
+    # The rounding of coordinates skews thin cells far from the origin.
+    widths = np.linalg.norm(evaluate(ufl.Jacobian(mesh), mesh, midpoint(mesh))[:, 0], axis=1)
+    x = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(widths)]]
+    rounding = 8 * np.spacing(np.abs(x).max(axis=(1, 2))) / widths.min(axis=1)
+    excess = ufl.max_value(1 - cosine_squared - cellwise(mesh, 1e-8 + rounding**2), 0)
     form = ufl.avg(excess) * ufl.dS(metadata=_MIDPOINT) + excess * ufl.ds(metadata=_MIDPOINT)
     if _is_positive(form, mesh):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Steady Darcy flow, q = −(k/μ)∇p and ∇·q = 0, by lowest-order mixed finite elements."""
+"""Steady Darcy flow, q = −(k/μ)∇p and ∇·q = 0, by mixed finite elements."""
 
 from mpi4py import MPI
 
@@ -15,8 +15,8 @@ from petsc4py import PETSc
 
 from .. import _jit
 from .._errors import ToleranceError, positive
-from .._mesh import Domain, Where, as_domain
-from .._parallel import together
+from .._mesh import Domain, Where, as_domain, cellwise, evaluate, midpoint
+from .._parallel import largest, together
 from .data import boundary_coefficient, elliptic
 from .symbols import Data, Expr
 
@@ -63,25 +63,27 @@ def darcy(
         raise ValueError("Boundaries in pressure overlap. Give each facet one pressure.")
     _check_components(domain, open_facets)
 
-    dim = mesh.topology.dim
+    dim, degree = mesh.topology.dim, _degree(mesh)
     if dim == 1:
         fluxes = basix.ufl.element("Lagrange", mesh.basix_cell(), 1, shape=(1,))
     else:
-        fluxes = basix.ufl.element("RT", mesh.basix_cell(), 1)
-    constants = basix.ufl.element("DG", mesh.basix_cell(), 0)
-    W = fem.functionspace(mesh, basix.ufl.mixed_element([fluxes, constants]))
+        fluxes = basix.ufl.element("RT", mesh.basix_cell(), degree)
+    pressures = basix.ufl.element("DG", mesh.basix_cell(), degree - 1)
+    W = fem.functionspace(mesh, basix.ufl.mixed_element([fluxes, pressures]))
     (q, p), (v, w) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     order = np.argsort(open_facets)
     labels = np.repeat(np.arange(len(parts), dtype=np.int32), [len(part) for part in parts])
     tags = dolfinx.mesh.meshtags(mesh, dim - 1, open_facets[order], labels[order])
-    dx = ufl.dx(mesh, degree=_DEGREE)
-    ds = ufl.ds(mesh, subdomain_data=tags, degree=_DEGREE)
+    dx = ufl.dx(mesh, degree=_DEGREE + degree - 1)
+    ds = ufl.ds(mesh, subdomain_data=tags, degree=_DEGREE + degree - 1)
     n = ufl.FacetNormal(mesh)
 
     # The viscosity only divides the flux, so it stays out of the system.
     drag = ufl.inv(k) * q if k.ufl_shape else q / k
     a = (ufl.dot(drag, v) - p * ufl.div(v) - ufl.div(q) * w) * dx
-    L = sum(-value * ufl.dot(v, n) * ds(i) for i, value in enumerate(values))
+    # Only differences drive the flow, and a high level would drown them in rounding.
+    level = fem.Constant(mesh, _mean(values, ds, mesh))
+    L = sum((level - value) * ufl.dot(v, n) * ds(i) for i, value in enumerate(values))
     closed = np.setdiff1d(domain.facets(), open_facets)
     V = W.sub(0).collapse()[0]
     if dim < mesh.geometry.dim:
@@ -94,9 +96,27 @@ def darcy(
     flux = solution.sub(0).collapse()
     velocity = Velocity(flux.function_space, name="velocity")
     velocity.x.array[:] = flux.x.array / viscosity
-    velocity.pressure = solution.sub(1).collapse()
-    velocity.pressure.name = "pressure"
+    means = evaluate(solution.sub(1).collapse(), mesh, midpoint(mesh))[:, 0]
+    velocity.pressure = cellwise(mesh, means + level.value, "pressure")
     return velocity
+
+
+def _degree(mesh: dolfinx.mesh.Mesh) -> int:
+    """That of the fluxes. On warped hexahedra and curved cells, degree 1 has no uniform flow."""
+    dim, curved = mesh.topology.dim, mesh.ufl_domain().ufl_coordinate_element().degree > 1
+    if not 1 < dim == mesh.geometry.dim or not (curved or mesh.ufl_cell().num_vertices == 8):
+        return 1
+    J = evaluate(ufl.Jacobian(mesh), mesh, basix.make_quadrature(mesh.basix_cell(), 4)[0])
+    warp = np.linalg.inv(J.mean(axis=1, keepdims=True)) @ J - np.eye(dim)
+    return 1 if largest(mesh.comm, np.abs(warp)) < 1e-5 else 2
+
+
+def _mean(values: list[Expr], ds: ufl.Measure, mesh: dolfinx.mesh.Mesh) -> float:
+    def integral(parts: list[Expr]) -> float:
+        form = _jit.form(sum(part * ds(i) for i, part in enumerate(parts)))
+        return mesh.comm.allreduce(fem.assemble_scalar(form))
+
+    return integral(values) / integral([fem.Constant(mesh, 1.0)] * len(values))
 
 
 def _permeability(value: Data, domain: Domain) -> Expr:
@@ -160,10 +180,10 @@ def _solve(
     A.getDiagonal(scale.x.petsc_vec)
     scale.x.scatter_forward()
     s, fixed = scale.x.array, no_flow.dof_indices()[0]
-    fluxes, pressures = W.dofmap.list[:, :-1], W.dofmap.list[:, -1]
+    fluxes, pressures = np.hsplit(W.dofmap.list, [W.ufl_element().sub_elements[0].dim])
     s[fluxes] **= -0.5
     s[fixed] = 0
-    s[pressures] = 1 / s[fluxes].max(axis=1)
+    s[pressures] = 1 / s[fluxes].max(axis=1, keepdims=True)
     s[fixed] = 1
     A.diagonalScale(scale.x.petsc_vec, scale.x.petsc_vec)
     load.x.array[:] *= s
