@@ -140,7 +140,7 @@ def test_upwinding_is_free_of_units(cell, jitter):
             diffusivity=0.05 * L**2 / T,
             velocity=np.array([1.2, 0, 0.3][: DIMENSION[cell]]) * L / T,
             boundary={"in": sx.Robin(0.1 * L / T, 0.4 * L / T)},
-            initial=lambda x: np.sin(3 * units.plain(x).sum(axis=0)),
+            initial=lambda x: np.sin(3 * units.plain(x)[: DIMENSION[cell]].sum(axis=0)),
         )
         return sx.Simulation(problem, dt=T, discretization="upwind").run(T=T).final.x.array
 

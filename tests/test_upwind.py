@@ -1,12 +1,16 @@
 """Upwinding on stretched and skewed cells, at inflows, and with extra terms."""
 
+import basix.ufl
+import dolfinx.mesh
 import numpy as np
 import pytest
+import scipy.linalg
 import ufl
 from dolfinx import fem
 
 import sepdes_fenicsx as sx
-from shapes import DIMENSION, SIDES, box, error, jittered, left, nodes, order
+from processes import finished
+from shapes import DIMENSION, SIDES, box, curved, error, jittered, left, nodes, order
 
 
 def final(problem, T, kind="upwind", steps=1):
@@ -73,7 +77,7 @@ def test_diffusion_on_skewed_stretched_cells_keeps_a_linear_state(cell):
     assert error(final(problem, 5.0), linear) < 1e-7
 
 
-def wave(mesh, q, alpha=None, **keywords):
+def wave(mesh, q, alpha=None, advection="convective"):
     """A wave that enters at a cell Péclet number of thousands, through its flux data alone."""
     x, n, D = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh), 1e-5
     k = np.array([0.9, -0.7, 0.5][: len(q)])
@@ -86,7 +90,7 @@ def wave(mesh, q, alpha=None, **keywords):
         return D * ufl.dot(ufl.grad(exact(x, t)), n) + (alpha or 0) * exact(x, t)
 
     condition = sx.Neumann(g) if alpha is None else sx.Robin(alpha, g)
-    keywords = {"velocity": q, **keywords}
+    keywords = {"velocity": q, "advection": advection}
     problem = sx.Problem(mesh, diffusivity=D, boundary=condition, initial=exact(x, 0), **keywords)
     return problem, lambda x: exact(x, 1.0, np.sin, np.exp)
 
@@ -149,26 +153,51 @@ def test_an_extra_decay_is_lumped(kind):
     np.testing.assert_allclose(together, expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("advection", ["convective", "conservative"])
-def test_extra_advection_is_upwinded_or_warned_of(advection):
-    mesh = jittered(box("triangle", 8))
-    q = fem.Constant(mesh, (1.2, 0.5))
-    if advection == "convective":
-        plain = wave(mesh, q.value)[0]
-        extra = wave(
-            mesh, q.value, velocity=None, extra_form=lambda u, v: sx.forms.advection(q, u, v)
-        )[0]
-        np.testing.assert_allclose(final(extra, 0.5).x.array, final(plain, 0.5).x.array, atol=1e-6)
-    else:
-        extra = sx.Problem(
-            mesh,
-            diffusivity=1e-5,
-            extra_form=lambda u, v: -u * ufl.dot(q, ufl.grad(v)) * ufl.dx,
-            initial=pulse,
-        )
-        assert final(extra, 0.5).x.array.min() > -1e-7
+@pytest.mark.parametrize(
+    ("cell", "advection"), [("interval", "convective"), ("triangle", "conservative")]
+)
+def test_extra_terms_are_upwinded_like_their_keywords(cell, advection):
+    regions = {"a": lambda x: x[0] < 1, "b": lambda x: x[0] > 1}
+    domain = sx.Domain(jittered(box(cell, 8)), {"in": left}, regions=regions)
+    x, n = ufl.SpatialCoordinate(domain.mesh), ufl.FacetNormal(domain.mesh)
+    q = ufl.as_vector([1.2 + x[0] / 3, 0.5][: DIMENSION[cell]])
+
+    def terms(u, v):
+        form = 1e-3 * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx + 0.01 * u * v * domain.ds("in")
+        if advection == "conservative":
+            return form - u * ufl.dot(q, ufl.grad(v)) * ufl.dx + ufl.dot(q, n) * u * v * ufl.ds
+        return form + ufl.dot(q, ufl.grad(u)) * v * (domain.dx("a") + domain.dx("b"))
+
+    keywords = {"velocity": q, "advection": advection, "boundary": {"in": sx.Robin(0.01, 0.03)}}
+    plain = sx.Problem(domain, diffusivity=3e-3, **keywords)
+    extra = sx.Problem(
+        domain, diffusivity=2e-3, extra_form=terms, boundary={"in": sx.Neumann(0.03)}
+    )
+    np.testing.assert_allclose(final(extra, 0.5).x.array, final(plain, 0.5).x.array, atol=1e-6)
     with pytest.warns(UserWarning, match="Péclet.*extra_form"):
         sx.Simulation(extra, dt=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:The cell Péclet")
+def test_lumping_keeps_the_other_extra_terms():
+    """Against a dense exponential, with terms that hide u and v in other operators."""
+    mesh = box("triangle", 3)
+    x = ufl.SpatialCoordinate(mesh)
+
+    def derivatives(u, v):
+        switched = ufl.conditional(x[1] < 0.5, u.dx(0), 2 * u.dx(1))
+        jumps = 0.1 * ufl.inner(ufl.jump(ufl.grad(u)), ufl.jump(ufl.grad(v)))
+        return (switched * v + x[0] * u * v.dx(0)) * ufl.dx + jumps * ufl.dS
+
+    def terms(u, v):  # The product rule turns the last two into u v.
+        return derivatives(u, v) + u * ((x[0] * v).dx(0) - x[0] * v.dx(0)) * ufl.dx
+
+    X = final(sx.Problem(mesh, extra_form=terms, initial=pulse), 0.2, "lumped")
+    u, v = ufl.TrialFunction(X.function_space), ufl.TestFunction(X.function_space)
+    K = fem.assemble_matrix(fem.form(derivatives(u, v))).to_dense()
+    mass = fem.assemble_vector(fem.form(v * ufl.dx)).array
+    expected = np.exp(-0.2) * scipy.linalg.expm(-0.2 * K / mass[:, None]) @ pulse(nodes(X))
+    np.testing.assert_allclose(X.x.array, expected, atol=1e-7)
 
 
 def test_second_derivatives_need_degree_2():
@@ -177,3 +206,34 @@ def test_second_derivatives_need_degree_2():
     )
     with pytest.raises(ValueError, match="Integrate by parts"):
         sx.Simulation(problem, dt=0.1)
+
+
+@pytest.mark.slow
+def test_a_split_mesh_gives_the_same():
+    finished("split_space.py", ranks=3)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_a_tilted_surface_gives_what_the_plane_gives(cell):
+    def solve(frame):
+        plane = jittered(box(cell, [4, 12]))
+        element = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(len(frame),)))
+        cells, x = plane.geometry.dofmaps[0].astype(np.int64), plane.geometry.x[:, :2] @ frame.T
+        problem = sx.Problem(
+            dolfinx.mesh.create_mesh(plane.comm, cells, element, x),
+            diffusivity=frame @ [[0.02, 0.005], [0.005, 0.01]] @ frame.T,
+            velocity=frame @ [1.2, 0.5],
+            boundary=sx.Neumann(0.01),
+            initial=lambda x: np.sin(4 * x[1]),
+        )
+        return final(problem, 0.4).x.array
+
+    tilted = np.array([[0.8, 0], [0, 1], [0.6, 0]])
+    np.testing.assert_allclose(solve(tilted), solve(np.eye(2)), atol=1e-6)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_curved_cells_keep_the_bounds(cell):
+    problem = sx.Problem(curved(cell, 8), diffusivity=1e-4, velocity=(1.2, 0.5), initial=pulse)
+    X = final(problem, 0.1).x.array
+    assert -1e-7 < X.min() < 0.5 < X.max() < 1 + 1e-7

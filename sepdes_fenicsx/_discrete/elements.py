@@ -40,6 +40,8 @@ class Elements:
         self._copies = Rows(ones, mesh.comm, self.owned)  # From owners to all who hold a node.
 
     def matrices(self, forms: Sequence[ufl.Form]) -> np.ndarray:
+        if not forms:
+            return np.zeros((*self.dofs.shape, len(self.corners)))
         matrix = assemble(forms, self.broken)
         return _entries(matrix, self.dofs, self.dofs + np.int64(matrix.offset))
 
@@ -49,13 +51,15 @@ class Elements:
         vector = fem.assemble_vector(_jit.form(ufl.dot(values, ufl.TestFunction(W)) * measure))
         return vector.array.reshape(-1, *values.ufl_shape)[W.dofmap.list[: len(self.dofs)]]
 
-    def gradients(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean gradient of each basis function, and the volumes of the cells."""
+    def volumes(self) -> np.ndarray:
+        return fem.assemble_vector(_jit.form(self.v * ufl.dx)).array[self.dofs].sum(axis=1)
+
+    def gradients(self) -> np.ndarray:
+        """The mean gradient of each basis function."""
         W = self._space((self.mesh.geometry.dim,))
         vector = fem.assemble_vector(_jit.form(ufl.div(ufl.TestFunction(W)) * ufl.dx))
         sums = vector.array.reshape(-1, self.mesh.geometry.dim)[W.dofmap.list[: len(self.dofs)]]
-        volumes = fem.assemble_vector(_jit.form(self.v * ufl.dx)).array[self.dofs].sum(axis=1)
-        return sums / volumes[:, None, None], volumes
+        return sums / self.volumes()[:, None, None]
 
     def assembled(self, matrices: np.ndarray) -> Rows:
         rows, columns = np.broadcast_arrays(self.nodes[:, :, None], self.ids[:, None])

@@ -1,11 +1,21 @@
-"""Sorts the terms of an `extra_form` by what they differentiate."""
+"""Sorts the terms of an `extra_form` by what they differentiate, and finds their coefficients."""
 
+from collections.abc import Callable
+
+import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_type
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.classes import Argument, Grad
 
 from .._equation import Equation, Expr
+from .._mesh import cellwise
+from .elements import Elements
+
+type Kind = tuple[bool, bool]
+"""Whether a term differentiates u, and whether v."""
+
+MASS, DIFFUSION, ADVECTION, ADJOINT = (False, False), (True, True), (True, False), (False, True)
 
 
 def order(equation: Equation) -> int:
@@ -20,23 +30,69 @@ def order(equation: Equation) -> int:
     return max((1 + isinstance(g.ufl_operands[0], Grad) for g in gradients), default=0)
 
 
-def terms(
-    equation: Equation, u: Expr, v: Expr, of_u: bool, of_v: bool, in_cells: bool = False
-) -> list[ufl.Form]:
-    """Those with a first derivative of u or none, and of v or none."""
-    differentiated = {u: of_u, v: of_v}
+def terms(equation: Equation, u: Expr, v: Expr, kind: Kind, on: str = "") -> list[ufl.Form]:
+    """Those of one kind, in all integrals or in one type of them."""
 
-    def kept(node: Expr) -> Expr:
-        symbol = node.ufl_operands[0] if isinstance(node, Grad) else node
-        if isinstance(symbol, Argument):
-            wanted = differentiated[symbol] == isinstance(node, Grad)
-            return node if wanted else ufl.zero(*node.ufl_shape)
-        if not extract_arguments(node):
-            return node
-        # UFL offers this method to its users, despite the underscore.
-        return node._ufl_expr_reconstruct_(*map(kept, node.ufl_operands))
+    def kept(node: Expr, symbol: Expr) -> Expr:
+        wanted = kind[symbol == v] == isinstance(node, Grad)
+        return node if wanted else ufl.zero(*node.ufl_shape)
 
-    forms = [map_integrands(kept, expand_derivatives(form)) for form in equation.extra(u, v)]
-    if in_cells:
-        forms = [ufl.Form(form.integrals_by_type("cell")) for form in forms]
+    forms = [
+        map_integrands(lambda integrand: _replaced(integrand, kept), expand_derivatives(form))
+        for form in equation.extra(u, v)
+    ]
+    forms = [ufl.Form(form.integrals_by_type(on)) if on else form for form in forms]
     return [form for form in forms if len(form.arguments()) == 2]
+
+
+def matrices(equation: Equation, cells: Elements, kind: Kind) -> np.ndarray:
+    return cells.matrices(terms(equation, cells.u, cells.v, kind, "cell"))
+
+
+def diffusivity(equation: Equation, cells: Elements) -> Expr | None:
+    """The equation's, plus the mean in each cell of that in the extra terms."""
+    mesh, D = cells.mesh, equation.diffusivity
+    if not terms(equation, cells.u, cells.v, DIFFUSION, "cell"):
+        return D
+    energies = cells.x.mT @ matrices(equation, cells, DIFFUSION) @ cells.x
+    more = cellwise(mesh, energies / cells.volumes()[:, None, None])
+    return more if D is None else more + D * ufl.Identity(mesh.geometry.dim)
+
+
+def velocities(equation: Equation, cells: Elements) -> tuple[Expr | None, Expr]:
+    """The equation's plus all in the extra terms, and the part of it in terms −u q·∇v."""
+    given, adjoint = equation.velocity, -_vector(equation, cells, ADJOINT)
+    more = _vector(equation, cells, ADVECTION) + adjoint
+    if isinstance(more, ufl.classes.Zero):
+        return given, adjoint
+    return more if given is None else given + more, adjoint
+
+
+def _vector(equation: Equation, cells: Elements, kind: Kind) -> Expr:
+    """The b of the terms (b·∇u) v, or of u (b·∇v)."""
+
+    def component(integrand: Expr, axis: np.ndarray) -> Expr:
+        unit, one = ufl.as_vector(axis.tolist()), ufl.as_ufl(1.0)
+        return _replaced(integrand, lambda node, _: unit if node.ufl_shape else one)
+
+    axes = np.eye(cells.mesh.geometry.dim)
+    total = ufl.zero(len(axes))
+    for form in terms(equation, cells.u, cells.v, kind, "cell"):
+        for integral in form.integrals():
+            b = ufl.as_vector([component(integral.integrand(), axis) for axis in axes])
+            if integral.subdomain_id() != "everywhere":
+                inside = cells.matrices([ufl.Form([integral])]).any(axis=(1, 2))
+                b = ufl.conditional(cellwise(cells.mesh, 1.0 * inside) > 0.5, b, 0 * b)
+            total += b
+    return total
+
+
+def _replaced(node: Expr, rule: Callable[[Expr, Expr], Expr]) -> Expr:
+    """With rule(node, u or v) in place of u, v and their gradients."""
+    symbol = node.ufl_operands[0] if isinstance(node, Grad) else node
+    if isinstance(symbol, Argument):
+        return rule(node, symbol)
+    if not extract_arguments(node):
+        return node
+    # UFL offers this method to its users, despite the underscore.
+    return node._ufl_expr_reconstruct_(*(_replaced(part, rule) for part in node.ufl_operands))

@@ -7,15 +7,15 @@ import ufl
 from dolfinx import fem
 
 from .. import forms
-from .._equation import Equation, Expr, argument
+from .._equation import Equation, argument
 from .._linalg import Rows
-from .._mesh import cellwise, evaluate, midpoint
+from .._mesh import evaluate, midpoint
 from .._parallel import largest
 from . import extra, inflow, upwind
 from .assembly import Assembled, Load, assemble, lumped
 from .elements import Elements
 
-_DERIVATIVES = [(True, True), (True, False), (False, True)]  # of u, and of v
+_DERIVATIVES = [extra.DIFFUSION, extra.ADVECTION, extra.ADJOINT]
 
 
 def discretize(equation: Equation, V: fem.FunctionSpace, kind: str) -> Assembled:
@@ -36,8 +36,8 @@ def discretize(equation: Equation, V: fem.FunctionSpace, kind: str) -> Assembled
     if kind == "fem":
         remainder += assemble(equation.robin(u, v) + equation.extra(u, v), V)
     else:  # Terms without derivatives are masses too.
-        masses = equation.robin(u, v) + extra.terms(equation, u, v, False, False)
-        others = [term for which in _DERIVATIVES for term in extra.terms(equation, u, v, *which)]
+        masses = equation.robin(u, v) + extra.terms(equation, u, v, extra.MASS)
+        others = [term for which in _DERIVATIVES for term in extra.terms(equation, u, v, which)]
         remainder += lumped(assemble(masses, V)) + assemble(others, V)
     stiffness = diffusion + remainder
     if not diffusion.is_symmetric:  # The skew part of a tensor acts as advection.
@@ -46,48 +46,23 @@ def discretize(equation: Equation, V: fem.FunctionSpace, kind: str) -> Assembled
 
 
 def _upwinding(equation: Equation, V: fem.FunctionSpace, galerkin: Rows) -> tuple[Rows, list[Load]]:
-    if equation.velocity is None and not extra.order(equation):
-        if equation.diffusivity is None or V.mesh.ufl_cell().is_simplex:
-            return 0 * galerkin, []
+    boxes = equation.diffusivity is not None and not V.mesh.ufl_cell().is_simplex
+    if equation.velocity is None and not boxes and not extra.order(equation):
+        return 0 * galerkin, []
     cells = Elements(V.mesh)
-    D, A, adjoint = _extra_matrices(equation, cells)
-    diffusivity, velocity = _coefficients(equation, cells, D, A)
-    galerkin += cells.assembled(D + A + adjoint)
+    D, A, adjoint = (extra.matrices(equation, cells, kind) for kind in _DERIVATIVES)
+    # An extra −u q·∇v is the conservative form, plus a Robin term with α = −q·n, to be lumped.
+    outflow = ufl.dot(extra.velocities(equation, cells)[1], ufl.FacetNormal(V.mesh))
+    outflow *= ufl.TrialFunction(V) * ufl.TestFunction(V)
+    border = assemble([] if isinstance(outflow, ufl.classes.Zero) else [outflow * ufl.ds], V)
+    galerkin += cells.assembled(D + A + adjoint) + border
     D += cells.matrices(equation.diffusion(cells.u, cells.v))
     A -= adjoint.mT
     if equation.velocity is not None:
         A += cells.matrices([forms.advection(equation.velocity, cells.u, cells.v)])
     upwinding = upwind.correction(cells, galerkin, D, A)
-    if velocity is None:
-        return upwinding, []
-    if diffusivity is None:  # Then there are no data, and ∇X·n = 0.
-        diffusivity = fem.Constant(V.mesh, 1.0)
-    matrix, loads = inflow.restored(cells, upwinding, A, velocity, diffusivity, equation.boundary)
-    return upwinding + matrix, loads
-
-
-def _extra_matrices(equation: Equation, cells: Elements) -> list[np.ndarray]:
-    """Those of the extra terms in ∇u and ∇v, in ∇u and v, and in u and ∇v."""
-    return [
-        cells.matrices(extra.terms(equation, cells.u, cells.v, *which, in_cells=True))
-        for which in _DERIVATIVES
-    ]
-
-
-def _coefficients(
-    equation: Equation, cells: Elements, D: np.ndarray, A: np.ndarray
-) -> tuple[Expr | None, Expr | None]:
-    """The diffusivity and the velocity, plus the means of those in the extra matrices D and A."""
-    mesh, x = cells.mesh, cells.x
-    diffusivity, velocity = equation.diffusivity, equation.velocity
-    if mesh.comm.allreduce(np.count_nonzero(D)):
-        more = cellwise(mesh, x.mT @ D @ x / cells.gradients()[1][:, None, None])
-        identity = ufl.Identity(mesh.geometry.dim)
-        diffusivity = more if diffusivity is None else more + diffusivity * identity
-    if mesh.comm.allreduce(np.count_nonzero(A)):
-        more = cellwise(mesh, (A @ x).sum(axis=1) / cells.gradients()[1][:, None])
-        velocity = more if velocity is None else more + velocity
-    return diffusivity, velocity
+    matrix, loads = inflow.restored(equation, cells, upwinding, A)
+    return upwinding + matrix + border - lumped(border), loads
 
 
 def _check_peclet(equation: Equation, V: fem.FunctionSpace, kind: str) -> None:
@@ -96,8 +71,8 @@ def _check_peclet(equation: Equation, V: fem.FunctionSpace, kind: str) -> None:
     diffusivity, velocity = equation.diffusivity, equation.velocity
     if extra.order(equation) == 1:
         cells = Elements(mesh)
-        D, A, adjoint = _extra_matrices(equation, cells)
-        diffusivity, velocity = _coefficients(equation, cells, D, A - adjoint.mT)
+        diffusivity = extra.diffusivity(equation, cells)
+        velocity, _ = extra.velocities(equation, cells)
         name = name if velocity is equation.velocity else "velocity in extra_form"
     if velocity is None:
         return

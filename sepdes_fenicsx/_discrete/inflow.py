@@ -15,11 +15,13 @@ import scipy.optimize
 import scipy.sparse
 import ufl
 from dolfinx import fem
+from ufl.algorithms.map_integrands import map_integrands
 
 from .. import _jit
-from .._equation import Expr, Part
+from .._equation import Equation, Part
 from .._linalg import Rows
 from .._mesh import facet_entities
+from . import extra
 from .assembly import Load, lumped
 from .elements import Elements
 
@@ -41,20 +43,25 @@ class _Corners:
 
 
 def restored(
-    cells: Elements, upwinding: Rows, A: np.ndarray, q: Expr, D: Expr, boundary: Sequence[Part]
+    equation: Equation, cells: Elements, upwinding: Rows, A: np.ndarray
 ) -> tuple[Rows, list[Load]]:
     """What to add to the stiffness and to the loads. `A` holds the cells' advection."""
     mesh, n = cells.mesh, ufl.FacetNormal(cells.mesh)
+    (q, adjoint), D = extra.velocities(equation, cells), extra.diffusivity(equation, cells)
+    if q is None:
+        return 0 * upwinding, []
     shares = cells.shares(upwinding)
     dropped = cells.totals(shares @ cells.x - shares.sum(axis=2, keepdims=True) * cells.x)
     throughflow = cells.totals(np.abs(A).sum(axis=2, keepdims=True))[..., 0]
-    conormal = n * D if not D.ufl_shape else ufl.dot(n, D)
+    conormal = n if D is None else ufl.dot(n, D) if D.ufl_shape else D * n
 
     found, places = [], []
-    for part, vertices in _sides(cells, boundary):
-        alpha = 0 if part.alpha is None else part.alpha
+    for part, side in _sides(cells, equation.boundary):
+        vertices = np.array(basix.topology(mesh.basix_cell())[-2][side])
+        alpha = (0 if part.alpha is None else part.alpha) - ufl.dot(adjoint, n)
         values = ufl.as_vector([-ufl.dot(q, n), alpha, *conormal])
         integrals = cells.integrals(values, part.ds(4))
+        integrals[..., 1] += _extra_alpha(equation, cells, side)
         cell = part.entities[::2, None]
         entering = integrals[cell, vertices, 0].sum(1) > 1e-9 * throughflow[cell, vertices].sum(1)
         at = cell[entering], vertices
@@ -106,8 +113,8 @@ def _load(cells: Elements, part: Part, dofs: np.ndarray, gains: np.ndarray) -> L
     return part, weight, ds
 
 
-def _sides(cells: Elements, boundary: Sequence[Part]) -> Iterator[tuple[Part, np.ndarray]]:
-    """The flux conditions, split by the side of its cell that a facet is, with its vertices."""
+def _sides(cells: Elements, boundary: Sequence[Part]) -> Iterator[tuple[Part, int]]:
+    """The flux conditions, split by the side of its cell that a facet is."""
     mesh, dim = cells.mesh, cells.mesh.topology.dim
     mesh.topology.create_connectivity(dim - 1, dim)
     rest = dolfinx.mesh.exterior_facet_indices(mesh.topology)
@@ -116,10 +123,19 @@ def _sides(cells: Elements, boundary: Sequence[Part]) -> Iterator[tuple[Part, np
     default = Part("boundary", rest, facet_entities(mesh, rest), False, None, None)
     for part in [*boundary, default]:
         entities = part.entities.reshape(-1, 2)
-        for side, vertices in enumerate(basix.topology(mesh.basix_cell())[dim - 1]):
+        for side in range(len(basix.topology(mesh.basix_cell())[dim - 1])):
             chosen = entities[entities[:, 1] == side].ravel()
             if not part.dirichlet and mesh.comm.allreduce(len(chosen)):
-                yield dataclasses.replace(part, entities=chosen), np.array(vertices)
+                yield dataclasses.replace(part, entities=chosen), side
+
+
+def _extra_alpha(equation: Equation, cells: Elements, side: int) -> np.ndarray:
+    """∫ αφ on one side of each cell, where an extra term α u v ds makes the condition Robin's."""
+    mesh = cells.mesh
+    normal = fem.Constant(mesh, basix.cell.facet_outward_normals(mesh.basix_cell())[side])
+    here = ufl.conditional(ufl.dot(ufl.classes.ReferenceNormal(mesh), normal) > 0.9, 1, 0)
+    forms = extra.terms(equation, cells.u, cells.v, extra.MASS, "exterior_facet")
+    return cells.matrices([map_integrands(lambda f: here * f, form) for form in forms]).sum(axis=2)
 
 
 def _weights(corners: _Corners) -> tuple[np.ndarray, np.ndarray]:
@@ -136,10 +152,13 @@ def _weights(corners: _Corners) -> tuple[np.ndarray, np.ndarray]:
         share = 1 - max(corners.alpha[rows].sum(), 0) / inflow
         c = share * corners.dropped[rows[0]]
         c *= min(1, inflow / (_GRAZING * corners.throughflow[rows[0]]))
+        outwards = directions[rows, 0].sum(axis=0)
+        if c @ outwards < 0:  # Only a great diffusion along a curved boundary could give that.
+            c -= (c @ outwards) / (outwards @ outwards) * outwards
         if share > 0 and (size := np.linalg.norm(c)) > 0:
             basis = directions[rows].reshape(-1, len(c))
             # The penalty picks one of many combinations, whatever the order of the facets.
-            matrix = np.vstack([basis.T, 1e-4 * np.eye(len(basis))])
+            matrix = np.vstack([basis.T, 1e-3 * np.eye(len(basis))])
             best = scipy.optimize.nnls(matrix, np.pad(c / size, (0, len(basis))), maxiter=1000)[0]
             weights[rows] = size * best.reshape(len(rows), -1) / lengths[rows]
     return weights[:, 0], weights[:, 1:]

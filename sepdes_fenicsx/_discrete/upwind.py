@@ -70,7 +70,7 @@ def _excess_of_diffusion(cells: Elements, D: np.ndarray) -> np.ndarray:
             slopes[i, :, i] -= step
     reference = np.einsum("pai,pbj->abij", slopes, slopes) / count
     at_vertices = np.tensordot(corners.T @ D @ corners, reference)
-    linear = cells.x @ cells.gradients()[0].mT
+    linear = cells.x @ cells.gradients().mT
     rest = np.eye(count) - linear
     excess = D - linear.mT @ D @ linear - rest.mT @ at_vertices @ rest
     return (excess + excess.mT) / 2
