@@ -39,6 +39,13 @@ def test_uniform_flow_is_exact_on_warped_cells(cells):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
+def test_uniform_flow_on_curved_cells_in_3d(cell):
+    q = flux(sx.darcy(curved(cell, 2), 3.0, {left: 7.0, right: 2.0}, viscosity=1.5))
+    np.testing.assert_allclose(q / 5 - [1, 0, 0], 0, atol=3e-3)
+
+
+@pytest.mark.slow
 def test_other_flows_converge_on_warped_hexahedra():
     errors = []
     for n in (2, 4, 8):

@@ -16,8 +16,9 @@ from petsc4py import PETSc
 from .. import _jit
 from .._errors import ToleranceError, positive
 from .._mesh import Domain, Where, as_domain, cellwise, evaluate, midpoint
-from .._parallel import largest, together
+from .._parallel import together
 from .data import boundary_coefficient, elliptic
+from .flux_degree import flux_degree
 from .symbols import Data, Expr
 
 PREFIX = "sepdes_darcy_"
@@ -63,7 +64,7 @@ def darcy(
         raise ValueError("Boundaries in pressure overlap. Give each facet one pressure.")
     _check_components(domain, open_facets)
 
-    dim, degree = mesh.topology.dim, _degree(mesh)
+    dim, degree = mesh.topology.dim, flux_degree(mesh)
     if dim == 1:
         fluxes = basix.ufl.element("Lagrange", mesh.basix_cell(), 1, shape=(1,))
     else:
@@ -74,8 +75,8 @@ def darcy(
     order = np.argsort(open_facets)
     labels = np.repeat(np.arange(len(parts), dtype=np.int32), [len(part) for part in parts])
     tags = dolfinx.mesh.meshtags(mesh, dim - 1, open_facets[order], labels[order])
-    dx = ufl.dx(mesh, degree=_DEGREE + degree - 1)
-    ds = ufl.ds(mesh, subdomain_data=tags, degree=_DEGREE + degree - 1)
+    dx = ufl.dx(mesh, degree=max(_DEGREE, 2 * degree + 1))
+    ds = ufl.ds(mesh, subdomain_data=tags, degree=max(_DEGREE, 2 * degree + 1))
     n = ufl.FacetNormal(mesh)
 
     # The viscosity only divides the flux, so it stays out of the system.
@@ -99,16 +100,6 @@ def darcy(
     means = evaluate(solution.sub(1).collapse(), mesh, midpoint(mesh))[:, 0]
     velocity.pressure = cellwise(mesh, means + level.value, "pressure")
     return velocity
-
-
-def _degree(mesh: dolfinx.mesh.Mesh) -> int:
-    """That of the fluxes. On warped hexahedra and curved cells, degree 1 has no uniform flow."""
-    dim, curved = mesh.topology.dim, mesh.ufl_domain().ufl_coordinate_element().degree > 1
-    if not 1 < dim == mesh.geometry.dim or not (curved or mesh.ufl_cell().num_vertices == 8):
-        return 1
-    J = evaluate(ufl.Jacobian(mesh), mesh, basix.make_quadrature(mesh.basix_cell(), 4)[0])
-    warp = np.linalg.inv(J.mean(axis=1, keepdims=True)) @ J - np.eye(dim)
-    return 1 if largest(mesh.comm, np.abs(warp)) < 1e-5 else 2
 
 
 def _mean(values: list[Expr], ds: ufl.Measure, mesh: dolfinx.mesh.Mesh) -> float:
