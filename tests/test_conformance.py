@@ -1,10 +1,13 @@
 """The kit passes every built-in and other correct plugins, and rejects faulty ones."""
 
 import dataclasses
+import itertools
 import re
 
 import numpy as np
 import pytest
+import scipy.sparse
+import ufl
 
 import sepdes_fenicsx as sx
 from sepdes_fenicsx import _registry
@@ -77,6 +80,56 @@ def bdf2_maruyama(s, dt, t, u, dW):
     return s.resolvent(2 * dt / 3)((4 * u - old["u"] + 4 * F - 2 * old["F"] + 3 * G - old["G"]) / 3)
 
 
+def root_tamed(s, dt, t, u, dW):
+    """Its order on the moving boundary data shows only below dt = 1e-3."""
+    F = s.drift(t, u)
+    return s.exponential(dt)(u + s.noise(t, u, dW), dt / (1 + dt**0.5 * s.norm(F)) * F)
+
+
+def pointwise(term, time=lambda t, dt: t, **record):
+    """The integrator E(u + term), for a term that is made from dt."""
+
+    def bind(self, system, dt):
+        propagate, change = system.exponential(dt), system.pointwise(term(dt))
+        return lambda t, u, dW: propagate(u + change(time(t, dt), u, dW))
+
+    return type(term.__name__, (sx.Integrator,), {"bind": bind, **record})()
+
+
+def milstein(dt):
+    return lambda f, b, b_db, c, dW: dt * f + b * dW + b_db * (dW**2 - dt * c) / 2
+
+
+def tamed_at_each_point(dt):
+    return lambda f, b, dW: dt * f / (1 + dt**0.5 * abs(f)) + b * dW
+
+
+def balanced(dt):
+    return lambda f, b, dW: (dt * f + b * dW) / (1 + dt * abs(f) + abs(b * dW))
+
+
+def sine_tamed(dt):
+    return lambda f, b, dW: ufl.sin(dt * f) + ufl.sin(b * dW)
+
+
+FIRST_ORDER = {"order": 1.0, "additive_order": 1.0, "needs": ("commuting-noise",)}
+
+
+@pytest.mark.parametrize(
+    "plugin",
+    [
+        scheme(root_tamed),
+        pointwise(tamed_at_each_point),
+        pointwise(balanced),
+        pointwise(sine_tamed),
+        pointwise(milstein, lambda t, dt: t + dt, **FIRST_ORDER),
+    ],
+    ids=str,
+)
+def test_correct_schemes_with_late_orders_or_other_times_pass(plugin):
+    assert "passed all" in check_integrator(plugin)
+
+
 @pytest.mark.parametrize("formula", [explicit_euler, strang, etd2rk, bdf2_maruyama])
 def test_other_correct_schemes_pass(formula):
     assert "passed all" in check_integrator(scheme(formula, additive_order=1.0))
@@ -135,8 +188,33 @@ class MemoryInAClosure(sx.Integrator):
         return step
 
 
-class OverstatedSplitting(type(sx.integrator("positive-splitting"))):
-    order = 1.0  # True only where b is linear.
+def splitting(dt):
+    """Of order 1 only where b is linear."""
+    return lambda u, f, b, c, dW: (u + dt * f) * ufl.exp(b / u * (dW - b / u * dt * c / 2)) - u
+
+
+def b_at_time_zero(s, dt, t, u, dW):
+    return s.exponential(dt)(u + dt * s.drift(t, u) + s.noise(0.0, u, dW))
+
+
+def milstein_by_own_derivative(dt):
+    return lambda f, b, db, c, dW: dt * f + b * dW + b * db * (dW**2 - dt * c) / 2
+
+
+def db_for_b(dt):
+    return lambda u, f, b, db, dW: dt * f + ufl.conditional(ufl.eq(db, 0), b, db * u) * dW
+
+
+class CountsItsSteps(sx.Integrator):
+    def bind(self, system, dt):
+        times = itertools.count(0.0, dt)
+        return lambda t, u, dW: euler(system, dt, next(times), u, dW)
+
+
+class KeepsItsStepOnSelf(sx.Integrator):
+    def bind(self, system, dt):
+        self.dt = dt
+        return lambda t, u, dW: euler(system, self.dt, t, u, dW)
 
 
 @pytest.mark.parametrize(
@@ -147,7 +225,12 @@ class OverstatedSplitting(type(sx.integrator("positive-splitting"))):
         (NoItoCorrection(), "mean, geometric"),
         (scheme(euler, order=0.75), "strong order, geometric"),
         (scheme(euler, additive_order=1.5), "strong order, additive"),
-        (OverstatedSplitting(), "strong order, nonlinear"),
+        (pointwise(splitting, order=1.0, needs=("vanishing-noise",)), "strong order, nonlinear"),
+        (scheme(b_at_time_zero), "limit, terms that change in time"),
+        (pointwise(milstein_by_own_derivative, **FIRST_ORDER), "strong order, shared"),
+        (pointwise(db_for_b), "limit, nonlinear"),
+        (CountsItsSteps(), "memory"),
+        (KeepsItsStepOnSelf(), "separate binds"),
         (DropsBoundaryData(), "steady boundary data"),
         (scheme(couples_paths), "independent paths"),
         (scheme(changes_u), "inputs unchanged"),
@@ -197,6 +280,23 @@ class OnlyIn(Altered):
         return super().bind(space)
 
 
+class Waves(sx.Noise):
+    """A correct model, but for where it keeps its modes."""
+
+    def __init__(self, key):
+        self.key, self.modes = key, {}
+
+    def bind(self, space):
+        key, x = self.key(space), space.points[0]
+        if key is None or key not in self.modes:
+            self.modes[key] = np.column_stack([np.cos(3 * x), np.sin(3 * x)])
+        return sx.Sampler(
+            lambda brownian: self.modes[key] @ brownian.increments(2),
+            lambda: np.ones(len(x)),
+            lambda x, y: np.cos(3 * (x[0] - y[0])),
+        )
+
+
 def own_generator(good):
     rng = np.random.default_rng(3)
     return lambda b: rng.permutation(good.sample(b), axis=1)
@@ -211,6 +311,8 @@ def own_generator(good):
         (Altered(covariance=lambda s: lambda x, y: 2 * s.covariance(x, y)), "covariance"),
         (Altered(sample=lambda s: lambda b: s.sample(b) + 0.2 * b.dt), "mean"),
         (Altered(sample=own_generator), "reproducibility"),
+        (Waves(lambda space: None), "separate binds"),
+        (Waves(lambda space: space.points.shape), "covariance on a second mesh"),
         (ClaimsAnyMesh(), "mesh independence"),
         (OnlyIn(4), "sampling"),
         (sx.noise("modes", functions=[0.0]), "sampling"),
@@ -260,6 +362,57 @@ class OverwritesItsInput(sx.Backend):
         return lambda *vectors: np.positive(propagate(*vectors), out=vectors[0])
 
 
+class Rebuilds(sx.Backend):
+    """It works on the A that `generator` makes of the dense M and K."""
+
+    def __init__(self, generator, tol=1e-8):
+        super().__init__(tol)
+        self.generator = generator
+
+    def bind(self, operator, dt):
+        M, K = operator.mass.csr.toarray(), operator.stiffness.csr.toarray()
+        wrong = sx.Matrix(scipy.sparse.csr_array(-M @ self.generator(M, K)))
+        return sx.backend("dense").bind(sx.Operator(operator.mass, wrong), dt)
+
+
+def mass_on_the_wrong_side(M, K):
+    lumped = np.count_nonzero(M) == len(M)
+    return -K / M.diagonal() if lumped else -np.linalg.solve(M, K)
+
+
+def tridiagonal(M, K):
+    return -np.linalg.solve(M, np.triu(np.tril(K, 1), -1))
+
+
+class Caches(sx.Backend):
+    def __init__(self, key, tol=1e-8):
+        super().__init__(tol)
+        self.key, self._known = key, {}
+
+    def bind(self, operator, dt):
+        if (key := self.key(operator, dt)) not in self._known:
+            self._known[key] = sx.backend("dense").bind(operator, dt)
+        return self._known[key]
+
+
+class KeepsItsPropagatorOnSelf(sx.Backend):
+    def bind(self, operator, dt):
+        self._propagate = sx.backend("dense").bind(operator, dt)
+        return lambda *vectors: self._propagate(*vectors)
+
+
+class KeepsItsFirstWidth(sx.Backend):
+    def bind(self, operator, dt):
+        propagate, first = sx.backend("dense").bind(operator, dt), {}
+        return lambda *v: propagate(*v)[:, : first.setdefault("width", v[0].shape[1])]
+
+
+class StopsAtAZeroVector(sx.Backend):
+    def bind(self, operator, dt):
+        propagate = sx.backend("dense").bind(operator, dt)
+        return lambda *vectors: propagate(*vectors) * vectors[0].any(axis=0)
+
+
 class ClaimsMatrixFree(type(sx.backend("dense"))):
     matrix_free = True
 
@@ -271,12 +424,24 @@ class ClaimsMatrixFree(type(sx.backend("dense"))):
         (RefusesAbove(0), "mild"),
         (AssumesSymmetry(), "non-normal"),
         (OverwritesItsInput(), "inputs unchanged"),
+        (Rebuilds(mass_on_the_wrong_side), "graded with lumped mass"),
+        (Rebuilds(tridiagonal), "circulating"),
+        (Caches(lambda operator, dt: operator), "one operator at several steps"),
+        (Caches(lambda operator, dt: (operator, round(dt, 8))), "one operator at several steps"),
+        (Caches(lambda operator, dt: (operator.size, dt)), "several operators at one step"),
+        (KeepsItsPropagatorOnSelf(), "one operator at several steps"),
+        (KeepsItsFirstWidth(), "reuse"),
+        (StopsAtAZeroVector(), "vectors that are zero"),
         (ClaimsMatrixFree(), "differing by path"),
     ],
-    ids=str,
+    ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )
 def test_faulty_backend_fails(plugin, check):
     rejection(check_backend, plugin, check)
+
+
+def test_backend_may_keep_its_propagators():
+    assert "passed all" in check_backend(Caches(lambda operator, dt: (operator, dt)))
 
 
 def test_backend_may_refuse_an_extreme_case():

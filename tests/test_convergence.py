@@ -299,3 +299,34 @@ if __name__ == "__main__":
     results = [figures(MPI.COMM_WORLD), figures(MPI.COMM_SELF)]
     if MPI.COMM_WORLD.rank == 1:
         print(json.dumps(results))
+
+
+def rippled(cells):
+    """A slow decay, under noise in a mode that decays at a rate of about 1000."""
+    return sx.Problem(
+        mesh.create_interval(MPI.COMM_SELF, cells, [0, 1]),
+        diffusivity=1.1,
+        drift=lambda u: -0.7 * u,
+        noise=sx.noise("modes", functions=[lambda x: 30 * np.cos(9 * np.pi * x[0])]),
+        initial=0.05,
+    )
+
+
+def test_a_reference_that_damps_the_noise_is_reported():
+    with pytest.warns(UserWarning, match="does not resolve.*smaller reference_dt"):
+        study = sx.convergence(rippled(36), 1.0, [1 / 4, 1 / 8], 1 / 64, paths=8, seed=1)
+    # The order looks right, though all steps lack a ripple of norm 0.47.
+    assert study.orders["setdm1"] == pytest.approx(1, abs=0.2)
+    assert study.errors["setdm1"].max() < 0.01
+    with pytest.warns(UserWarning, match="does not resolve.*smaller dt"):
+        sx.mesh_convergence(map(rippled, (18, 36, 72)), 1.0, 1 / 8, paths=8, seed=1)
+
+
+def test_errors_that_do_not_fall_are_reported():
+    with pytest.warns(UserWarning, match="do not fall.*smaller steps"):
+        sx.convergence(rippled(36), 0.1, [0.02, 0.01], 1e-4, paths=8, seed=1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_resolved_reference_is_not_reported():
+    sx.convergence(rippled(36), 0.004, [2e-4, 1e-4], 1e-5, paths=8, seed=1)

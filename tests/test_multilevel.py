@@ -103,7 +103,8 @@ def test_twins_share_their_draws_and_levels_do_not():
     levels = estimate(problem, rmse=0.5).levels
     repeats = collections.Counter(draws.values())
     assert repeats[1] == levels[0].paths
-    assert repeats[2] == sum(level.paths for level in levels[1:])
+    # Some of the finest pairs run once more, with their last step divided.
+    assert repeats.total() - repeats[1] == sum(level.paths for level in levels[1:])
 
 
 def test_one_seed_gives_one_result_on_any_layout(problems):
@@ -119,6 +120,127 @@ def test_failed_bias_test_is_reported(problems):
     assert result.bias == pytest.approx(abs(result.mean - exact_mean(4)), rel=0.5)
     assert "bias test failed" in str(result)
     assert f" {result.levels[1].paths} " in str(result).splitlines()[3]
+
+
+def heat(mode, cells, **keywords):
+    """dX = Xₓₓ dt + √2 cos(mode πx) dB, and the mean of ∫X² at rest for linear elements."""
+    noise = sx.noise("modes", functions=[lambda x: np.sqrt(2) * np.cos(mode * np.pi * x[0])])
+    mesh, cosine = create_interval(MPI.COMM_WORLD, cells, [0, 1]), np.cos(mode * np.pi / cells)
+    rate = 6 * cells**2 * (1 - cosine) / (2 + cosine)
+    return sx.Problem(mesh, diffusivity=1.0, noise=noise, **keywords), (2 + cosine) / 3 / (2 * rate)
+
+
+def energy(u):
+    return u * u * ufl.dx
+
+
+@pytest.mark.parametrize(
+    ("dt", "unit", "offset"), [(0.25, 1, 0), (1.0, 1e-30, 0), (1.0, 1e9, 1e15)]
+)
+def test_noise_that_coarse_steps_damp_is_found(dt, unit, offset):
+    problem, exact = heat(3, 24)
+    result = estimate(
+        problem,
+        T=1.0,
+        dt=dt,
+        observable=lambda u: (unit * u * u + offset) * ufl.dx,
+        rmse=1e-3 * unit,
+        max_levels=14,
+    )
+    assert result.converged
+    assert abs((result.mean - offset) / unit - exact) < 3e-3
+
+
+@pytest.mark.slow
+def test_damped_noise_to_a_few_per_cent():
+    options = {"T": 1.0, "dt": 0.25, "observable": energy, "rmse": 2e-4, "max_levels": 14}
+    result = estimate(heat(3, 48)[0], **options)
+    assert result.converged
+    assert abs(result.mean - 1 / (18 * np.pi**2)) < 3 * 2e-4
+
+
+@pytest.mark.parametrize(
+    ("mode", "keywords"),
+    [(3, {}), (20, {}), (20, {"initial": 0.003, "drift": lambda u: -0.7 * u})],
+    ids=["growing", "vanishing", "behind corrections that fall"],
+)
+def test_steps_that_all_damp_the_noise_do_not_converge(mode, keywords):
+    problem, exact = heat(mode, 48, **keywords)
+    with pytest.warns(UserWarning, match="bias test fails with all 4 levels"):
+        result = estimate(problem, T=1.0, dt=0.25, observable=energy, rmse=exact / 5, max_levels=4)
+    assert not result.converged
+    assert result.bias > exact / 2
+
+
+def test_noise_that_a_stiff_reaction_damps_does_not_converge():
+    mesh, noise = create_interval(MPI.COMM_WORLD, 1, [0, L]), sx.noise("modes", functions=[SIGMA])
+    problem, exact = sx.Problem(mesh, drift=lambda u: -3e3 * u, noise=noise), L * SIGMA**2 / 6e3
+    options = {"T": 1.0, "dt": 1.0, "observable": energy, "rmse": exact / 5, "max_levels": 2}
+    with pytest.warns(UserWarning, match="bias test fails"):
+        result = sx.multilevel(problem, integrator="rosenbrock", seed=1, **options)
+    assert result.bias == pytest.approx(exact, rel=0.75)  # Three standard errors of 32 squares.
+
+
+def pulse(t):
+    return ufl.conditional(abs(t - 0.3) < 0.04, 3.0, 0.0)
+
+
+@pytest.mark.parametrize(
+    ("source", "integral"),
+    [
+        (pulse, 3 * (np.exp(0.034) - np.exp(0.026)) / 0.1),
+        (lambda t: ufl.cos(16 * np.pi * t), 0.1 * np.expm1(0.1) / (0.01 + (16 * np.pi) ** 2)),
+        (lambda t: ufl.conditional(t < 0.38, 2.0, 0.0), 2 * np.expm1(0.038) / 0.1),
+    ],
+    ids=["pulse", "wave", "switch"],
+)
+def test_a_source_between_the_coarse_steps_is_found(source, integral):
+    """`integral` is that of source · exp(t / 10) from 0 to 1."""
+    problem = sx.Problem(
+        create_interval(MPI.COMM_WORLD, 2, [0, L]),
+        drift=lambda u, t: source(t) - 0.1 * u,
+        noise=sx.noise("modes", functions=[0.02]),
+        initial=0.4,
+    )
+    result = estimate(problem, T=1.0, dt=0.5, observable=lambda u: u * ufl.dx, rmse=0.05)
+    assert abs(result.mean - L * (0.4 + integral) * np.exp(-0.1)) < 3 * 0.05
+
+
+def test_a_burst_of_noise_between_the_coarse_steps_is_found():
+    mesh, noise = create_interval(MPI.COMM_WORLD, 1, [0, L]), sx.noise("modes", functions=[SIGMA])
+    problem = sx.Problem(mesh, noise=noise, noise_coefficient=pulse)
+    result = estimate(problem, T=1.0, dt=0.5, observable=energy, rmse=0.1)
+    assert abs(result.mean - L * (3 * SIGMA) ** 2 * 0.08) < 3 * 0.1
+
+
+def test_noise_that_vanishes_at_the_coarse_nodes_is_found():
+    def problem(level):
+        noise = sx.noise("modes", functions=[lambda x: np.sin(8 * np.pi * x[0] / L)])
+        return sx.Problem(create_interval(MPI.COMM_WORLD, 2 << level, [0, L]), noise=noise)
+
+    result = estimate(problem, T=1.0, dt=1.0, observable=energy, rmse=0.15)
+    assert abs(result.mean - L / 2) < 3 * 0.15
+
+
+def test_an_event_that_the_first_paths_miss():
+    mesh, noise = create_interval(MPI.COMM_WORLD, 1, [0, 1]), sx.noise("modes", functions=[SIGMA])
+
+    def beyond(sigmas):
+        def observable(u):
+            return ufl.conditional(u > sigmas * SIGMA, 1.0, 0.0) * ufl.dx
+
+        problem = sx.Problem(mesh, noise=noise)
+        return estimate(problem, T=1.0, dt=1.0, observable=observable, rmse=3e-4)
+
+    assert abs(beyond(3.0).mean - 1.35e-3) < 3 * 3e-4
+    with pytest.warns(UserWarning, match="is 0 on all .* paths"):
+        assert not beyond(7.0).converged
+
+
+def test_a_request_below_rounding_is_reported(problems):
+    with pytest.warns(UserWarning, match="lost in rounding"):
+        result = estimate(problems[1], observable=lambda u: (u + 1e18) * ufl.dx)
+    assert not result.converged
 
 
 def test_noise_that_depends_on_the_mesh_refines_only_the_step():

@@ -13,10 +13,12 @@ from .._errors import integer, positive
 from .._paths import COUNTER_LIMIT, Settings, choose_seed
 from .._run import bar, check_ranks
 from .multilevel_levels import Hierarchy, Level
-from .multilevel_result import MultilevelResult
+from .multilevel_result import LevelSummary, MultilevelResult
 
 BIAS_SHARE = 0.25  # Of the mean square error. The rest is the variance.
 GROWTH = 8  # The most that a level grows by before its variance is estimated again.
+SEARCH_PATHS = 16384  # Of level 0, to find an event that the first paths all miss.
+SEARCH_COST = 256  # Of a path, against level 2, to find what the first levels all miss.
 
 
 def multilevel(
@@ -52,6 +54,7 @@ def multilevel(
     numerics = Settings(**settings)
     hierarchy = Hierarchy(problem, T, observable, dt, refinement, max_levels, numerics)
     first, limit = hierarchy.first, math.sqrt(BIAS_SHARE) * rmse
+    random = first.scheme.model.equations.random
 
     with numerics.team(first.scheme) as team, bar(team, 0, progress, "update") as shown:
         seed = choose_seed(seed, team, first.scheme.model)
@@ -59,12 +62,17 @@ def multilevel(
         check_ranks(team, first.scheme, first.steps, first.observables, **asked)
         levels = [hierarchy.level(index, seed) for index in range(min(3, hierarchy.size))]
         while True:
-            wanted = _path_counts(levels, rmse)
+            wanted = _path_counts(levels, rmse, random)
             if wanted == [level.paths for level in levels]:
-                bias, doubt = _bias(levels, refinement)
-                if bias <= limit:
+                summaries = [level.summary() for level in levels]
+                bias, doubt = _bias(summaries, refinement)
+                if _growing(summaries, limit, first.scheme.backend.tol):
+                    bias = math.inf
+                elif bias <= limit and (hidden := levels[-1].hidden_bias(limit)) > limit:
+                    bias, doubt = hidden, 0.0
+                if bias <= limit and not _blind(summaries, limit, random, first.timed):
                     break
-                if bias - 3 * doubt < limit < 6 * doubt:
+                if bias - 3 * doubt < limit < min(bias, 6 * doubt):
                     # Chance may have failed the test, and more paths cost less than a level.
                     wanted[-2:] = [2 * count for count in wanted[-2:]]
                 elif len(levels) < hierarchy.size:
@@ -76,28 +84,74 @@ def multilevel(
             for count, level in zip(wanted, levels, strict=True):
                 level.sample(count, shown.update)
 
-    result = MultilevelResult(
-        levels=[level.summary() for level in levels],
-        bias=bias,
-        converged=bias <= limit,
-        seed=seed,
-        seconds=time.perf_counter() - started,
-    )
-    if not result.converged and team.is_root:
-        warnings.warn(
-            f"The bias test fails with all {len(levels)} levels: the bias is about {bias:.2g}, and "
-            f"rmse = {rmse:g} allows {limit:.2g}. Raise max_levels (and give finer meshes, if the "
-            "levels are a list), start from a smaller dt, or ask for a larger rmse.",
-            stacklevel=2,
+    failure = _failure(summaries, bias, rmse, random)
+    if failure and team.is_root:
+        warnings.warn(failure, stacklevel=2)
+    return MultilevelResult(summaries, bias, not failure, seed, time.perf_counter() - started)
+
+
+def _failure(levels: list[LevelSummary], bias: float, rmse: float, random: bool) -> str | None:
+    """Why the estimate cannot be trusted, if so."""
+    if bias > (limit := math.sqrt(BIAS_SHARE) * rmse):
+        cause = f"the bias is about {bias:.2g}, and rmse = {rmse:g} allows {limit:.2g}"
+        return (
+            f"The bias test fails with all {len(levels)} levels: "
+            f"{cause if bias < math.inf else 'the corrections still grow'}. Raise max_levels (and "
+            "give finer meshes, if the levels are a list), start from a smaller dt, or ask for a "
+            "larger rmse."
         )
-    return result
+    if rmse < (spacing := math.ulp(levels[0].mean)):
+        return (
+            f"rmse = {rmse:g} is lost in rounding: numbers near {levels[0].mean:.3g} are "
+            f"{spacing:.2g} apart. Take the offset out of the observable, or ask for a larger rmse."
+        )
+    if random and _constant(levels):
+        return (
+            f"observable is {levels[0].mean:g} on all {sum(one.paths for one in levels)} paths, so "
+            "its error is unknown. If it counts a rare event, use a large ensemble. Otherwise, "
+            "check that the noise reaches it."
+        )
+    return None
 
 
-def _path_counts(levels: list[Level], rmse: float) -> list[int]:
+def _constant(levels: list[LevelSummary]) -> bool:
+    return not any([*(one.variance for one in levels), *(one.mean for one in levels[1:])])
+
+
+def _negligible(levels: list[LevelSummary], limit: float) -> float:
+    """The size of a correction that is as good as none."""
+    return 1e-6 * limit + 1e-13 * math.hypot(levels[0].mean, math.sqrt(levels[0].variance))
+
+
+def _growing(levels: list[LevelSummary], limit: float, tol: float) -> bool:
+    """Whether the last correction is clearly larger than the one before."""
+    if len(levels) < 3:
+        return False
+    doubt = 3 * math.sqrt(sum(one.variance / one.paths for one in levels[-2:]))
+    # The backend's error grows with the steps, and is all that there is where a scheme is exact.
+    doubt += min(100 * tol * abs(levels[0].mean), limit / 10)
+    return abs(levels[-1].mean) > abs(levels[-2].mean) + doubt + _negligible(levels, limit)
+
+
+def _blind(levels: list[LevelSummary], limit: float, random: bool, timed: bool) -> bool:
+    """Whether the levels may agree just because all miss a pulse in time, or all miss the noise."""
+    last, small = levels[-1], _negligible(levels, limit)
+    suspect = timed or (random and math.sqrt(last.plain_variance) <= small)
+    affordable = last.cost**2 <= SEARCH_COST * levels[:3][-1].cost * levels[-2].cost
+    return suspect and affordable and math.hypot(last.mean, math.sqrt(last.variance)) <= small
+
+
+def _path_counts(levels: list[Level], rmse: float, random: bool) -> list[int]:
     """The next counts on the way to N ∝ √(V/C), which reaches the variance at the least cost."""
     if not all(level.paths for level in levels):
         return [level.paths or max(32, 256 >> index) for index, level in enumerate(levels)]
-    variances = np.array([level.summary().variance for level in levels])
+    summaries = [level.summary() for level in levels]
+    if random and _constant(summaries) and levels[0].paths < SEARCH_PATHS:
+        return [GROWTH * levels[0].paths, *(level.paths for level in levels[1:])]
+    variances = np.array([one.variance for one in summaries])
+    # Pairs that all agree to the last bit have yet to meet the event that parts them.
+    for i in range(1, len(levels)):
+        variances[i] = variances[i] or variances[i - 1] * levels[i].dt / levels[i - 1].dt
     # A few paths can miss most of a variance. By the strong order, it seldom falls faster than so.
     for i in range(2, len(levels)):
         variances[i] = max(variances[i], variances[i - 1] * (levels[i].dt / levels[i - 1].dt) ** 4)
@@ -117,16 +171,15 @@ def _path_counts(levels: list[Level], rmse: float) -> list[int]:
     ]
 
 
-def _bias(levels: list[Level], refinement: int) -> tuple[float, float]:
+def _bias(levels: list[LevelSummary], refinement: int) -> tuple[float, float]:
     """The sum of the corrections beyond the finest level, and its sampling error.
 
     The corrections are taken to fall geometrically, at the rate fitted to the last ones that stand
     out from their sampling error. A weak order above 1 is not believed, as it seldom lasts. The
     worse of the last two corrections counts: one alone is small where opposite errors cross.
     """
-    summaries = [level.summary() for level in levels[1:]]
-    means = np.abs([one.mean for one in summaries])
-    errors = np.sqrt([one.variance / one.paths for one in summaries])
+    means = np.abs([one.mean for one in levels[1:]])
+    errors = np.sqrt([one.variance / one.paths for one in levels[1:]])
     clear = np.flatnonzero(means > 3 * errors)[-4:]
     order = 1.0
     if len(clear) > 1:

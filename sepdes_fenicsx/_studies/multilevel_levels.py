@@ -1,21 +1,27 @@
 """The levels of multilevel Monte Carlo: fine and coarse paths on one Brownian path."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import ufl
 
 from .._discrete import Observables
 from .._equation import Function, Problem
 from .._errors import BlowUpError, multiple
-from .._paths import Ladder, Paths, Scheme, Settings
+from .._linalg import Block
+from .._paths import Batch, Ladder, Paths, Scheme, Settings, Team
 from .._run import Moments, Statistics, Summary
 from .arguments import check_shareable
+from .last_step import SHOWN, LastStep
 from .multilevel_result import LevelSummary
 
 MOMENTS = Statistics(Moments())
+MOST_TRIALS = 8192  # Paths on which to divide the last step.
+SCOUT_STEPS = 1024  # Of the path that looks between a level's steps.
 
 
 @dataclass(frozen=True)
@@ -30,8 +36,28 @@ class Resolution:
     def unknowns(self) -> int:
         return self.scheme.model.unknowns.total
 
+    @property
+    def timed(self) -> bool:
+        """Whether f, b or the boundary data change in time."""
+        model = self.scheme.model
+        terms = [t for e in model.equations.species for t in (e.drift, e.noise_coefficient)]
+        symbols = [s for t in terms for s in ufl.corealg.traversal.traverse_unique_terminals(t)]
+        return model.linear.timed or any(s is model.equations.time for s in symbols)
+
+    def value(self, u: Block) -> np.ndarray:
+        return self.observables(self.steps * self.scheme.dt, u)[0]
+
+    def without_noise(self, seed: int, steps: int) -> float:
+        """The observable on one path with dW = 0, in that many steps."""
+        dt = self.scheme.dt * self.steps / steps
+        path = Batch(replace(self.scheme, dt=dt, noise_dt=dt), seed, range(1))
+        still = np.zeros_like(self.scheme.model.increments(seed, range(1), range(1), dt))
+        for _ in range(steps):
+            path.advance(still)
+        return float(self.value(path.u)[0])
+
     def observe(self, ladder: Ladder) -> np.ndarray:
-        return self.observables(self.steps * self.scheme.dt, ladder.batches[self.scheme].u)[0]
+        return self.value(ladder.batches[self.scheme].u)
 
 
 class Level:
@@ -64,6 +90,32 @@ class Level:
                 self._moments = [MOMENTS.merge(self._moments + team.collect(pairs.map(self._of)))]
                 report(len(wave) * self.cost)
         self.paths, self._seconds = count, self._seconds + time.perf_counter() - started
+
+    def hidden_bias(self, limit: float) -> float:
+        """The bias from what this level and all before it miss alike, so that no correction shows."""
+        with self._settings.team(self._fine.scheme) as team:
+            missed = team.lead(self._between_steps) if self._fine.timed else None
+            return max(team.across.bcast(missed) or 0.0, self._within_last_step(team, limit))
+
+    def _between_steps(self) -> float:
+        """What far shorter steps change without noise, if more than the last refinement explains."""
+        fine, steps = self._fine, self._fine.steps
+        # An odd factor, so that the new times are in step with no period that the old ones were.
+        counts = (self._coarse or fine).steps, steps, steps * (max(4, SCOUT_STEPS // steps) | 1)
+        before, now, after = (fine.without_noise(self._seed, count) for count in counts)
+        return abs(after - now) if abs(after - now) > 2 * abs(now - before) else 0.0
+
+    def _within_last_step(self, team: Team, limit: float) -> float:
+        """What dividing the last step does to the mean, if more than chance explains."""
+        fine, gaps = self._fine, np.zeros(0)
+        last = LastStep(fine.scheme, fine.steps)
+        while True:
+            paths = range(len(gaps), max(32, 4 * len(gaps)))
+            new = last.sample(team, self._seed, paths, lambda a, b: fine.value(a) - fine.value(b))
+            gaps = np.append(gaps, np.where(np.isfinite(new), new / SHOWN, 0))
+            bias, doubt = abs(gaps.mean()), 3 * gaps.std() / math.sqrt(len(gaps))
+            if not limit < bias < limit + doubt or len(gaps) >= MOST_TRIALS:
+                return float(bias) if bias > doubt else 0.0
 
     def summary(self) -> LevelSummary:
         fields = MOMENTS.fields(self._moments[0])

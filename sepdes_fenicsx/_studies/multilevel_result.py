@@ -23,7 +23,7 @@ class LevelSummary:
 
 @dataclass(frozen=True, repr=False)
 class MultilevelResult:
-    """An estimate and its levels. `converged` says whether the bias test passed."""
+    """An estimate and its levels. `converged` says whether its error is as requested."""
 
     levels: list[LevelSummary]
     bias: float
@@ -59,5 +59,5 @@ class MultilevelResult:
             for index, one in enumerate(self.levels)
         ]
         if not self.converged:
-            lines.append("The bias test failed: finer levels are needed.")
+            lines.append("Not converged: the bias test failed, or the error is unknown.")
         return "\n".join(lines)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -11,9 +12,19 @@ from .._discrete import Model, Observables
 from .._errors import integer, multiple
 from .._linalg import Block, Map
 from .._parallel import total
-from .._paths import Ladder, Paths, Scheme, Settings, check_counts, choose_seed, one_blas_thread
+from .._paths import (
+    Ladder,
+    Paths,
+    Scheme,
+    Settings,
+    Team,
+    check_counts,
+    choose_seed,
+    one_blas_thread,
+)
 from .._run import bar, check_ranks
 from .exact import Exact
+from .last_step import LastStep
 from .result import ConvergenceResult, Measurement, summarise
 
 type Resolution = tuple[Scheme, float]
@@ -80,9 +91,52 @@ def study(
                 sums = sums + np.array([truth.sum(axis=1) for truth in truths])
                 seconds += [ladder.seconds[scheme] for scheme in measured]
         means, seconds = team.across.allreduce(sums) / paths, total(team.everyone, seconds)
+        noisy = dict.fromkeys(references if fine.equations.noises else [])
+        gaps = {one: _gap(team, one, steps // draws, seed, min(paths, 8)) for one in noisy}
     measurement = Measurement(np.concatenate(squares, axis=1), seconds, means)
     sizes = [(dt, scheme.model.equations.domain.mesh) for scheme, dt in resolutions]
-    return summarise(list(named), sizes, measurement, fine, description, seed, team.is_root)
+    result = summarise(list(named), sizes, measurement, fine, description, seed, team.is_root)
+    for name, one, mean in zip(named, references, means, strict=False):
+        size = float(np.sqrt(fine.squared_norms(mean[:, None])[0]))
+        doubt = _doubt(result, name, one, *gaps.get(one, (0.0, size)))
+        if doubt and team.is_root:
+            warnings.warn(f"The errors of {name!r} cannot be trusted: {doubt}", stacklevel=3)
+    return result
+
+
+def _gap(team: Team, reference: Scheme, steps: int, seed: int, paths: int) -> tuple[float, float]:
+    """The L² norms of what dividing the reference's last step changes, and of the reference."""
+    norms, rows = reference.model.squared_norms, reference.model.unknowns.rows
+
+    def compare(divided: Block, whole: Block) -> np.ndarray:
+        return np.array([norms((divided - whole)[:rows]), norms(whole[:rows])])
+
+    with one_blas_thread():
+        squares = LastStep(reference, steps).sample(team, seed, range(paths), compare)
+    gap, size = np.sqrt(squares.mean(axis=1))
+    return gap, size
+
+
+def _doubt(
+    result: ConvergenceResult, name: str, reference: Scheme, gap: float, size: float
+) -> str | None:
+    """Why a numerical reference does not stand for the solution, if so."""
+    errors, in_time = result.errors[name], bool(np.ptp(result.dts))
+    floor = 100 * reference.backend.tol * size
+    # All meshes share the error of their step, which is harmless until it is most of the solution.
+    if gap > max(errors.min() if in_time else size, floor):
+        return (
+            f"the reference's step of {reference.dt:g} does not resolve the solution. Dividing its "
+            f"last step alone changes it by {gap:.2g}, and the least error is {errors.min():.2g}. "
+            f"Use a smaller {'reference_dt' if in_time else 'dt'}."
+        )
+    if errors.min() > floor and result.order_intervals[name][1] < 0.05:
+        return (
+            f"they do not fall (the order is {result.orders[name]:.2f}), so nothing shows that the "
+            f"reference has converged. Use {'smaller steps' if in_time else 'finer meshes'}, or an "
+            "exact solution as the reference."
+        )
+    return None
 
 
 def same(one: Integrator, other: Integrator) -> bool:

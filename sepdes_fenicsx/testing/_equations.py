@@ -16,7 +16,7 @@ from dolfinx import mesh
 
 from .._contracts import Noise, Sampler, Space
 from .._discrete import Model, discretize
-from .._equation import Dirichlet, Problem, Robin
+from .._equation import Dirichlet, Problem, Robin, Species
 from .._linalg import Block
 from ._findings import SEED
 
@@ -98,6 +98,56 @@ def nonlinear() -> Case:
 
 
 @functools.cache
+def timed() -> Case:
+    """dX = (AX + (0.3 − t)X) dt + (0.2 + 0.6t) X dW, with W constant in space."""
+    noise = _Cosines(1.3)
+    model, x = _model(
+        diffusivity=DIFFUSIVITY,
+        drift=lambda u, t: (0.3 - t) * u,
+        noise=noise,
+        noise_coefficient=lambda u, t: (0.2 + 0.6 * t) * u,
+    )
+    dW, dt = _increments(noise, x), T / STEPS
+    # ∫ b dW is the midpoint sum, plus a part that is independent of the increments.
+    rest = np.random.default_rng(SEED + 1).normal(0, 1.3 * 0.6 * dt * np.sqrt(T / 12), PATHS)
+    integral = np.tensordot(0.2 + 0.6 * dt * (np.arange(STEPS) + 0.5), dW, 1) + rest
+    variance = 1.3**2 * ((0.2 + 0.6 * T) ** 3 - 0.2**3) / (3 * 0.6)
+    return Case(model, dW, _heat(x, T) * np.exp(0.3 * T - T**2 / 2 + integral - variance / 2))
+
+
+@functools.cache
+def system() -> Case:
+    """v as in `nonlinear`, u = u₀ sin v / sin v₀ on the same noise, and w on a noise of its own.
+
+    The b of u depends on v, so that b_db is not b · db. w is a geometric Brownian motion.
+    """
+    shared, own = _Cosines(0.8, 0.7), _Cosines(0.5)
+    model, x = _model(
+        species={
+            "u": Species(
+                drift=lambda u, v: 0.5 * u * ufl.cos(v),
+                noise_coefficient=lambda u, v: 0.9 * u * ufl.cos(v),
+                shares_noise_with="v",
+                initial=2.0,
+            ),
+            "w": Species(noise=own, noise_coefficient=lambda w: 0.6 * w, initial=0.7),
+            "v": Species(
+                drift=lambda v: 0.5 * ufl.sin(v),
+                noise=shared,
+                noise_coefficient=lambda v: 0.9 * ufl.sin(v),
+                initial=1.3,
+            ),
+        },
+        initial=None,
+        calculus="stratonovich",
+    )
+    dB, dW = _increments(own, x, SEED + 1), _increments(shared, x)
+    v = 2 * np.arctan(np.tan(1.3 / 2) * np.exp(0.5 * T + 0.9 * dW.sum(axis=0)))
+    exact = np.vstack([2 * np.sin(v) / np.sin(1.3), 0.7 * np.exp(0.6 * dB.sum(axis=0)), v])
+    return Case(model, np.concatenate([dB, dW], axis=1), exact)
+
+
+@functools.cache
 def moving_boundary() -> Case:
     """No noise, and X = (2 + x)(1 + t + t²) by the choice of the drift and the Dirichlet data."""
 
@@ -151,6 +201,6 @@ def _heat(x: np.ndarray, t: float) -> Block:
     return _cosines(x, 3) @ (np.array([1.2, 0.6, -0.3]) * np.exp(-t * _rates(3)))[:, None]
 
 
-def _increments(noise: _Cosines, x: np.ndarray) -> np.ndarray:
+def _increments(noise: _Cosines, x: np.ndarray, seed: int = SEED) -> np.ndarray:
     shape = (STEPS, len(noise.amplitudes), PATHS)
-    return noise.modes(x) @ np.random.default_rng(SEED).normal(0, np.sqrt(T / STEPS), shape)
+    return noise.modes(x) @ np.random.default_rng(seed).normal(0, np.sqrt(T / STEPS), shape)

@@ -1,6 +1,7 @@
 """Checks of an integrator."""
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 
@@ -18,6 +19,7 @@ from ._findings import SEED, SIGMAS, Check, Finding, agreement, skipped, unchang
 COARSENINGS = np.array([8, 4, 2, 1])
 ORDER_MARGIN = 0.1
 ROUNDING = 1e-7
+LATE = 8  # How much shorter the steps are in a second try without noise.
 
 
 def checks(integrator: Integrator) -> Iterator[Check]:
@@ -25,6 +27,8 @@ def checks(integrator: Integrator) -> Iterator[Check]:
         ("additive noise", _equations.additive, "additive_order"),
         ("geometric noise", _equations.geometric, "order"),
         ("nonlinear noise", _equations.nonlinear, "order"),
+        ("terms that change in time", _equations.timed, "order"),
+        ("shared and independent noise", _equations.system, "order"),
         ("moving boundary data", _equations.moving_boundary, "order"),
     ]:
         yield name, functools.partial(_convergence, integrator, name, case, claim)
@@ -32,6 +36,7 @@ def checks(integrator: Integrator) -> Iterator[Check]:
     yield "independent paths", functools.partial(_independence, integrator)
     yield "inputs unchanged", functools.partial(_inputs, integrator)
     yield "memory", functools.partial(_memory, integrator)
+    yield "separate binds", functools.partial(_binds, integrator)
 
 
 def _convergence(
@@ -41,6 +46,15 @@ def _convergence(
         yield skipped(name, "the scheme needs b(0) = 0")
         return
     order, case = positive(getattr(integrator, claim), claim), equation()
+    found = list(_judged(integrator, name, case, order))
+    if not case.model.increments.samplers and any(finding.failed for finding in found):
+        # An order may show late, as with taming by √dt. One path can afford shorter steps.
+        case = dataclasses.replace(case, increments=case.increments.repeat(LATE, axis=0))
+        found = list(_judged(integrator, name, case, order))
+    yield from found
+
+
+def _judged(integrator: Integrator, name: str, case: Case, order: float) -> Iterator[Finding]:
     errors = np.array([_error(integrator, case, factor) for factor in COARSENINGS])
     errors /= np.sqrt(np.mean(case.exact**2))
     yield _order(name, errors, order)
@@ -49,7 +63,7 @@ def _convergence(
     share = 2 / (COARSENINGS[0] ** min(order, 0.5) - 1)
     sizes = np.sqrt(np.mean((errors - errors[-1]) ** 2, axis=(1, 2)))
     error, allowed = np.sqrt(np.mean(errors[-1] ** 2)), min(share * sizes.max() + ROUNDING, 0.25)
-    expected = f"a relative error below {allowed:.2g} at dt = {T / _equations.STEPS:.2g}"
+    expected = f"a relative error below {allowed:.2g} at dt = {T / len(case.increments):.2g}"
     yield Finding(f"limit, {name}", error <= allowed, expected, f"{error:.2g}")
 
     if case.model.increments.samplers:
@@ -124,9 +138,19 @@ def _memory(integrator: Integrator) -> Iterator[Finding]:
     yield agreement("memory", claim, _advance(resumed, dW[3:]), straight, 1e-6)
 
 
+def _binds(integrator: Integrator) -> Iterator[Finding]:
+    """A study binds one instance to several steps and meshes, and takes their steps in turn."""
+    case, dt, dW = _short_run()
+    start = functools.partial(_start, integrator, paths=dW.shape[2])
+    alone, first = _advance(start(case, dt), dW), start(case, dt)
+    _advance(start(_equations.nonlinear(), dt / 3), dW)
+    claim = "the same path after a bind to another equation and step (keep nothing on self)"
+    yield agreement("separate binds", claim, _advance(first, dW), alone, 1e-6)
+
+
 def _short_run() -> tuple[Case, float, np.ndarray]:
     """An equation, a step size, and six increments of three paths."""
-    case = _equations.geometric()
+    case = _equations.timed()
     return case, 8 * T / _equations.STEPS, _coarsened(case.increments[:48, :, :3], 8)
 
 

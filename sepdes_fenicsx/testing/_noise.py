@@ -53,6 +53,22 @@ def _all_dimensions(noise: Noise) -> Iterator[Finding]:
     sampler = _bind(noise, space)
     samples = _samples(sampler, space, DT, SAMPLES // 4)
     yield _variance("local variance at quadrature points", sampler, samples)
+    yield from _binds(noise, accepted[0])
+
+
+def _binds(noise: Noise, dim: int) -> Iterator[Finding]:
+    """A study binds one instance to several meshes. These two differ in their points alone."""
+    space, other = _space(dim), _space(dim, mirrored=True)
+    first = _bind(noise, space)
+    alone, second = _samples(first, space, DT, BLOCK), _bind(noise, other)
+    claim = "the same paths after a bind to another mesh (keep nothing on self)"
+    yield agreement("separate binds", claim, _samples(first, space, DT, BLOCK), alone, 1e-9)
+    samples = _samples(second, other, DT, SAMPLES // 4)
+    for finding in (
+        _variance("local variance", second, samples),
+        _covariance(second, other, samples),
+    ):
+        yield dataclasses.replace(finding, name=f"{finding.name} on a second mesh")
 
 
 def _statistics(sampler: Sampler, space: Space) -> Iterator[Finding]:
@@ -146,9 +162,11 @@ def _bind(noise: Noise, space: Space) -> Sampler:
 
 
 @functools.cache
-def _space(dim: int, refinement: int = 1, projection: str = "nodal") -> Space:
+def _space(
+    dim: int, refinement: int = 1, projection: str = "nodal", mirrored: bool = False
+) -> Space:
     create = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube][dim - 1]
     graded = create(MPI.COMM_SELF, *[refinement * CELLS[dim]] * dim)
     x, (low, high) = graded.geometry.x[:, :dim], CORNERS[:, :dim]
-    x[:] = low + (high - low) * x * (1 + x) / 2
+    x[:] = low + (high - low) * x * (3 - x if mirrored else 1 + x) / 2
     return discretize(Problem(graded), projection=projection).space
