@@ -103,8 +103,8 @@ def test_twins_share_their_draws_and_levels_do_not():
     levels = estimate(problem, rmse=0.5).levels
     repeats = collections.Counter(draws.values())
     assert repeats[1] == levels[0].paths
-    # Some of the finest pairs run once more, with their last step divided.
-    assert repeats.total() - repeats[1] == sum(level.paths for level in levels[1:])
+    # Some pairs run again with their last step divided, and one draw tries out the schemes.
+    assert repeats.total() - repeats[1] - 1 == sum(level.paths for level in levels[1:])
 
 
 def test_one_seed_gives_one_result_on_any_layout(problems):

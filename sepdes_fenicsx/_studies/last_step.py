@@ -4,42 +4,35 @@ A step damps the noise in every mode that decays within it. Halving it may chang
 the results seem to have converged. But such modes remember no more than the last step.
 """
 
+import copy
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from .._linalg import Block
-from .._paths import Batch, Paths, Scheme, Team
+from .._paths import Batch, Scheme
 
 PARTS = 16  # Of the last step, of its last part, and so on.
 SHOWN = 0.8  # About the share of a fast mode's variance that these parts keep.
 
 
 class LastStep:
-    """`scheme` over `steps` steps, and the same with the last one divided."""
+    """Its parts go down to the fastest time scale of the scheme's equation."""
 
-    def __init__(self, scheme: Scheme, steps: int) -> None:
-        self._scheme, self._steps = scheme, steps
+    def __init__(self, scheme: Scheme) -> None:
+        self._scheme = scheme
         depth = math.ceil(math.log(np.clip(scheme.dt * _fastest(scheme), 2, 1e12), PARTS))
         sizes = [scheme.dt / PARTS**k for k in range(1, depth + 1)]
         self._finer = [replace(scheme, dt=dt, noise_dt=dt) for dt in sizes]
 
-    def sample(
-        self, team: Team, seed: int, paths: range, compare: Callable[[Block, Block], np.ndarray]
-    ) -> np.ndarray:
-        """compare(divided, whole) of the final states, with the paths along its last axis."""
-        batches, found = Paths(team, lambda numbers: Batch(self._scheme, seed, numbers)), []
-        for wave in team.waves(paths):
-            batches.start(wave)
-            sum(batches.advance(self._steps - 1))
-            found += team.collect(batches.map(lambda b: compare(*self._ends(b)), threaded=False))
-        return np.concatenate(found, axis=-1)
-
-    def _ends(self, whole: Batch) -> tuple[Block, Block]:
-        seed, numbers, draw = whole.seed, whole.numbers, self._steps * self._scheme.draws
-        divided, total = whole, np.zeros(())
+    def ends(self, start: Batch) -> tuple[Block, Block]:
+        """The final states with the last step divided and whole, from the paths before it."""
+        seed, numbers, draw = start.seed, start.numbers, (start.index + 1) * self._scheme.draws
+        whole = Batch(self._scheme, seed, numbers)
+        whole.u, whole.index = start.u, start.index
+        whole.system.state.update(copy.deepcopy(start.system.state))
+        divided, total = start, np.zeros(())
         for scheme in self._finer:
             before, divided = divided, Batch(scheme, seed, numbers)
             divided.u, divided.index = before.u, before.index * PARTS

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -92,13 +93,13 @@ class Level:
         self.paths, self._seconds = count, self._seconds + time.perf_counter() - started
 
     def hidden_bias(self, limit: float) -> float:
-        """The bias from what this level and all before it miss alike, so that no correction shows."""
+        """The bias from what all levels so far miss alike, which no correction shows."""
         with self._settings.team(self._fine.scheme) as team:
             missed = team.lead(self._between_steps) if self._fine.timed else None
             return max(team.across.bcast(missed) or 0.0, self._within_last_step(team, limit))
 
     def _between_steps(self) -> float:
-        """What far shorter steps change without noise, if more than the last refinement explains."""
+        """What far shorter steps change without noise, if far more than the last level did."""
         fine, steps = self._fine, self._fine.steps
         # An odd factor, so that the new times are in step with no period that the old ones were.
         counts = (self._coarse or fine).steps, steps, steps * (max(4, SCOUT_STEPS // steps) | 1)
@@ -108,11 +109,14 @@ class Level:
     def _within_last_step(self, team: Team, limit: float) -> float:
         """What dividing the last step does to the mean, if more than chance explains."""
         fine, gaps = self._fine, np.zeros(0)
-        last = LastStep(fine.scheme, fine.steps)
+        last, batches = LastStep(fine.scheme), Paths(team, partial(Batch, fine.scheme, self._seed))
         while True:
-            paths = range(len(gaps), max(32, 4 * len(gaps)))
-            new = last.sample(team, self._seed, paths, lambda a, b: fine.value(a) - fine.value(b))
-            gaps = np.append(gaps, np.where(np.isfinite(new), new / SHOWN, 0))
+            for wave in team.waves(range(len(gaps), max(32, 4 * len(gaps)))):
+                batches.start(wave)
+                sum(batches.advance(fine.steps - 1))
+                mine = batches.map(lambda one: np.subtract(*map(fine.value, last.ends(one))))
+                new = np.concatenate(team.collect(mine))
+                gaps = np.append(gaps, np.where(np.isfinite(new), new / SHOWN, 0))
             bias, doubt = abs(gaps.mean()), 3 * gaps.std() / math.sqrt(len(gaps))
             if not limit < bias < limit + doubt or len(gaps) >= MOST_TRIALS:
                 return float(bias) if bias > doubt else 0.0

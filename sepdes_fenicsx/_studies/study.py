@@ -17,7 +17,6 @@ from .._paths import (
     Paths,
     Scheme,
     Settings,
-    Team,
     check_counts,
     choose_seed,
     one_blas_thread,
@@ -29,6 +28,8 @@ from .result import ConvergenceResult, Measurement, summarise
 
 type Resolution = tuple[Scheme, float]
 """A scheme that supplies the model, and a step."""
+
+TRIALS = 8  # Paths on which a reference's last step is divided.
 
 
 def study(
@@ -59,6 +60,7 @@ def study(
         measured = [_scheme(schemes, one, *r) for one in named.values() for r in resolutions]
         against = [] if isinstance(reference, Exact) else reference
         references = [_scheme(schemes, one, *finest) for one in against]
+        lasts = {one: LastStep(one) for one in dict.fromkeys(references) if fine.equations.noises}
 
     def compare(ladder: Ladder) -> tuple[list[np.ndarray], list[Block]]:
         """Each measured scheme's squared errors, and each integrator's reference."""
@@ -70,6 +72,16 @@ def study(
         moved = enumerate(u if m is fine else transfers[m](u) for m, u in states)
         return [fine.squared_norms(u - truths[i // len(resolutions)]) for i, u in moved], truths
 
+    def divide(ladder: Ladder) -> np.ndarray:
+        """Squared norms of what dividing the last step changes and of the state, by reference."""
+        count, rows = TRIALS - ladder.numbers.start, fine.unknowns.rows
+        if count <= 0:
+            return np.zeros((len(lasts), 2, 0))
+        ends = (last.ends(ladder.batches[one]) for one, last in lasts.items())
+        norms = [[fine.squared_norms(u[:rows]) for u in (a - b, b)] for a, b in ends]
+        return np.array(norms)[..., :count]
+
+    trials = list[np.ndarray]()
     squares, seconds, sums = [], np.zeros(len(measured)), np.zeros(())
     with settings.team(finest[0]) as team, bar(team, paths * steps, progress) as shown:
         seed = choose_seed(seed, team, fine)
@@ -83,38 +95,27 @@ def study(
         )
         for wave in team.waves(range(paths)):
             ladders.start(wave)
-            for count in ladders.advance(steps):
-                shown.update(count * len(wave))
+            for until in (steps - draws, steps):
+                for count in ladders.advance(until):
+                    shown.update(count * len(wave))
+                if lasts and until < steps:
+                    trials += team.collect(ladders.map(divide))
             mine = ladders.map(compare, threaded=False)
             squares += team.collect([errors for errors, _ in mine])
             for ladder, (_, truths) in zip(ladders.blocks, mine, strict=True):
                 sums = sums + np.array([truth.sum(axis=1) for truth in truths])
                 seconds += [ladder.seconds[scheme] for scheme in measured]
         means, seconds = team.across.allreduce(sums) / paths, total(team.everyone, seconds)
-        noisy = dict.fromkeys(references if fine.equations.noises else [])
-        gaps = {one: _gap(team, one, steps // draws, seed, min(paths, 8)) for one in noisy}
     measurement = Measurement(np.concatenate(squares, axis=1), seconds, means)
     sizes = [(dt, scheme.model.equations.domain.mesh) for scheme, dt in resolutions]
     result = summarise(list(named), sizes, measurement, fine, description, seed, team.is_root)
+    gaps = dict(zip(lasts, np.sqrt(np.dstack(trials).mean(axis=2)), strict=True)) if lasts else {}
     for name, one, mean in zip(named, references, means, strict=False):
         size = float(np.sqrt(fine.squared_norms(mean[:, None])[0]))
         doubt = _doubt(result, name, one, *gaps.get(one, (0.0, size)))
         if doubt and team.is_root:
             warnings.warn(f"The errors of {name!r} cannot be trusted: {doubt}", stacklevel=3)
     return result
-
-
-def _gap(team: Team, reference: Scheme, steps: int, seed: int, paths: int) -> tuple[float, float]:
-    """The L² norms of what dividing the reference's last step changes, and of the reference."""
-    norms, rows = reference.model.squared_norms, reference.model.unknowns.rows
-
-    def compare(divided: Block, whole: Block) -> np.ndarray:
-        return np.array([norms((divided - whole)[:rows]), norms(whole[:rows])])
-
-    with one_blas_thread():
-        squares = LastStep(reference, steps).sample(team, seed, range(paths), compare)
-    gap, size = np.sqrt(squares.mean(axis=1))
-    return gap, size
 
 
 def _doubt(
