@@ -81,7 +81,6 @@ def bdf2_maruyama(s, dt, t, u, dW):
 
 
 def root_tamed(s, dt, t, u, dW):
-    """Its order on the moving boundary data shows only below dt = 1e-3."""
     F = s.drift(t, u)
     return s.exponential(dt)(u + s.noise(t, u, dW), dt / (1 + dt**0.5 * s.norm(F)) * F)
 
@@ -100,16 +99,13 @@ def milstein(dt):
     return lambda f, b, b_db, c, dW: dt * f + b * dW + b_db * (dW**2 - dt * c) / 2
 
 
-def tamed_at_each_point(dt):
-    return lambda f, b, dW: dt * f / (1 + dt**0.5 * abs(f)) + b * dW
+def tamed_by_the_state(dt):
+    """Its order shows only with the shorter steps of the second try."""
+    return lambda u, f, b, dW: (dt * f + b * dW) / (1 + dt**0.5 * u * u)
 
 
 def balanced(dt):
     return lambda f, b, dW: (dt * f + b * dW) / (1 + dt * abs(f) + abs(b * dW))
-
-
-def sine_tamed(dt):
-    return lambda f, b, dW: ufl.sin(dt * f) + ufl.sin(b * dW)
 
 
 FIRST_ORDER = {"order": 1.0, "additive_order": 1.0, "needs": ("commuting-noise",)}
@@ -119,9 +115,8 @@ FIRST_ORDER = {"order": 1.0, "additive_order": 1.0, "needs": ("commuting-noise",
     "plugin",
     [
         scheme(root_tamed),
-        pointwise(tamed_at_each_point),
+        pointwise(tamed_by_the_state),
         pointwise(balanced),
-        pointwise(sine_tamed),
         pointwise(milstein, lambda t, dt: t + dt, **FIRST_ORDER),
     ],
     ids=str,

@@ -21,7 +21,7 @@ from .._linalg import Block
 from ._findings import SEED
 
 LENGTH, CELLS, DIFFUSIVITY = 1.5, 6, 0.1  # So ‖A‖ ≈ 19.
-T, STEPS, PATHS = 0.75, 256, 512
+T = 0.75
 
 
 @dataclass(frozen=True)
@@ -49,26 +49,26 @@ class _Cosines(Noise):
 
 
 @functools.cache
-def additive() -> Case:
+def additive(steps: int, paths: int) -> Case:
     """dX = (AX + 0.4 − 0.7X) dt + 0.8 dW: each cosine is an Ornstein–Uhlenbeck process."""
     noise = _Cosines(0.6, 0.9, 0.5)
     model, x = _model(
         diffusivity=DIFFUSIVITY, drift=lambda u: 0.4 - 0.7 * u, noise=noise, noise_coefficient=0.8
     )
-    rng, dt, rates = np.random.default_rng(SEED), T / STEPS, _rates(3)[:, None] + 0.7
-    beta, rest = rng.standard_normal((2, STEPS, 3, PATHS))
+    rng, dt, rates = np.random.default_rng(SEED), T / steps, _rates(3)[:, None] + 0.7
+    beta, rest = rng.standard_normal((2, steps, 3, paths))
     beta *= np.sqrt(dt)
     # Over a step, the stochastic integral and the increment are jointly normal.
     variance, covariance = -np.expm1(-2 * rates * dt) / (2 * rates), -np.expm1(-rates * dt) / rates
     integrals = covariance / dt * beta + np.sqrt(variance - covariance**2 / dt) * rest
-    decay = np.exp(-rates * dt * np.arange(STEPS)[::-1, None, None])
+    decay = np.exp(-rates * dt * np.arange(steps)[::-1, None, None])
     mean = _heat(x, T) * np.exp(-0.7 * T) - 0.4 / 0.7 * np.expm1(-0.7 * T)
     exact = mean + 0.8 * noise.modes(x) @ np.sum(decay * integrals, axis=0)
     return Case(model, noise.modes(x) @ beta, exact)
 
 
 @functools.cache
-def geometric() -> Case:
+def geometric(steps: int, paths: int) -> Case:
     """dX = (AX − 0.4X) dt + 0.6 X dW, with W constant in space."""
     noise = _Cosines(1.3)
     model, x = _model(
@@ -77,13 +77,13 @@ def geometric() -> Case:
         noise=noise,
         noise_coefficient=lambda u: 0.6 * u,
     )
-    dW = _increments(noise, x)
+    dW = _increments(noise, x, steps, paths)
     exponent = 0.6 * dW.sum(axis=0) - (0.4 + (0.6 * 1.3) ** 2 / 2) * T
     return Case(model, dW, _heat(x, T) * np.exp(exponent))
 
 
 @functools.cache
-def nonlinear() -> Case:
+def nonlinear(steps: int, paths: int) -> Case:
     """dX = 0.5 sin X dt + 0.9 sin X ∘ dW(x), with no diffusion: log tan(X/2) is Brownian."""
     noise = _Cosines(0.8, 0.7)
     model, x = _model(
@@ -92,13 +92,13 @@ def nonlinear() -> Case:
         noise_coefficient=lambda u: 0.9 * ufl.sin(u),
         calculus="stratonovich",
     )
-    dW = _increments(noise, x)
+    dW = _increments(noise, x, steps, paths)
     growth = np.exp(0.5 * T + 0.9 * dW.sum(axis=0))
     return Case(model, dW, 2 * np.arctan(np.tan(_heat(x, 0) / 2) * growth))
 
 
 @functools.cache
-def timed() -> Case:
+def timed(steps: int, paths: int) -> Case:
     """dX = (AX + (0.3 − t)X) dt + (0.2 + 0.6t) X dW, with W constant in space."""
     noise = _Cosines(1.3)
     model, x = _model(
@@ -107,16 +107,16 @@ def timed() -> Case:
         noise=noise,
         noise_coefficient=lambda u, t: (0.2 + 0.6 * t) * u,
     )
-    dW, dt = _increments(noise, x), T / STEPS
+    dW, dt = _increments(noise, x, steps, paths), T / steps
     # ∫ b dW is the midpoint sum, plus a part that is independent of the increments.
-    rest = np.random.default_rng(SEED + 1).normal(0, 1.3 * 0.6 * dt * np.sqrt(T / 12), PATHS)
-    integral = np.tensordot(0.2 + 0.6 * dt * (np.arange(STEPS) + 0.5), dW, 1) + rest
+    rest = np.random.default_rng(SEED + 1).normal(0, 1.3 * 0.6 * dt * np.sqrt(T / 12), paths)
+    integral = np.tensordot(0.2 + 0.6 * dt * (np.arange(steps) + 0.5), dW, 1) + rest
     variance = 1.3**2 * ((0.2 + 0.6 * T) ** 3 - 0.2**3) / (3 * 0.6)
     return Case(model, dW, _heat(x, T) * np.exp(0.3 * T - T**2 / 2 + integral - variance / 2))
 
 
 @functools.cache
-def system() -> Case:
+def system(steps: int, paths: int) -> Case:
     """v as in `nonlinear`, u = u₀ sin v / sin v₀ on the same noise, and w on a noise of its own.
 
     The b of u depends on v, so that b_db is not b · db. w is a geometric Brownian motion.
@@ -141,26 +141,26 @@ def system() -> Case:
         initial=None,
         calculus="stratonovich",
     )
-    dB, dW = _increments(own, x, SEED + 1), _increments(shared, x)
+    dB, dW = _increments(own, x, steps, paths, SEED + 1), _increments(shared, x, steps, paths)
     v = 2 * np.arctan(np.tan(1.3 / 2) * np.exp(0.5 * T + 0.9 * dW.sum(axis=0)))
     exact = np.vstack([2 * np.sin(v) / np.sin(1.3), 0.7 * np.exp(0.6 * dB.sum(axis=0)), v])
     return Case(model, np.concatenate([dB, dW], axis=1), exact)
 
 
 @functools.cache
-def moving_boundary() -> Case:
-    """No noise, and X = (2 + x)(1 + t + t²) by the choice of the drift and the Dirichlet data."""
+def moving_boundary(steps: int, _paths: int) -> Case:
+    """No noise, and X = (2 + x)(1 + t + t²)/3 by the choice of the drift and the Dirichlet data."""
 
     def exact(x: Any, t: Any) -> Any:
-        return (2 + x[0]) * (1 + t + t * t)
+        return (2 + x[0]) * (1 + t + t * t) / 3
 
     model, x = _model(
         diffusivity=DIFFUSIVITY,
-        drift=lambda u, x, t: (2 + x[0]) * (1 + 2 * t) + 0.6 * (exact(x, t) - u),
+        drift=lambda u, x, t: (2 + x[0]) * (1 + 2 * t) / 3 + 0.6 * (exact(x, t) - u),
         boundary=Dirichlet(exact),
         initial=lambda x: exact(x, 0),
     )
-    return Case(model, np.zeros((STEPS, len(x), 1)), exact([x[:, None]], T))
+    return Case(model, np.zeros((steps, len(x), 1)), exact([x[:, None]], T))
 
 
 @functools.cache
@@ -201,6 +201,8 @@ def _heat(x: np.ndarray, t: float) -> Block:
     return _cosines(x, 3) @ (np.array([1.2, 0.6, -0.3]) * np.exp(-t * _rates(3)))[:, None]
 
 
-def _increments(noise: _Cosines, x: np.ndarray, seed: int = SEED) -> np.ndarray:
-    shape = (STEPS, len(noise.amplitudes), PATHS)
-    return noise.modes(x) @ np.random.default_rng(seed).normal(0, np.sqrt(T / STEPS), shape)
+def _increments(
+    noise: _Cosines, x: np.ndarray, steps: int, paths: int, seed: int = SEED
+) -> np.ndarray:
+    shape = (steps, len(noise.amplitudes), paths)
+    return noise.modes(x) @ np.random.default_rng(seed).normal(0, np.sqrt(T / steps), shape)

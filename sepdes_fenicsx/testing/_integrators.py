@@ -1,7 +1,6 @@
 """Checks of an integrator."""
 
 import copy
-import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 
@@ -19,7 +18,9 @@ from ._findings import SEED, SIGMAS, Check, Finding, agreement, skipped, unchang
 COARSENINGS = np.array([8, 4, 2, 1])
 ORDER_MARGIN = 0.1
 ROUNDING = 1e-7
-LATE = 8  # How much shorter the steps are in a second try without noise.
+STEPS, PATHS = 256, 512
+# An order may show late, as with taming by √dt. Errors that fall too slowly get shorter steps.
+TRIES = ((STEPS, PATHS), (8 * STEPS, PATHS // 2))
 
 
 def checks(integrator: Integrator) -> Iterator[Check]:
@@ -40,23 +41,24 @@ def checks(integrator: Integrator) -> Iterator[Check]:
 
 
 def _convergence(
-    integrator: Integrator, name: str, equation: Callable[[], Case], claim: str
+    integrator: Integrator, name: str, equation: Callable[[int, int], Case], claim: str
 ) -> Iterator[Finding]:
     if equation is _equations.additive and "vanishing-noise" in integrator.needs:
         yield skipped(name, "the scheme needs b(0) = 0")
         return
-    order, case = positive(getattr(integrator, claim), claim), equation()
-    found = list(_judged(integrator, name, case, order))
-    if not case.model.increments.samplers and any(finding.failed for finding in found):
-        # An order may show late, as with taming by √dt. One path can afford shorter steps.
-        case = dataclasses.replace(case, increments=case.increments.repeat(LATE, axis=0))
-        found = list(_judged(integrator, name, case, order))
+    order = positive(getattr(integrator, claim), claim)
+    for steps, paths in TRIES:
+        case = equation(steps, paths)
+        errors = np.array([_error(integrator, case, factor) for factor in COARSENINGS])
+        errors /= np.sqrt(np.mean(case.exact**2))
+        found = list(_judged(name, case, errors, order))
+        falling = np.mean(errors[0] ** 2) > 2 * np.mean(errors[-1] ** 2)
+        if not (falling and any(finding.failed for finding in found)):
+            break
     yield from found
 
 
-def _judged(integrator: Integrator, name: str, case: Case, order: float) -> Iterator[Finding]:
-    errors = np.array([_error(integrator, case, factor) for factor in COARSENINGS])
-    errors /= np.sqrt(np.mean(case.exact**2))
+def _judged(name: str, case: Case, errors: np.ndarray, order: float) -> Iterator[Finding]:
     yield _order(name, errors, order)
 
     # If the error falls like dt^p, what is left of it is at most this share of its change so far.
@@ -143,15 +145,15 @@ def _binds(integrator: Integrator) -> Iterator[Finding]:
     case, dt, dW = _short_run()
     start = functools.partial(_start, integrator, paths=dW.shape[2])
     alone, first = _advance(start(case, dt), dW), start(case, dt)
-    _advance(start(_equations.nonlinear(), dt / 3), dW)
+    _advance(start(_equations.nonlinear(STEPS, PATHS), dt / 3), dW)
     claim = "the same path after a bind to another equation and step (keep nothing on self)"
     yield agreement("separate binds", claim, _advance(first, dW), alone, 1e-6)
 
 
 def _short_run() -> tuple[Case, float, np.ndarray]:
     """An equation, a step size, and six increments of three paths."""
-    case = _equations.timed()
-    return case, 8 * T / _equations.STEPS, _coarsened(case.increments[:48, :, :3], 8)
+    case = _equations.timed(STEPS, PATHS)
+    return case, 8 * T / STEPS, _coarsened(case.increments[:48, :, :3], 8)
 
 
 def _error(integrator: Integrator, case: Case, factor: int) -> Block:
