@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -11,13 +12,24 @@ from .._discrete import Model, Observables
 from .._errors import integer, multiple
 from .._linalg import Block, Map
 from .._parallel import total
-from .._paths import Ladder, Paths, Scheme, Settings, check_counts, choose_seed, one_blas_thread
+from .._paths import (
+    Ladder,
+    Paths,
+    Scheme,
+    Settings,
+    check_counts,
+    choose_seed,
+    one_blas_thread,
+)
 from .._run import bar, check_ranks
 from .exact import Exact
+from .last_step import LastStep
 from .result import ConvergenceResult, Measurement, summarise
 
 type Resolution = tuple[Scheme, float]
 """A scheme that supplies the model, and a step."""
+
+TRIALS = 8  # Paths on which a reference's last step is divided.
 
 
 def study(
@@ -48,6 +60,7 @@ def study(
         measured = [_scheme(schemes, one, *r) for one in named.values() for r in resolutions]
         against = [] if isinstance(reference, Exact) else reference
         references = [_scheme(schemes, one, *finest) for one in against]
+        lasts = {one: LastStep(one) for one in dict.fromkeys(references) if fine.equations.noises}
 
     def compare(ladder: Ladder) -> tuple[list[np.ndarray], list[Block]]:
         """Each measured scheme's squared errors, and each integrator's reference."""
@@ -59,6 +72,16 @@ def study(
         moved = enumerate(u if m is fine else transfers[m](u) for m, u in states)
         return [fine.squared_norms(u - truths[i // len(resolutions)]) for i, u in moved], truths
 
+    def divide(ladder: Ladder) -> np.ndarray:
+        """Squared norms of what dividing the last step changes and of the state, by reference."""
+        count, rows = TRIALS - ladder.numbers.start, fine.unknowns.rows
+        if count <= 0:
+            return np.zeros((len(lasts), 2, 0))
+        ends = (last.ends(ladder.batches[one]) for one, last in lasts.items())
+        norms = [[fine.squared_norms(u[:rows]) for u in (a - b, b)] for a, b in ends]
+        return np.array(norms)[..., :count]
+
+    trials = list[np.ndarray]()
     squares, seconds, sums = [], np.zeros(len(measured)), np.zeros(())
     with settings.team(finest[0]) as team, bar(team, paths * steps, progress) as shown:
         seed = choose_seed(seed, team, fine)
@@ -72,8 +95,11 @@ def study(
         )
         for wave in team.waves(range(paths)):
             ladders.start(wave)
-            for count in ladders.advance(steps):
-                shown.update(count * len(wave))
+            for until in (steps - draws, steps):
+                for count in ladders.advance(until):
+                    shown.update(count * len(wave))
+                if lasts and until < steps:
+                    trials += team.collect(ladders.map(divide))
             mine = ladders.map(compare, threaded=False)
             squares += team.collect([errors for errors, _ in mine])
             for ladder, (_, truths) in zip(ladders.blocks, mine, strict=True):
@@ -82,7 +108,36 @@ def study(
         means, seconds = team.across.allreduce(sums) / paths, total(team.everyone, seconds)
     measurement = Measurement(np.concatenate(squares, axis=1), seconds, means)
     sizes = [(dt, scheme.model.equations.domain.mesh) for scheme, dt in resolutions]
-    return summarise(list(named), sizes, measurement, fine, description, seed, team.is_root)
+    result = summarise(list(named), sizes, measurement, fine, description, seed, team.is_root)
+    gaps = dict(zip(lasts, np.sqrt(np.dstack(trials).mean(axis=2)), strict=True)) if lasts else {}
+    for name, one, mean in zip(named, references, means, strict=False):
+        size = float(np.sqrt(fine.squared_norms(mean[:, None])[0]))
+        doubt = _doubt(result, name, one, *gaps.get(one, (0.0, size)))
+        if doubt and team.is_root:
+            warnings.warn(f"The errors of {name!r} cannot be trusted: {doubt}", stacklevel=3)
+    return result
+
+
+def _doubt(
+    result: ConvergenceResult, name: str, reference: Scheme, gap: float, size: float
+) -> str | None:
+    """Why a numerical reference does not stand for the solution, if so."""
+    errors, in_time = result.errors[name], bool(np.ptp(result.dts))
+    floor = 100 * reference.backend.tol * size
+    # All meshes share the error of their step, which is harmless until it is most of the solution.
+    if gap > max(errors.min() if in_time else size, floor):
+        return (
+            f"the reference's step of {reference.dt:g} does not resolve the solution. Dividing its "
+            f"last step alone changes it by {gap:.2g}, and the least error is {errors.min():.2g}. "
+            f"Use a smaller {'reference_dt' if in_time else 'dt'}."
+        )
+    if errors.min() > floor and result.order_intervals[name][1] < 0.05:
+        return (
+            f"they do not fall (the order is {result.orders[name]:.2f}), so nothing shows that the "
+            f"reference has converged. Use {'smaller steps' if in_time else 'finer meshes'}, or an "
+            "exact solution as the reference."
+        )
+    return None
 
 
 def same(one: Integrator, other: Integrator) -> bool:
