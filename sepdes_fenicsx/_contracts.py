@@ -91,11 +91,13 @@ class Integrator(Plugin, abc.ABC):
 
     `order` and `additive_order` are the strong orders that it claims with multiplicative and with
     smooth additive noise. `needs` may hold "commuting-noise" and "vanishing-noise" (b = 0 at
-    u = 0); problems without that property are refused.
+    u = 0); problems without that property are refused. Raise `revision` when a correction
+    changes the scheme's results, and resuming an older checkpoint gives a warning.
     """
 
     order: ClassVar[float] = 0.5
     additive_order: ClassVar[float] = 0.5
+    revision: int = 0
 
     @abc.abstractmethod
     def bind(self, system: System, dt: float) -> Step:

@@ -18,9 +18,9 @@ from .._errors import ToleranceError, positive
 from .._mesh import Domain, Where, as_domain, cellwise, evaluate, midpoint
 from .._parallel import together
 from .data import boundary_coefficient, elliptic
+from .flux_degree import flux_degree
 from .patches import Rule
 from .resolved import check_coefficient
-from .flux_degree import flux_degree
 from .symbols import Data, Expr
 
 PREFIX = "sepdes_darcy_"

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._discrete import Observables, Unknowns
 from .._errors import PluginError
-from .._parallel import together
+from .._parallel import together, warn
 from .._paths import Batch, Scheme
 from . import signals, version1
 from .archive import Archive, Arrays, Header
@@ -60,7 +60,11 @@ class Checkpoint(Observer):
 
     def save(self, header: Header) -> Arrays:
         paths, identity = self._course.paths, self._identity
-        header["identity"] = {"exact": identity.exact, "digests": identity.digests}
+        header["identity"] = {
+            "exact": identity.exact,
+            "digests": identity.digests,
+            "revision": identity.revision,
+        }
         header["identity"]["arrays"] = list(identity.arrays)
         yield from ((f"data/{i}", v.array) for i, v in enumerate(identity.arrays.values()))
         states = paths.team.gather(paths.map(self._state))
@@ -114,14 +118,13 @@ class Checkpoint(Observer):
 def verify(
     archive: Archive, identity: Identity, scheme: Scheme, steps: int, observables: Observables
 ) -> None:
-    """Refuses a checkpoint of another call."""
+    """Refuses a checkpoint of another call, and warns of corrections since it was written."""
     if not archive.header:
         return
     saved, comm = archive.header["identity"], scheme.model.unknowns.comm
+    corrected = list[str]()
     if archive.header["version"] == 1:
-        reason = version1.difference(
-            archive.path, saved, identity.exact, scheme, steps, observables
-        )
+        reason, corrected = version1.compare(saved, identity.exact, scheme, steps, observables)
     else:
         with together(comm):
             places = {key: f"data/{i}" for i, key in enumerate(saved["arrays"])}
@@ -133,3 +136,11 @@ def verify(
             reason = compare(saved["exact"], saved["digests"], read) if comm.rank == 0 else None
     if reason := comm.bcast(reason):
         raise archive.refusal(f"belongs to {reason}")
+    if saved.get("revision", 0) != identity.revision:
+        corrected.append(f"the integrator {identity.exact['integrator'][0]!r}")
+    message = (
+        f"Since the checkpoint '{archive.path}' was written, these have been corrected: "
+        f"{'; '.join(dict.fromkeys(corrected))}. What it holds was computed in the old way, and "
+        "the rest will be in the new one. For one consistent result, start with a new checkpoint."
+    )
+    warn(comm, message if corrected else None)

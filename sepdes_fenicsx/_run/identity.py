@@ -25,6 +25,7 @@ class Identity:
     exact: dict[str, Any]
     digests: dict[str, str]
     arrays: dict[str, Values]
+    revision: int
 
     def difference(
         self,
@@ -87,7 +88,9 @@ def identify(
         )
         for column in sums.T:
             found.add_values("random initial", column, 1e-12)
-    return Identity(json.loads(json.dumps(exact)), found.digests, found.arrays)
+    return Identity(
+        json.loads(json.dumps(exact)), found.digests, found.arrays, scheme.integrator.revision
+    )
 
 
 def check_ranks(
@@ -122,7 +125,9 @@ def _options(integrator: Plugin) -> dict[str, object]:
     return {
         key: _described(value)
         for key, value in vars(integrator).items()
-        if not key.startswith("_") and (key in arguments or isinstance(value, int | float | str))
+        if key != "revision"
+        and not key.startswith("_")
+        and (key in arguments or isinstance(value, int | float | str))
     }
 
 

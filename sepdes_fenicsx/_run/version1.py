@@ -6,15 +6,15 @@ summed with pseudo-random weights. The probes here must stay as they are.
 
 import itertools
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+import ufl
 
-from .._discrete import Observables
+from .._discrete import Observables, released_stiffness
 from .._equation import NUDGE, switches
-from .._linalg import Block
-from .._parallel import total, warn
+from .._linalg import Block, block_diagonal
+from .._parallel import total
 from .._paths import Batch, Scheme
 from .identity import other_setting
 
@@ -24,56 +24,67 @@ type Probe = list[list[float]]
 OPERATOR = "diffusivity, velocity, Robin coefficient or extra_form"
 
 
-def difference(
-    path: Path,
+def compare(
     saved: dict[str, Any],
     exact: dict[str, Any],
     scheme: Scheme,
     steps: int,
     observables: Observables,
-) -> str | None:
-    """The first thing that differs, in words. If nothing does, it warns of corrections."""
+) -> tuple[str | None, list[str]]:
+    """The first thing that differs, if any, and the corrections that bear on this call."""
     name, options = exact["integrator"]
-    known = saved["exact"]["integrator"][1]
     # It held options that are plain values alone, and none that came later.
-    if reason := other_setting(
-        saved["exact"], exact | {"integrator": [name, {k: options.get(k) for k in known}]}
-    ):
-        return reason
+    known = {key: options.get(key) for key in saved["exact"]["integrator"][1]}
+    if reason := other_setting(saved["exact"], exact | {"integrator": [name, known]}):
+        return reason, []
     old, model = saved["probes"], scheme.model
     shifts, species = old["garding_shift"][0], model.equations.species
-    corrected, excused = _corrected(scheme, steps, options.keys() - known.keys())
+    corrected, excused = _corrected(scheme, steps, observables)
     for e, before, now in zip(species, shifts, model.linear.shifts, strict=True):
-        if abs(before - now) > 0.01 * now * (e.shift is None):
-            if e.shift is not None:
-                return "another problem (its garding_shift differs)"
+        if e.shift is not None and before != now:
+            return "another problem (its garding_shift differs)", []
+        if abs(before - now) > 0.01 * now:
             corrected.append("the automatic garding_shift")
     for key, candidates in _probes(scheme, steps, observables, shifts).items():
         sums, sizes = np.swapaxes(candidates, 0, 1)
-        same = len(old[key][0]) == sums.shape[1]
-        if same and (np.abs(old[key][0] - sums) <= 1e-8 * sizes).any(axis=0).all():
-            continue
-        if key not in excused:
-            return f"another problem (its {key} differs)"
-        corrected.append(f"{excused[key]} (so a change of {key} could not be told from that)")
-    message = (
-        f"The checkpoint '{path}' has format version 1. Since then we have corrected "
-        f"{'; '.join(dict.fromkeys(corrected))}. What it holds was computed in the old way, and "
-        "the rest will be in the new one. For one consistent result, start with a new checkpoint."
-    )
-    warn(model.unknowns.comm, message if corrected else None)
-    return None
+        fits = len(old[key][0]) == sums.shape[1]
+        close = np.abs(old[key][0] - sums) <= 1e-8 * sizes if fits else np.zeros((1, 1), bool)
+        if not close.any(axis=0).all():
+            if key not in excused:
+                return f"another problem (its {key} differs)", []
+            corrected.append(f"{excused[key]}, which hides any change of the {key}")
+        elif key == OPERATOR and not close[0].all():
+            corrected.append(f"discretization={model.settings['discretization']!r}")
+    return None, corrected
 
 
 def _corrected(
-    scheme: Scheme, steps: int, new_options: set[str]
+    scheme: Scheme, steps: int, observables: Observables
 ) -> tuple[list[str], dict[str, str]]:
     """What has changed for this call; and for probes that a correction may change, its name."""
-    equations = scheme.model.equations
+    equations, kind = scheme.model.equations, scheme.model.settings["discretization"]
     corrected, excused = list[str](), dict[str, str]()
     terms = [term for e in equations.species for term in (e.drift, e.noise_coefficient)]
     if any(switches(term, equations.time) for term in terms) or _jumps(scheme, steps):
         corrected.append("terms and data that switch at the start of a step")
+    for e in equations.species:
+        flows = [] if e.velocity is None else ufl.algorithms.extract_coefficients(e.velocity)
+        if any(hasattr(q, "pressure") and q.ufl_element().degree > 1 for q in flows):
+            excused |= dict.fromkeys([OPERATOR, "boundary"], "darcy on warped or curved cells")
+        fluxes = [part for part in e.boundary if not part.dirichlet]
+        if kind in ("upwind", "fv") and (e.velocity is not None or e.extra_form):
+            keys = ["boundary"] * any(part.g is not None for part in fluxes)
+            keys += [OPERATOR] * (kind == "fv" and any(part.alpha is not None for part in fluxes))
+            excused |= dict.fromkeys(keys, f"flux conditions at an inflow with {kind!r}")
+        roots = ufl.algorithms.extract_type(
+            e.noise_coefficient, (ufl.classes.Sqrt, ufl.classes.Power)
+        )
+        if roots and (e.stratonovich or "commuting-noise" in scheme.integrator.needs):
+            corrected.append(limit := "b ∂ᵤb where b = 0")
+            excused |= {"drift or calculus": limit} if e.stratonovich else {}
+    derivative = ufl.classes.CompoundDerivative
+    if kind == "fv" and any(ufl.algorithms.extract_type(f, derivative) for f in observables.forms):
+        excused["observe"] = "gradients in observables with 'fv'"
     return corrected, excused
 
 
@@ -129,9 +140,14 @@ def _probes(
         np.concatenate([np.column_stack([b.fixed, *b.at(t)]) for b in linear.boundary])
         for t in times(129 if linear.timed else 1)
     )
+    stiffnesses, kind, V = [linear.K], str(model.settings["discretization"]), unknowns.nodes.V
+    if kind in ("lumped", "upwind"):
+        stiffnesses += [
+            block_diagonal([released_stiffness(e, V, kind) for e in model.equations.species])
+        ]
     sides = (0.0, 3 * NUDGE)  # A term that switches at t was taken on either side of it.
     return {
-        OPERATOR: [probe([linear.K @ spread])],
+        OPERATOR: [probe([K @ spread]) for K in stiffnesses],
         "boundary": [probe(data)],
         "initial": [probe([batch.u])],
         "drift or calculus": [probe(drift(t, z) for t, z in states(s)) for s in sides],

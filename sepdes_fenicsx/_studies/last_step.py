@@ -46,8 +46,8 @@ class LastStep:
 
 def _fastest(scheme: Scheme) -> float:
     """About the largest rate of A, and of the drift at the start."""
-    model, pencil = scheme.model, scheme.model.linear.pencil
+    model = scheme.model
     slopes = model.terms.jacobian(0.0, Batch(scheme, 0, range(1)).u).values()
-    rates = [4 * pencil.K.diagonal() / pencil.M.diagonal(), *slopes]
+    rates = [*(4 * p.K.diagonal() / p.M.diagonal() for p in model.linear.pencils), *slopes]
     largest = max(np.abs(rate[np.isfinite(rate)]).max(initial=0) for rate in rates)
     return float(model.unknowns.comm.allreduce(largest, max))

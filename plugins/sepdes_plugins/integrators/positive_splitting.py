@@ -19,6 +19,7 @@ class PositiveSplitting(sx.Integrator):
     """
 
     order = 0.5
+    revision = 1
     needs = ("vanishing-noise",)
 
     def bind(self, system: sx.System, dt: float) -> sx.Step:

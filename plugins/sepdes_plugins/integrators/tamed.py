@@ -20,7 +20,7 @@ class Tamed(sx.Integrator):
     def __init__(self, taming: str = "jacobian") -> None:
         if taming not in ("jacobian", "norm"):
             raise ValueError(f"taming = {taming!r} is unknown. Use 'jacobian' or 'norm'.")
-        self.taming = taming
+        self.taming, self.revision = taming, int(taming != "norm")  # "norm" is as it was.
 
     def bind(self, system: sx.System, dt: float) -> sx.Step:
         def reaction(us: Sequence[Expr], fs: Sequence[Expr], species: int) -> Expr:

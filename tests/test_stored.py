@@ -1,0 +1,67 @@
+"""Checkpoints and outputs that earlier releases wrote resume, and say what has been corrected."""
+
+import json
+import shutil
+import zipfile
+from pathlib import Path
+
+import meshio
+import numpy as np
+import pytest
+
+import stored
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+CORRECTED = {
+    "upwind": "discretization='upwind'",
+    "inflow": "flux conditions at an inflow",
+    "extra": "discretization='lumped'",
+    "shift": "automatic garding_shift",
+    "switch": "switch",
+    "tamed": "integrator 'tamed'",
+    "splitting": "integrator 'positive-splitting'",
+}
+
+
+def unpacked(version, name, tmp_path):
+    shutil.unpack_archive(Path(__file__).parent / "fixtures" / f"version{version}.zip", tmp_path)
+    with zipfile.ZipFile(tmp_path / name / "r.ckpt") as archive:
+        header = json.loads(archive.read("header.json"))
+    assert (header["version"], header["step"]) == (version, 3)
+    return tmp_path / name
+
+
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(v, name) for v in (1, 2) for name in stored.CALLS if v > 1 or name not in CORRECTED],
+)
+def test_it_resumes_to_the_uninterrupted_result(tmp_path, version, name):
+    resumed = stored.call(name, unpacked(version, name, tmp_path)).observables["mass"]
+    whole = stored.call(name, tmp_path / "whole").observables["mass"]
+    np.testing.assert_allclose(resumed, whole, rtol=1e-7)
+
+
+def test_a_run_continues_the_files_of_version_1(tmp_path):
+    folder, whole = unpacked(1, "run", tmp_path), tmp_path / "whole"
+    stored.call("run", folder)
+    stored.call("run", whole)
+    assert (folder / "r.pvd").read_text() == (whole / "r.pvd").read_text()
+    tables = (np.loadtxt(f / "r.csv", delimiter=",", skiprows=1) for f in (folder, whole))
+    np.testing.assert_allclose(*tables, rtol=1e-7)
+    for k in range(7):
+        frames = (meshio.read(f / "r_frames" / f"{k:06d}.vtu") for f in (folder, whole))
+        np.testing.assert_allclose(*(frame.point_data["path"] for frame in frames), rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", CORRECTED)
+def test_a_correction_is_named(tmp_path, name):
+    folder = unpacked(1, name, tmp_path)
+    with pytest.raises(ValueError, match="another problem"):
+        stored.call(name, folder, initial=2.0)
+    with pytest.warns(UserWarning, match=f"corrected.*{CORRECTED[name]}"):
+        assert stored.call(name, folder).observables["mass"].shape == (3, 7)
+
+
+def test_a_correction_does_not_hide_another_operator(tmp_path):
+    with pytest.raises(ValueError, match="diffusivity"):
+        stored.call("upwind", unpacked(1, "upwind", tmp_path), diffusivity=0.31)
