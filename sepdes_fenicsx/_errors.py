@@ -16,16 +16,19 @@ class ToleranceError(RuntimeError):
 class BlowUpError(FloatingPointError, RuntimeError):
     """A path left the range of floating-point numbers."""
 
-    def __init__(self, time: float, seed: int, path: int) -> None:
+    def __init__(self, time: float, seed: int, path: int, advice: str | None = None) -> None:
         super().__init__(time, seed, path)
-        self.time, self.seed, self.path = time, seed, path
+        self.time, self.seed, self.path, self._advice = time, seed, path, advice
 
     def __str__(self) -> str:
+        usual = (
+            "Try a smaller dt or an integrator made for stiff or fast-growing drifts, and check "
+            "that the drift and the noise coefficient are defined for every value that u takes."
+        )
+        what = "blew up" if self._advice else "blew up (is not finite)"
         return (
-            f"Path {self.path} of seed {self.seed} blew up (is not finite) at t = {self.time:g}. "
-            f"Repeat it with run(seed={self.seed}, path={self.path}). Try a smaller dt or an "
-            "integrator made for stiff or fast-growing drifts, and check that the drift and the "
-            "noise coefficient are defined for every value that u takes."
+            f"Path {self.path} of seed {self.seed} {what} at t = {self.time:g}. Repeat it with "
+            f"run(seed={self.seed}, path={self.path}). {self._advice or usual}"
         )
 
 

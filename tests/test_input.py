@@ -171,7 +171,7 @@ def test_a_drift_by_region():
         ({"drift": lambda u: 1 if u == 0 else -u}, "drift must be written in UFL"),
         ({"drift": lambda u: 1 if u > 0 else 0}, "drift must be written in UFL"),
         ({"drift": lambda c: c}, "drift has a parameter 'c'.*u, x, t"),
-        ({"drift": lambda u: u.dx(0)}, "drift must be pointwise"),
+        ({"drift": lambda u: u.dx(0).dx(0)}, "drift.*second derivatives"),
         ({"drift": lambda u, x: u * x}, "drift has the wrong shape"),
         ({"boundary": {lambda x: x[0] > 9: sx.Dirichlet(0)}}, "matches no exterior facet"),
         ({"boundary": {"inlet": sx.Dirichlet(0)}}, "'inlet' is unknown"),

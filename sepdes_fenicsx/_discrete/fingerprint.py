@@ -62,8 +62,14 @@ class Fingerprint:
                     )
                 self.add(argument(field.metadata.get("keyword", field.name), e.name), value)
 
+        u, v = ufl.TrialFunction(self._nodes.V), ufl.TestFunction(self._nodes.V)
+        for species, form in equations.coupling.items():
+            self.add("extra_form", [species, form(u, v)])
+
     def add(self, name: str, value: object) -> None:
-        if value is not None:  # So a keyword that comes later leaves old checkpoints valid.
+        if (
+            value is not None and value is not False
+        ):  # So a keyword that comes later leaves old checkpoints valid.
             self.digests[name] = _digest(self.digests.get(name), self._describe(name, value))
 
     def add_values(self, name: str, array: np.ndarray, share: float) -> str:

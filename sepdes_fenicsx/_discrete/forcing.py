@@ -142,7 +142,7 @@ class Forcing:
         source have the size of the data. Factors that serve only `once` are not kept.
         """
         if dt not in self._lifts:
-            ranges = [pencil.range for pencil in self._linear.pencils]
+            ranges = [group.balanced(dt).range for group in self._linear.groups]
             if dt * max(one.decay for one in ranges) < 4:
                 self._lifts[dt] = [(None, dt * g) for g in self._g]
             else:

@@ -18,12 +18,8 @@ from .elements import Elements
 _DERIVATIVES = [extra.DIFFUSION, extra.ADVECTION, extra.ADJOINT]
 
 
-def discretize(equation: Equation, V: fem.FunctionSpace, kind: str) -> Assembled:
-    if extra.order(equation) > V.ufl_element().degree:
-        raise ValueError(
-            f"{argument('extra_form', equation.name)} has second derivatives of u or v, which "
-            "elements of degree 1 lack. Integrate by parts."
-        )
+def discretize(equation: Equation, V: fem.FunctionSpace, kind: str, alone: bool) -> Assembled:
+    """`alone` says that no other species takes part in its diffusion."""
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     diffusion = assemble(equation.diffusion(u, v), V)
     remainder = assemble(equation.advection(u, v), V)
@@ -31,18 +27,29 @@ def discretize(equation: Equation, V: fem.FunctionSpace, kind: str) -> Assembled
     if kind == "upwind":
         upwinding, more = _upwinding(equation, V, diffusion + remainder)
         remainder, loads = remainder + upwinding, loads + more
-    else:
+    elif alone:
         _check_peclet(equation, V, kind)
-    if kind == "fem":
-        remainder += assemble(equation.robin(u, v) + equation.extra(u, v), V)
-    else:  # Terms without derivatives are masses too.
-        masses = equation.robin(u, v) + extra.terms(equation, u, v, extra.MASS)
-        others = [term for which in _DERIVATIVES for term in extra.terms(equation, u, v, which)]
-        remainder += lumped(assemble(masses, V)) + assemble(others, V)
+    robin = assemble(equation.robin(u, v), V)
+    remainder += (robin if kind == "fem" else lumped(robin)) + coupling(equation, V, kind)
     stiffness = diffusion + remainder
     if not diffusion.is_symmetric:  # The skew part of a tensor acts as advection.
         remainder += 0.5 * (diffusion - diffusion.T)
     return Assembled(stiffness, remainder, loads, [p for p in equation.boundary if p.dirichlet])
+
+
+def coupling(equation: Equation, V: fem.FunctionSpace, kind: str) -> Rows:
+    """The matrix of the `extra_form`."""
+    if (order := extra.order(equation)) > V.ufl_element().degree:
+        lost = "second derivatives of u or v, which elements of degree 1 lack. Integrate by parts"
+        if kind == "fv" and order == 1:
+            lost = "derivatives, which discretization='fv' lacks. Use discretization='lumped'"
+        raise ValueError(f"{argument('extra_form', equation.name)} has {lost}.")
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    if kind in ("fem", "fv"):
+        return assemble(equation.extra(u, v), V)
+    others = [term for which in _DERIVATIVES for term in extra.terms(equation, u, v, which)]
+    # Terms without derivatives are masses too.
+    return lumped(assemble(extra.terms(equation, u, v, extra.MASS), V)) + assemble(others, V)
 
 
 def _upwinding(equation: Equation, V: fem.FunctionSpace, galerkin: Rows) -> tuple[Rows, list[Load]]:

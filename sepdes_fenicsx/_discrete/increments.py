@@ -1,9 +1,12 @@
 """From a seed, some paths and a stretch of time to ΔW."""
 
+import dataclasses
 import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import scipy.sparse
 
 from .. import _registry
 from .._contracts import Noise, Sampler, Space
@@ -11,29 +14,70 @@ from .._equation import Data, datum
 from .._errors import PluginError
 from .._linalg import Block, Brownian, Matrix, kernels
 from .._mesh import Domain
-from .points import Nodes, Points
+from .points import Nodes, Points, Quadrature, in_order
 from .pointwise import finite_at_points
+
+COPY = 2**16  # Copy d of noise k draws from the stream k + COPY (d + 1).
 
 
 class Increments:
-    """The noise models, bound to a space."""
+    """The noise models, bound to a space. Those in `fluxes` are bound to a second one too.
 
-    def __init__(self, noises: Sequence[Noise], space: Space) -> None:
-        self.samplers, self._count = [noise.bind(space) for noise in noises], len(space.weights)
-        for noise, sampler in zip(noises, self.samplers, strict=True):
-            if not isinstance(sampler, Sampler):
-                name = _registry.label(noise)
-                raise PluginError(f"bind of the noise {name} must return a Sampler.")
+    A block of `rows` holds each noise at the points, and then for each of the `fluxes` an
+    independent copy for each direction.
+    """
+
+    def __init__(self, noises: Sequence[Noise], space: Space, fluxes: Mapping[int, Space]) -> None:
+        self.samplers = [_bind(noise, space) for noise in noises]
         self.variances = [functools.cache(sampler.variance) for sampler in self.samplers]
+        self._streams = [(k, one, len(space.weights)) for k, one in enumerate(self.samplers)]
+        for k, inner in fluxes.items():
+            sampler, directions = _bind(noises[k], inner), range(inner.bounds.shape[1])
+            self._streams += [(k + COPY * (d + 1), sampler, len(inner.weights)) for d in directions]
+        ends = np.cumsum([0, *(count for _, _, count in self._streams)]).tolist()
+        self.rows, self._parts = (
+            ends[-1] if noises else len(space.weights),
+            [list[slice]() for _ in noises],
+        )
+        for (stream, _, _), span in zip(self._streams, itertools.pairwise(ends), strict=True):
+            self._parts[stream % COPY].append(slice(*span))
 
     def __call__(self, seed: int, paths: range, draws: range, noise_dt: float) -> Block:
-        """ΔW of each noise in turn, at the points, over the steps `draws` of the noise's grid."""
-        shape = self._count, len(paths)
+        """ΔW over the steps `draws` of the noise's grid."""
         parts = [
-            kernels.checked(sampler.sample(Brownian(seed, k, paths, draws, noise_dt)), *shape)
-            for k, sampler in enumerate(self.samplers)
+            kernels.checked(one.sample(Brownian(seed, k, paths, draws, noise_dt)), n, len(paths))
+            for k, one, n in self._streams
         ]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts or [np.zeros(shape)])
+        return (
+            parts[0]
+            if len(parts) == 1
+            else np.concatenate(parts or [np.zeros((self.rows, len(paths)))])
+        )
+
+    def parts(self, dW: Block, k: int) -> list[Block]:
+        """Noise k, and then its copies."""
+        return [dW[rows] for rows in self._parts[k]]
+
+
+def _bind(noise: Noise, space: Space) -> Sampler:
+    if not isinstance(sampler := noise.bind(space), Sampler):
+        raise PluginError(f"bind of the noise {_registry.label(noise)} must return a Sampler.")
+    return sampler
+
+
+def flux_space(domain: Domain, nodes: Nodes, points: Quadrature) -> Space:
+    """The points of a flux as nodes of their own, so that white noise is white at them."""
+    ids, comm = nodes.keys(points.rule).ravel(), nodes.comm
+    start, size = comm.exscan(len(ids)) or 0, comm.allreduce(len(ids))
+    mass = scipy.sparse.diags_array(points.weights, offsets=start, shape=(len(ids), size))
+    return dataclasses.replace(
+        space(domain, nodes, points),
+        nodes=points.x,
+        mass=Matrix(mass, comm),
+        interpolate=nodes.values,
+        _ids=lambda: ids,
+        _order=lambda: in_order(ids, comm),
+    )
 
 
 def space(domain: Domain, nodes: Nodes, points: Points) -> Space:

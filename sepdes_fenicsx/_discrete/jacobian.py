@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._contracts import Backend, Propagator
-from .._linalg import Block, Pencil, PencilOperator, PerPathOperator, kernels, stacked
+from .._linalg import Block, Map, Pencil, PencilOperator, PerPathOperator, kernels, stacked
 from .._parallel import total
 from .linear import Linear
 
@@ -43,7 +43,11 @@ class Jacobian:
             sizes = self._sizes(vectors, dt)
             inverse = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
             entries = {(i, j): e * (sizes[j] * inverse[i]) for (i, j), e in self._entries.items()}
-            similar = _bind(linear, entries, backend, dt)
+
+            def A(v: Block) -> Block:
+                return scaled(linear.apply(scaled(v, sizes)), inverse)
+
+            similar = _bind(linear, entries, backend, dt, None if linear.is_block_diagonal else A)
             return scaled(similar(*(scaled(v, inverse) for v in vectors)), sizes)
 
         return propagate
@@ -62,20 +66,32 @@ class Jacobian:
         gains = rates / (1 + np.maximum(np.maximum(own[:, None], own[None]), cycles))
         for _ in range(count - 1):
             sizes = np.maximum(sizes, np.max(gains * sizes, axis=1))
+            for group in linear.groups:
+                units = group.units(dt)[:, None]
+                sizes[group.species] = units * np.max(sizes[group.species] / units, axis=0)
         return sizes
 
 
-def _bind(linear: Linear, entries: Entries, backend: Backend, dt: float) -> Propagator:
+def _bind(
+    linear: Linear, entries: Entries, backend: Backend, dt: float, A: Map | None = None
+) -> Propagator:
+    """`A` is given where the pencil of all species does not hold it."""
     fixed, mass = linear.whole, linear.unknowns.nodes.mass
     if backend.matrix_free:
-        product = Jacobian(linear, entries).__matmul__
+        J = Jacobian(linear, entries)
+        product = (lambda v: A(v) + J @ v) if A else J.__matmul__
         return backend.bind(PerPathOperator(PencilOperator(fixed), product), dt)
+    if A:
+        raise ValueError(
+            "This backend needs A + J as a matrix, which species that A couples do not give. Use "
+            "the backend 'auto' or 'krylov', or an integrator that takes no Jacobian."
+        )
 
     def path_by_path(*vectors: Block) -> Block:
         out = kernels.empty(*vectors[0].shape)
         for p in range(out.shape[1]):
             blocks = {key: mass.diagonal_of(entry[:, p]) for key, entry in entries.items()}
-            MJ = fixed.M.times(stacked(blocks, len(linear.pencils)))
+            MJ = fixed.M.times(stacked(blocks, *[[mass.shape[0]] * len(linear.pencils)] * 2))
             pencil = Pencil(fixed.M, fixed.K - MJ, (fixed.remainder or fixed.K) - MJ)
             propagate = backend.bind(PencilOperator(pencil), dt)
             out[:, [p]] = propagate(*(np.ascontiguousarray(v[:, [p]]) for v in vectors))

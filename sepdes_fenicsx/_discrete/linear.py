@@ -5,56 +5,94 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._linalg import Block, Pencil, Product, Terms, block_diagonal, kernels
+from .._contracts import Backend, Propagator
+from .._equation import Equation
+from .._linalg import Block, Pencil, PencilOperator, Product, Rows, Terms, block_diagonal, kernels
 from .._parallel import total
+from .algebraic import Algebraic, Blocks, part
 from .assembly import Assembled, eliminated
 from .boundary_data import BoundaryData
+from .groups import groups
 from .shift import least_shift
 from .unknowns import Unknowns
 
 
 class Linear:
-    """M and K of all species. The `pencils` are shifted, and zero at the Dirichlet nodes.
+    """M and K of all species. The `pencils` of each are shifted, and zero at the Dirichlet nodes.
 
-    Each species has its own, so that no tolerance is relative to another species' size. `coupled`
-    says that P_h takes a solve with M. A shift of None is found here.
+    A acts on `groups`: species share one only if A couples them, so that no tolerance is relative
+    to another species' size. It is zero in the rows of algebraic species. `coupled` says that P_h
+    takes a solve with M.
     """
 
     def __init__(
         self,
         unknowns: Unknowns,
+        equations: Sequence[Equation],
         species: Sequence[Assembled],
+        coupling: Blocks,
         boundary: Sequence[BoundaryData],
-        shifts: Sequence[float | None],
         coupled: bool,
     ) -> None:
         self.unknowns, self.boundary, self.coupled = unknowns, boundary, coupled
         self.timed, nodes = any(data.timed for data in boundary), unknowns.nodes
         self.may_jump = any(data.may_jump for data in boundary)
         self.shifts, self.pencils, M = list[float](), list[Pencil](), nodes.mass
-        for shift, one, data in zip(shifts, species, boundary, strict=True):
-            self.shifts.append(least_shift(one, nodes, data.fixed) if shift is None else shift)
+        for e, one, data in zip(equations, species, boundary, strict=True):
+            self.shifts.append(least_shift(one, nodes, data.fixed) if e.shift is None else e.shift)
             K = one.stiffness + self.shifts[-1] * M if self.shifts[-1] else one.stiffness
             others = (eliminated(matrix, data.fixed) for matrix in (K, one.remainder))
             self.pencils.append(Pencil(eliminated(M, data.fixed, M.diagonal()), *others))
-        self._shift = np.repeat(self.shifts, nodes.count)
+        self._shift, everyone = np.repeat(self.shifts, nodes.count), range(len(species))
         self.M = block_diagonal([M] * len(species))
-        self.K = block_diagonal([one.stiffness for one in species])
-        self.apply = self._side_by_side([pencil.apply for pencil in self.pencils])
+        own = {(i, i): one.stiffness for i, one in enumerate(species)}
+        self.K = part({**own, **coupling}, everyone, everyone, M)
+
+        free = [1.0 - data.fixed for data in boundary]
+        blocks = {(i, j): K.scaled(free[i]).T.scaled(free[j]).T for (i, j), K in coupling.items()}
+        blocks |= {(i, i): pencil.K for i, pencil in enumerate(self.pencils)}
+        ys = [i for i, e in enumerate(equations) if e.algebraic]
+        self._algebraic = Algebraic(unknowns, blocks, ys) if ys else None
+        self._ys = np.flatnonzero(np.repeat([e.algebraic for e in equations], nodes.count))
+        self.feels_algebraic = any(i not in ys and j in ys for i, j in coupling)
+        self.groups = groups(unknowns, self.pencils, blocks, self._algebraic)
+        self.apply = self._by_groups([group.pencil.apply for group in self.groups])
+        self._loads = functools.lru_cache(4)(functools.partial(_loads, self.K, boundary))
+
+    @property
+    def is_block_diagonal(self) -> bool:
+        return [group.pencil for group in self.groups] == self.pencils
 
     @functools.cached_property
     def whole(self) -> Pencil:
-        """One pencil for all species, for what couples them."""
+        """One pencil for all species. It has no stiffness unless A is block diagonal."""
         if len(self.pencils) == 1:
             return self.pencils[0]
         parts = zip(*((p.M, p.K, p.remainder or p.K) for p in self.pencils), strict=True)
-        return Pencil(*map(block_diagonal, parts))
+        M, K, remainder = map(block_diagonal, parts)
+        return Pencil(M, K, remainder) if self.is_block_diagonal else Pencil(M, 0 * M)
 
     def resolvent(self, gamma: float, keep: bool = True) -> Product:
         """(I − γA)⁻¹."""
-        return self._side_by_side(
-            [(p.resolvent if keep else p.factorise)(gamma) for p in self.pencils]
-        )
+        pencils = [group.pencil for group in self.groups]
+        return self._by_groups([(p.resolvent if keep else p.factorise)(gamma) for p in pencils])
+
+    def propagator(self, backend: Backend, dt: float) -> Propagator:
+        """The backend's, which gets each group in the units that balance it."""
+        each = [backend.bind(PencilOperator(group.balanced(dt)), dt) for group in self.groups]
+        if len(self.pencils) == 1:
+            return each[0]
+        units = [np.repeat(g.units(dt), self.unknowns.nodes.count)[:, None] for g in self.groups]
+
+        def propagate(*vectors: Block) -> Block:
+            out = np.zeros_like(vectors[0])
+            for group, one, unit in zip(self.groups, each, units, strict=True):
+                own = [v[group.rows] for v in vectors]
+                alone = len(group.species) == 1
+                out[group.rows] = one(*own) if alone else unit * one(*(v / unit for v in own))
+            return out
+
+        return propagate
 
     def squared_norms(self, block: Block) -> np.ndarray:
         """In the norm of M, species × paths."""
@@ -64,29 +102,54 @@ class Linear:
     def solve_free(self, load: Block) -> Block:
         """M⁻¹ load on the functions that vanish at the Dirichlet nodes. It overwrites `load`."""
         load[self.unknowns.fixed] = 0
-        return self._side_by_side([pencil.solve_mass for pencil in self.pencils])(load, out=load)
+        return self._by_groups([group.pencil.solve_mass for group in self.groups])(load, out=load)
+
+    def reduced(self, load: Block) -> Block:
+        """Passes the loads of the algebraic species on to the others, in place."""
+        if self._algebraic and self.feels_algebraic:
+            load[self.unknowns.fixed] = 0
+            load -= self._algebraic.outward @ self._algebraic.solve(load[self._ys])
+        return load
+
+    def completed(self, t: float, u: Block, sources: Block) -> Block:
+        """The nodes of u, with the algebraic species that the others and these loads give."""
+        assert self._algebraic is not None
+        values, load = self._loads(t if self.timed else 0.0)
+        out, load = u[: self.unknowns.rows].copy(), sources + load
+        load[self.unknowns.fixed] = out[self._ys] = 0
+        y = self._algebraic.solve(load[self._ys] - self._algebraic.inward @ out)
+        out[self._ys] = y + values[self._ys]
+        return out
 
     def data(self, t: float) -> tuple[Block, Block]:
         """The Dirichlet values, and the forcing that the data would give if they stood still."""
-        parts = zip(*(data.at(t) for data in self.boundary), strict=True)
-        values, load = (np.concatenate(part)[:, None] for part in parts)
-        g = self.solve_free(load - self.K @ values)
+        values, load = _loads(self.K, self.boundary, t)
+        g = self.solve_free(self.reduced(load))
         return values, g - self.coupling(self._shift[:, None] * values)
 
     def coupling(self, values: Block) -> Block | float:
         """What values at the Dirichlet nodes project to on the others."""
         return self.solve_free(self.M @ values) if self.coupled else 0.0
 
-    def _side_by_side(self, products: Sequence[Product]) -> Product:
-        split = self.unknowns.split
-
+    def _by_groups(self, products: Sequence[Product]) -> Product:
         def product(
             x: Block, scale: float = 1.0, plus: Terms = (), out: Block | None = None
         ) -> Block:
             x = kernels.checked(x, self.unknowns.rows)
             out = kernels.empty(*x.shape) if out is None else out
-            for i, one in enumerate(products):
-                one(split(x)[i], scale, [(w, split(block)[i]) for w, block in plus], split(out)[i])
+            for group, one in zip(self.groups, products, strict=True):
+                rows, own = group.rows, out[group.rows]
+                result = one(x[rows], scale, [(w, block[rows]) for w, block in plus], own)
+                if not isinstance(rows, slice):
+                    out[rows] = result
+            out[self._ys] = 0
             return out
 
-        return products[0] if len(products) == 1 else product
+        return products[0] if len(self.pencils) == 1 else product
+
+
+def _loads(K: Rows, boundary: Sequence[BoundaryData], t: float) -> tuple[Block, Block]:
+    """The Dirichlet values, and the load of all boundary data."""
+    parts = zip(*(data.at(t) for data in boundary), strict=True)
+    values, load = (np.concatenate(part)[:, None] for part in parts)
+    return values, load - K @ values

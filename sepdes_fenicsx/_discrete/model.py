@@ -1,5 +1,6 @@
 """Discretizes a problem in space: builds each part once, from the parts before it."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,15 +12,17 @@ from .._contracts import Space
 from .._equation import Equations, Problem
 from .._errors import choice, integer
 from .._linalg import Block, Rows, kernels
-from . import finite_volume, galerkin
+from . import extra, finite_volume, galerkin
 from .assembly import assemble, lumped
 from .boundary_data import BoundaryData
-from .increments import Increments, space
+from .cellwise import Cells
+from .increments import Increments, flux_space, space
 from .initial import Initial
 from .linear import Linear
 from .points import Nodes, Points, Quadrature
 from .terms import Terms
 from .unknowns import Unknowns
+from .weak import Weak
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,14 +56,26 @@ def discretize(
     if integer(degree, "degree", minimum=int(kind != "fv")) > 1 and kind != "fem":
         raise ValueError(f"degree={degree} needs discretization='fem', not {kind!r}.")
     equations, species, domain = problem.equations, problem.equations.species, problem.domain
+    if kind == "fv" and any(e.has_derivatives for e in species):
+        raise ValueError(
+            "discretization='fv' takes no flux, noise_flux or gradient in a term: its values are "
+            "constant on each cell. Use discretization='lumped', which conserves mass too."
+        )
     V = fem.functionspace(domain.mesh, ("DG", 0) if kind == "fv" else ("Lagrange", degree))
     gram = assemble([forms.mass(ufl.TrialFunction(V), ufl.TestFunction(V))], V)
     nodes = Nodes(V, gram if kind == "fem" else lumped(gram))
     points = Quadrature(nodes) if projection == "l2" else nodes
 
+    pairs = {
+        k: dataclasses.replace(species[k[0]], extra_form=f) for k, f in equations.coupling.items()
+    }
+    blocks = {key: galerkin.coupling(pair, V, kind) for key, pair in pairs.items()}
+    joined = {i for (i, _), pair in pairs.items() if extra.order(pair)}
     assembled = [
-        finite_volume.discretize(e, V) if kind == "fv" else galerkin.discretize(e, V, kind)
-        for e in species
+        finite_volume.discretize(e, V)
+        if kind == "fv"
+        else galerkin.discretize(e, V, kind, i not in joined)
+        for i, e in enumerate(species)
     ]
     boundary = [BoundaryData(one, nodes, equations.time) for one in assembled]
     tail = 0 if all(data.homogeneous for data in boundary) else 2
@@ -68,13 +83,25 @@ def discretize(
     unknowns = Unknowns(nodes, [e.name for e in species], fixed, tail)
     # Dropping the mass coupling to Dirichlet nodes costs O(h²), which only degree 1 can spare.
     coupled = projection == "l2" or (degree > 1 and unknowns.any_fixed)
-    linear = Linear(unknowns, assembled, boundary, [e.shift for e in species], coupled)
+    linear = Linear(unknowns, species, assembled, blocks, boundary, coupled)
 
-    seen = space(domain, nodes, points)
-    increments = Increments([w.model for w in equations.noises], seen)
-    variances = {w.c: c for w, c in zip(equations.noises, increments.variances, strict=True)}
+    cells = Cells(nodes) if any(e.has_derivatives for e in species) else None
+    seen, drivers = space(domain, nodes, points), equations.drivers
+    copied = sorted(
+        {
+            k
+            for k, e in zip(drivers, species, strict=True)
+            if e.noise_flux is not None and k is not None
+        }
+    )
+    fluxes = (
+        dict.fromkeys(copied, flux_space(domain, nodes, cells.points)) if cells and copied else {}
+    )
+    increments = Increments([w.model for w in equations.noises], seen, fluxes)
+    needed = cells or any(e.algebraic for e in species)
+    weak = Weak(equations, linear, points, cells, increments) if needed else None
     solve = linear.solve_free if coupled else None
-    terms = Terms(equations, linear.shifts, unknowns, points, variances, solve)
+    terms = Terms(equations, linear.shifts, unknowns, points, increments, solve, weak)
     initial = Initial(equations, points, linear)
     settings = dict[str, str | int](discretization=kind, degree=int(degree), projection=projection)
     return Model(

@@ -98,7 +98,7 @@ class Nodes(Points):
     @functools.cached_property
     def order(self) -> np.ndarray:
         """What sorts the nodes of all ranks by their ids."""
-        return np.argsort(np.concatenate(self.comm.allgather(self.ids)))
+        return in_order(self.ids, self.comm)
 
     @functools.cached_property
     def places(self) -> np.ndarray:
@@ -113,14 +113,19 @@ class Nodes(Points):
 
 
 class Quadrature(Points):
-    """The points of a rule that makes the L² projection exact."""
+    """The points of a `rule` of some degree, by default one that makes the L² projection exact."""
 
-    def __init__(self, nodes: Nodes) -> None:
+    def __init__(self, nodes: Nodes, degree: int | None = None) -> None:
         self._nodes, V, element = nodes, nodes.V, nodes.V.ufl_element()
-        self._rule, weights = basix.make_quadrature(V.mesh.basix_cell(), 2 * element.degree + 2)
-        self.x = positions(V.mesh, owned_cells(V.mesh), self._rule).reshape(-1, 3).T.copy()
-        self.weights = (_volumes(V, self._rule) * weights).ravel()
-        basis, dofs = element.tabulate(0, self._rule)[0], nodes.cell_rows
+        cell, degree = V.mesh.basix_cell(), degree or 2 * element.degree + 2
+        self.rule, weights = basix.make_quadrature(cell, degree)
+        if weights.min() <= 0:  # They are volumes to a noise model.
+            self.rule, weights = basix.make_quadrature(
+                cell, degree, basix.QuadratureType.gauss_jacobi
+            )
+        self.x = positions(V.mesh, owned_cells(V.mesh), self.rule).reshape(-1, 3).T.copy()
+        self.weights = (_volumes(V, self.rule) * weights).ravel()
+        basis, dofs = element.tabulate(0, self.rule)[0], nodes.cell_rows
         values, columns = np.tile(basis.ravel(), len(dofs)), np.repeat(dofs, len(basis), axis=0)
         arrays = (values, columns.ravel(), np.arange(0, len(values) + 1, dofs.shape[1]))
         shape = (len(self.weights), V.dofmap.index_map.size_global)
@@ -137,11 +142,16 @@ class Quadrature(Points):
         return self._solve_mass(self._load @ values)
 
     def sample(self, expression: Expr) -> np.ndarray:
-        return np.array(evaluate(expression, self._nodes.mesh, self._rule)).ravel()
+        return np.array(evaluate(expression, self._nodes.mesh, self.rule)).ravel()
 
     @functools.cached_property
     def _solve_mass(self) -> Product:
         return solvers.choose(self._nodes.mass, 1e-12)
+
+
+def in_order(ids: np.ndarray, comm: MPI.Intracomm) -> np.ndarray:
+    """What sorts the ids of all ranks."""
+    return np.argsort(np.concatenate(comm.allgather(ids)))
 
 
 def _volumes(V: fem.FunctionSpace, reference: np.ndarray) -> np.ndarray:

@@ -1,59 +1,20 @@
 """Compiles a scalar UFL expression to one C loop over the points and paths of a block."""
 
 import ctypes
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import fem
-from ufl import classes as uc
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._equation import Expr, Sampled
 from .._linalg import Block, kernels, native
 from .._parallel import together
 from .points import Points
-
-_OPERATORS = {
-    uc.Sum: "{} + {}",
-    uc.Product: "{} * {}",
-    uc.Division: "{} / {}",
-    uc.Power: "pow({}, {})",
-    uc.Abs: "fabs({})",
-    uc.Ln: "log({})",
-    uc.Atan2: "atan2({}, {})",
-    uc.BesselJ: "jn({}, {})",
-    uc.BesselY: "yn({}, {})",
-    uc.MinValue: "{0} < {1} || {0} != {0} ? {0} : {1}",  # Unlike fmin, these keep a NaN.
-    uc.MaxValue: "{0} > {1} || {0} != {0} ? {0} : {1}",
-    uc.Conditional: "{} ? {} : {}",
-    uc.EQ: "{} == {}",
-    uc.NE: "{} != {}",
-    uc.LT: "{} < {}",
-    uc.LE: "{} <= {}",
-    uc.GT: "{} > {}",
-    uc.GE: "{} >= {}",
-    uc.AndCondition: "{} && {}",
-    uc.OrCondition: "{} || {}",
-    uc.NotCondition: "!{}",
-    **dict.fromkeys((uc.Conj, uc.Real), "{}"),
-    **{
-        kind: kind.__name__.lower() + "({})"
-        for kind in uc.MathFunction.__subclasses__()
-        if kind is not uc.Ln
-    },
-}
+from .translation import HEADER, Fields, Translation
 
 _SOURCE = """
-#include <math.h>
-#include <stdint.h>
-#if defined(VECTOR_MATH) && defined(__x86_64__) && !defined(__clang__)
-#define SIMD __attribute__((simd("notinbranch")))
-SIMD double exp(double), log(double), sin(double), cos(double), pow(double, double);
-#endif
-
 static inline __attribute__((always_inline)) void loop(int64_t n, const int64_t w, double t,
     const double *restrict number, double *const *arrays, const double *plus,
     double *restrict out) {{
@@ -79,8 +40,7 @@ void evaluate(int64_t n, int64_t w, double t, const double *number, double *cons
 class Pointwise:
     """An expression in x, `time`, data and symbols, at the points, or at some `rows` of them.
 
-    Each of `blocks` stands for a block that is passed at each call; each of `fields` for an
-    array over the points, fetched once if it is used.
+    Each of `blocks` stands for a block, which each call fetches by its number.
     """
 
     def __init__(
@@ -90,97 +50,36 @@ class Pointwise:
         points: Points,
         time: fem.Constant,
         blocks: Sequence[Expr] = (),
-        fields: Mapping[Expr, Callable[[], np.ndarray]] | None = None,
+        fields: Fields | None = None,
         rows: np.ndarray | slice = slice(None),
     ) -> None:
-        self._name, self._points, self._time, self._rows = name, points, time, rows
-        self._blocks, self._fields = {b: j for j, b in enumerate(blocks)}, fields or {}
+        places = {symbol: j for j, symbol in enumerate(blocks)}
+
+        def read(node: Expr, _: object) -> str | None:
+            return f"{code.block(places[node])}[i * w + p]" if node in places else None
+
         self._size = len(points.x[0, rows])
-        self._numbers: list[float] = []
-        self._inputs: list[int | np.ndarray] = []
-        self._statements: list[str] = []
-        self._variables: dict[Expr, str] = {}
-        scalar = ufl.algorithms.expand_indices(ufl.algorithms.expand_derivatives(expression))
-        result = self._variable(scalar)
-        pointers = (f"const double *a{j} = arrays[{j}];" for j in range(len(self._inputs)))
-        source = _SOURCE.format(
-            pointers="\n  ".join(pointers),
-            statements="\n      ".join(self._statements),
-            result=result,
-        )
-        self._parameters = np.array(self._numbers)
-        self._kernel = native.load(source).evaluate
+        self._code = code = Translation(name, points, time, blocks, read, fields, rows)
+        result = code.scalar(expression)
+        source = _SOURCE.format(pointers=code.pointers, statements=code.statements, result=result)
+        self._kernel = native.load(HEADER + source).evaluate
         self._kernel.argtypes = [*[ctypes.c_int64] * 2, ctypes.c_double, *[ctypes.c_void_p] * 4]
 
     def __call__(
         self,
         t: float,
-        blocks: Sequence[Block] = (),
+        blocks: Callable[[int], Block] = ().__getitem__,
         out: Block | None = None,
         plus: Block | None = None,
     ) -> Block:
         out = kernels.empty(self._size, 1) if out is None else out
-        arrays = [
-            kernels.checked(blocks[j], *out.shape) if isinstance(j, int) else j
-            for j in self._inputs
-        ]
-        numbers = kernels.address(self._parameters)
+        shape = out.shape
+        arrays = self._code.arrays(lambda j: kernels.checked(blocks(j), *shape))
+        numbers = kernels.address(self._code.numbers)
         self._kernel(
             *out.shape, t, numbers, kernels.pointers(arrays), *map(kernels.address, (plus, out))
         )
         return out
-
-    def _variable(self, node: Expr) -> str:
-        if node not in self._variables:
-            code = self._code(node)
-            self._variables[node] = name = f"v{len(self._variables)}"
-            kind = "int" if isinstance(node, uc.Condition) else "double"
-            self._statements.append(f"const {kind} {name} = {code};")
-        return self._variables[node]
-
-    def _code(self, node: Expr) -> str:
-        base, index = node, tuple[int, ...]()
-        if isinstance(node, uc.Indexed):
-            base, index = node.ufl_operands[0], tuple(map(int, node.ufl_operands[1]))
-        if node is self._time:
-            return "t"
-        if node in self._blocks:
-            return self._input(self._blocks[node]) + "[i * w + p]"
-        if node in self._fields:
-            return self._field(self._fields[node]())
-        if isinstance(base, uc.SpatialCoordinate):
-            return self._field(self._points.x[index])
-        if isinstance(node, uc.Zero | uc.ScalarValue) or isinstance(base, fem.Constant):
-            # Numbers stay out of the code, so that a change of parameters compiles nothing.
-            self._numbers.append(float(base.value[index] if index else node))
-            return f"number[{len(self._numbers) - 1}]"
-        if isinstance(node, uc.Variable):
-            return self._variable(node.ufl_operands[0])
-        terminals = traverse_unique_terminals(node)
-        fixed = not any(
-            t is self._time or t in self._blocks or t in self._fields for t in terminals
-        )
-        on_cells = fixed and bool(ufl.algorithms.extract_coefficients(node))
-        known = type(node) in _OPERATORS
-        if fixed and (on_cells or not known) and not isinstance(node, uc.Condition):
-            return self._field(self._points.sample(node))
-        if not known:
-            raise ValueError(
-                f"{self._name} must be pointwise in the unknowns and free of the Bessel "
-                f"functions I and K, but it holds {node}. Put terms with derivatives into "
-                "velocity, diffusivity or extra_form."
-            )
-        power = node.ufl_operands[1] if isinstance(node, uc.Power) else None
-        if isinstance(power, uc.ScalarValue) and float(power) in range(-64, 65):
-            return f"__builtin_powi({self._variable(node.ufl_operands[0])}, {int(power)})"
-        return _OPERATORS[type(node)].format(*map(self._variable, node.ufl_operands))
-
-    def _field(self, values: np.ndarray) -> str:
-        return self._input(np.ascontiguousarray(values[self._rows], np.float64)) + "[i]"
-
-    def _input(self, source: int | np.ndarray) -> str:
-        self._inputs.append(source)
-        return f"a{len(self._inputs) - 1}"
 
 
 def at_points(

@@ -10,7 +10,7 @@ import numpy as np
 from .._contracts import Backend, Propagator, System
 from .._equation import Function
 from .._errors import ToleranceError
-from .._linalg import Block, Map, PencilOperator, kernels
+from .._linalg import Block, Map, kernels
 from .._parallel import total
 from .forcing import Forcing
 from .jacobian import Jacobian
@@ -85,14 +85,7 @@ class BlockSystem(System):
         return np.sqrt(self._linear.squared_norms(u).sum(axis=0))
 
     def _bind(self, dt: float) -> tuple[Propagator, Block | None]:
-        each = [self._backend.bind(PencilOperator(pencil), dt) for pencil in self._linear.pencils]
-        split = self._linear.unknowns.split
-
-        def side_by_side(*vectors: Block) -> Block:
-            parts = zip(each, *map(split, vectors), strict=True)
-            return np.concatenate([propagate(*own) for propagate, *own in parts])
-
-        nodal = each[0] if len(each) == 1 else side_by_side
+        nodal = self._linear.propagator(self._backend, dt)
         self._propagators[dt] = nodal, self._forcing.response(nodal, dt)
         # What a backend puts off until its first call, threads would each compute.
         nodal(np.zeros((self._rows, 1)))

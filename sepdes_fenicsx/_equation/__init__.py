@@ -3,7 +3,7 @@
 from .boundary import Dirichlet, Neumann, Part, Robin
 from .darcy import darcy
 from .data import datum, expression
-from .equations import Equation, Equations, Wiener, argument, derivative, is_random
+from .equations import Equation, Equations, Wiener, argument, derivative, gradients, is_random
 from .numeric import Leaves, Numeric
 from .patches import Rule, patches
 from .problem import Problem
@@ -11,4 +11,4 @@ from .resolved import TOLERANCE, check_coefficient, gap, space_gap, warn_unresol
 from .rewriting import NUDGE, depends, just_after, switches
 from .sampled import OnFacets, Sampled, StandIn
 from .species import Species
-from .symbols import Data, Expr, Field, Function, Outcome, Time
+from .symbols import Data, Expr, Field, Function, Outcome, Time, Unknown

@@ -1,6 +1,6 @@
 """A problem once its words are checked: plain UFL, free of any choice of numerics."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import ufl
@@ -9,8 +9,9 @@ from .. import forms
 from .._contracts import Noise
 from .._mesh import Domain
 from .boundary import Part
+from .rewriting import depends
 from .sampled import Sampled, StandIn
-from .symbols import Expr, Outcome, Time
+from .symbols import Expr, Outcome, Time, Unknown
 
 type ExtraForm = Callable[[Expr, Expr], ufl.Form]
 
@@ -41,6 +42,19 @@ class Equation:
     noise_coefficient: Expr
     stratonovich: bool = field(metadata={"keyword": "calculus"})
     initial: Expr | Sampled | None
+    flux: Expr | None
+    noise_flux: Expr | None
+    algebraic: bool
+
+    @property
+    def terms(self) -> list[Expr]:
+        given = (self.drift, self.flux, self.noise_coefficient, self.noise_flux)
+        return [term for term in given if term is not None]
+
+    @property
+    def has_derivatives(self) -> bool:
+        fluxes = self.flux is not None or self.noise_flux is not None
+        return fluxes or bool(gradients(self.drift + self.noise_coefficient))
 
     def diffusion(self, u: Expr, v: Expr) -> list[ufl.Form]:
         return [] if self.diffusivity is None else [forms.diffusion(self.diffusivity, u, v)]
@@ -58,12 +72,16 @@ class Equation:
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """Those of all species, which share the symbol `time`."""
+    """Those of all species, which share the symbol `time`.
+
+    `coupling` has the forms between two different ones, by the numbers of v's species and of u's.
+    """
 
     domain: Domain
     time: Time
     species: Sequence[Equation]
     noises: Sequence[Wiener]
+    coupling: Mapping[tuple[int, int], ExtraForm]
 
     @property
     def drivers(self) -> list[int | None]:
@@ -80,6 +98,16 @@ class Equations:
         given = [e.initial for e in self.species if isinstance(e.initial, ufl.core.expr.Expr)]
         functions = [f for one in given for f in ufl.algorithms.extract_coefficients(one)]
         return [pair for f in functions if isinstance(f, Outcome | StandIn) for pair in f.driven_by]
+
+    def hides_db(self, e: Equation) -> bool:
+        """Whether the noise term depends on the species in a way that ∂ᵤb at a point misses."""
+        terms = [e.noise_coefficient, *([] if e.noise_flux is None else [e.noise_flux])]
+        used = [o for o in self.species if any(depends(term, o.u) for term in terms)]
+        pointwise = (
+            o.noise_flux is None and not (o.algebraic or gradients(o.noise_coefficient))
+            for o in [e, *used]
+        )
+        return bool(used) and not all(pointwise)
 
     def quantities(self, e: Equation, shift: float) -> dict[str, Expr]:
         """What the terms of a species are made of, with f in Itô's sense and shifted."""
@@ -110,6 +138,18 @@ class Equations:
 def argument(keyword: str, species: str | None) -> str:
     """How errors call an argument."""
     return keyword if species is None else f"{keyword} of species {species!r}"
+
+
+def gradients(term: Expr) -> list[Expr]:
+    """Those of species in it."""
+    if not ufl.algorithms.extract_type(term, ufl.classes.CompoundDerivative):
+        return []
+    found = ufl.algorithms.extract_type(ufl.algorithms.expand_derivatives(term), ufl.classes.Grad)
+    return [
+        g
+        for g in found
+        if any(isinstance(c, Unknown) for c in ufl.algorithms.extract_coefficients(g))
+    ]
 
 
 def is_random(initial: Expr | Sampled | None) -> bool:

@@ -10,6 +10,7 @@ from .._contracts import Noise
 from .._errors import choice
 from .._mesh import Domain, Facets, as_domain
 from .boundary import Boundary
+from .coupling import SystemForm
 from .equations import ExtraForm
 from .species import Species, read
 from .symbols import Data, Expr
@@ -23,14 +24,18 @@ class Problem:
         velocity: q.
         advection: "convective" for q·∇X, or "conservative" for ∇·(qX).
         drift: f, a number or a function of any of u, x and t that returns UFL.
+            It may hold first derivatives, and so may the other terms.
+        flux: g, a vector given like f, which adds −∇·g.
+        noise_flux: σ, given like f, which adds ∇·(σ dW⃗), with a copy of W for each direction.
         noise: the model of W, by name or as an instance.
-        noise_coefficient: b, given like f. The default is 1.
+        noise_coefficient: b, given like f. The default is 1, or 0 with a noise_flux.
         boundary: {where: condition}, or one condition for all of it. The rest is Neumann(0).
         initial: X at time 0: data, an earlier result, or a function of x and rng.
         garding_shift: c₀, which moves c₀X from A to f; "auto" for just enough to be coercive.
         calculus: "ito" or "stratonovich".
-        extra_form: a function of (u, v) whose UFL form is added to a(u, v).
-        species: {name: Species} for a system, in place of all the above but `calculus`.
+        extra_form: a function of (u, v) whose UFL form is added to a(u, v). For a system
+            both are dicts by species.
+        species: {name: Species} for a system, in place of all the above but those two.
     """
 
     def __init__(
@@ -47,8 +52,10 @@ class Problem:
         initial: Data = None,
         garding_shift: float | str = 0.0,
         calculus: str = "ito",
-        extra_form: ExtraForm | None = None,
+        extra_form: ExtraForm | SystemForm | None = None,
         species: Mapping[str, Species] | None = None,
+        flux: Data = None,
+        noise_flux: Data = None,
     ) -> None:
         self.domain = as_domain(domain)
         scalar = Species(
@@ -61,9 +68,13 @@ class Problem:
             boundary=boundary,
             initial=initial,
             garding_shift=garding_shift,
-            extra_form=extra_form,
+            extra_form=extra_form if species is None else None,
+            flux=flux,
+            noise_flux=noise_flux,
         )
-        self.equations = read(_named(species, scalar), self.domain, calculus)
+        self.equations = read(
+            _named(species, scalar), self.domain, calculus, None if species is None else extra_form
+        )
 
     def bilinear_form(self, u: Expr, v: Expr, species: str | None = None) -> ufl.Form:
         """a(u, v) for trial and test functions; an automatic shift is left out."""

@@ -1,6 +1,6 @@
 """Makes users' UFL mean what they take it to mean."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import ufl
 from ufl import classes as uc
@@ -22,6 +22,11 @@ def rewritten(expression: Expr, rule: Callable[[Expr], Expr]) -> Expr:
         return rule(_rebuilt(node, operands))
 
     return ufl.corealg.map_dag.map_expr_dag(visit, expression, compress=False)
+
+
+def replaced(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
+    """Unlike UFL's own, it leaves derivatives unexpanded and drops what becomes zero."""
+    return rewritten(expression, lambda node: values.get(node, node))
 
 
 def rewritten_form(form: ufl.Form, change: Callable[[Expr], Expr]) -> ufl.Form:

@@ -2,11 +2,12 @@
 
 import functools
 import numbers
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import basix
 import basix.ufl
+import numpy as np
 import ufl
 
 from .. import _registry
@@ -18,9 +19,10 @@ from .._parallel import warn
 from .._screening import screen
 from . import boundary, data, functions, rewriting
 from .boundary import Boundary
+from .coupling import SystemForm, blocks
 from .equations import Equation, Equations, ExtraForm, Wiener, argument
-from .sampled import Sampled
-from .symbols import Data, Expr, Time, Unknown
+from .sampled import Sampled, Shape, StandIn
+from .symbols import Data, Expr, Outcome, Time, Unknown
 
 type Symbols = Mapping[str, Expr]
 """The names that a species' functions may take."""
@@ -31,7 +33,8 @@ class Species:
     """One field of a system, with the keywords of a scalar `Problem`.
 
     Its functions take the species by name. Its noise is independent of the others', unless
-    `shares_noise_with` names the species whose W drives it too.
+    `shares_noise_with` names the species whose W drives it too. An `algebraic` one has no time
+    derivative: at every moment a(u, v) = ∫ f v, where f may depend on the species that evolve.
     """
 
     diffusivity: Data = None
@@ -46,9 +49,14 @@ class Species:
     calculus: str | None = None
     extra_form: ExtraForm | None = None
     shares_noise_with: str | None = None
+    flux: Data = None
+    noise_flux: Data = None
+    algebraic: bool = False
 
 
-def read(species: Mapping[str | None, Species], domain: Domain, calculus: str) -> Equations:
+def read(
+    species: Mapping[str | None, Species], domain: Domain, calculus: str, form: SystemForm | None
+) -> Equations:
     """The equations of these species. A scalar problem has one, whose name is None."""
     mesh = domain.mesh
     # Of degree 2, or UFL would simplify derivatives to zero before they can be refused.
@@ -60,8 +68,9 @@ def read(species: Mapping[str | None, Species], domain: Domain, calculus: str) -
         for name, one in species.items()
         if one.noise is not None
     }
+    coupled = {} if form is None else blocks(form, [*map(str, species)], V, domain)
     equations = []
-    for name, one in species.items():
+    for i, (name, one) in enumerate(species.items()):
         shared = one.shares_noise_with
         if shared is not None and (name in noises or shared not in noises):
             raise ValueError(
@@ -69,8 +78,43 @@ def read(species: Mapping[str | None, Species], domain: Domain, calculus: str) -
                 f"its own and name a species that has one: {list(noises)}."
             )
         noise, own = noises.get(shared or name), {"u": symbols[name or "u"], **symbols}
-        equations.append(_equation(name, one, domain, own, noise, one.calculus or calculus))
-    return Equations(domain, symbols["t"], equations, list(noises.values()))
+        in_form = any(i == row for row, _ in coupled)
+        e = _equation(name, one, domain, own, noise, one.calculus or calculus, in_form)
+        if block := coupled.pop((i, i), None):
+            e = replace(e, extra_form=functools.partial(_with_block, e, block))
+        equations.append(e)
+    result = Equations(domain, symbols["t"], equations, list(noises.values()), coupled)
+    _check(result)
+    return result
+
+
+def _with_block(e: Equation, block: ExtraForm, u: Expr, v: Expr) -> ufl.Form:
+    return sum(e.extra(u, v), block(u, v))
+
+
+def _check(equations: Equations) -> None:
+    algebraic = [e for e in equations.species if e.algebraic]
+    if len(algebraic) == len(equations.species):
+        raise ValueError("All species are algebraic. At least one must evolve.")
+    for e in algebraic:
+        drawn = e.initial is not None and not isinstance(e.initial, Outcome | StandIn)
+        if e.noise or drawn or e.shift != 0:
+            raise ValueError(
+                f"Species {e.name!r} is algebraic, so it follows the others at every moment. Give "
+                "it no noise, initial or garding_shift."
+            )
+        if used := [o.name for o in algebraic if any(rewriting.depends(t, o.u) for t in e.terms)]:
+            raise ValueError(
+                f"The drift or flux of the algebraic species {e.name!r} depends on {used[0]!r}, "
+                "which is algebraic too. Put terms in such species into the Problem's extra_form."
+            )
+    for e in equations.species:
+        if e.stratonovich and equations.hides_db(e):
+            raise ValueError(
+                f"{argument('calculus', e.name)} is 'stratonovich', but the noise term has a "
+                "gradient, a noise_flux or an algebraic species in it. Use 'ito' and add the "
+                "correction yourself: for b = σ ∂ₓu and a scalar W it is σ²c/2 more diffusivity."
+            )
 
 
 def _equation(
@@ -80,6 +124,7 @@ def _equation(
     symbols: Symbols,
     noise: Wiener | None,
     calculus: str,
+    in_form: bool,
 ) -> Equation:
     def of(keyword: str) -> str:
         return argument(keyword, name)
@@ -93,12 +138,33 @@ def _equation(
     advection = choice(given.advection, of("advection"), ("convective", "conservative"))
     parts = boundary.parts(given.boundary, domain, symbols["t"], of("boundary"))
     for part in parts:
-        if absent and not part.dirichlet and (part.g is not None or part.alpha is not None):
+        diffuses = not absent or in_form or given.flux is not None
+        if not (diffuses or part.dirichlet) and (part.g is not None or part.alpha is not None):
             raise ValueError(
                 f"{part.name} sets a diffusive flux, but there is no diffusion. "
                 "Give a diffusivity, or use a Dirichlet condition."
             )
-    b = _term(given.noise_coefficient, domain, of("noise_coefficient"), symbols, 1)
+    b = _term(
+        given.noise_coefficient,
+        domain,
+        of("noise_coefficient"),
+        symbols,
+        int(given.noise_flux is None),
+    )
+    dim = domain.mesh.geometry.dim
+    g, sigma = given.flux, given.noise_flux
+    g = None if g is None else _term(g, domain, of("flux"), symbols, 0, [(dim,)])
+    sigma = (
+        None
+        if sigma is None
+        else _term(sigma, domain, of("noise_flux"), symbols, 0, [(), (dim, dim)])
+    )
+    if sigma is not None and noise is None:
+        raise ValueError(
+            f"{of('noise_flux')} has no noise to drive it. Pass noise=, such as 'white'."
+        )
+    if not isinstance(given.algebraic, bool | np.bool_):
+        raise TypeError(f"{of('algebraic')} must be True or False, but is {given.algebraic!r}.")
     if given.noise_coefficient is not None and noise is None:
         warn(
             domain.mesh.comm,
@@ -118,6 +184,9 @@ def _equation(
         noise_coefficient=b if noise else ufl.as_ufl(0),
         stratonovich=choice(calculus, "calculus", ("ito", "stratonovich")) != "ito",
         initial=_initial(given.initial, domain, name, symbols["t"]),
+        flux=None if _is_zero(g) else g,
+        noise_flux=None if _is_zero(sigma) else sigma,
+        algebraic=bool(given.algebraic),
     )
 
 
@@ -137,20 +206,30 @@ def _extra_form(given: ExtraForm | None, domain: Domain, name: str, u: Expr) -> 
     return checked
 
 
-def _term(value: Data, domain: Domain, name: str, symbols: Symbols, default: int) -> Expr:
-    """f or b as a scalar expression in the symbols."""
+def _term(
+    value: Data,
+    domain: Domain,
+    name: str,
+    symbols: Symbols,
+    default: int,
+    shapes: Sequence[Shape] = ((),),
+) -> Expr:
+    """f, b or a flux as an expression in the symbols."""
     if value is None:
         return ufl.as_ufl(default)
     if isinstance(value, dict):
         masks = data.indicators(value, domain, name)
-        pieces = [_term(v, domain, f"{name}[{k!r}]", symbols, default) for k, v in value.items()]
+        pieces = [
+            _term(v, domain, f"{name}[{k!r}]", symbols, default, shapes) for k, v in value.items()
+        ]
         # A node between regions takes a share of each. Elsewhere a piece may be undefined.
-        return sum(ufl.conditional(m > 0, m * p, 0) for m, p in zip(masks, pieces, strict=True))
+        shares = [ufl.conditional(m > 0, m * p, 0 * p) for m, p in zip(masks, pieces, strict=True)]
+        return sum(shares[1:], shares[0])
     if not functions.is_function(value):
-        return data.expression(value, domain, name, [()])
+        return data.expression(value, domain, name, shapes)
     names = functions.parameters(value, name, symbols)
     if set(names) <= {"x"}:
-        return data.coefficient(value, domain, name, [()], 2)
+        return data.coefficient(value, domain, name, shapes, 2)
     try:
         result = functions.call(value, names, symbols)
         if functions.needs_numbers(value, names):
@@ -163,7 +242,7 @@ def _term(value: Data, domain: Domain, name: str, symbols: Symbols, default: int
         ) from error
     trial = functools.partial(functions.call, value, names, symbols)
     screen(value, trial, name, data.DRAW_DATA, domain.mesh.comm)
-    return data.expression(result, domain, name, [()])
+    return data.expression(result, domain, name, shapes)
 
 
 def _initial(value: Data, domain: Domain, species: str | None, time: Time) -> Expr | Sampled | None:
@@ -182,6 +261,10 @@ def _initial(value: Data, domain: Domain, species: str | None, time: Time) -> Ex
             screen(value, lambda: drawn(x.copy(), rng=path_generator(0, 0, 0)), name, remedy, comm)
             return drawn
     return None if value is None else data.datum(value, domain, name, [()], time)
+
+
+def _is_zero(term: Expr | None) -> bool:
+    return isinstance(term, ufl.classes.Zero)
 
 
 def _shift(value: float | str, name: str) -> float | None:

@@ -1,5 +1,6 @@
 """The operator A = −M⁻¹K as backends see it."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -26,13 +27,22 @@ class Operator:
         self._show(Pencil(*(Rows(m.csr, m.comm) for m in (mass, stiffness, remainder) if m)))
 
     def _show(self, pencil: Pencil) -> None:
-        self._pencil, self.mass, self.stiffness = pencil, Matrix(pencil.M), Matrix(pencil.K)
+        self._pencil, self.mass = pencil, Matrix(pencil.M)
         self.comm, (self.rows, self.size) = pencil.M.comm, pencil.M.csr.shape
+
+    @functools.cached_property
+    def stiffness(self) -> Matrix:
+        if not self._pencil.sparse:
+            raise ValueError(
+                "This backend reads operator.stiffness, but with algebraic species that is a dense "
+                "Schur complement. Use a backend that needs only apply and resolvent, as 'auto'."
+            )
+        return Matrix(self._pencil.K)
 
     @property
     def symmetric(self) -> bool:
         """Whether A is self-adjoint in the inner product of M."""
-        return self._pencil.K.is_symmetric
+        return self._pencil.symmetric
 
     def apply(self, x: Block, scale: float = 1.0, plus: Terms = ()) -> Block:
         """scale · A x + Σ weight · block over the pairs in `plus`."""

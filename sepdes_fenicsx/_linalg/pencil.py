@@ -7,16 +7,23 @@ import numpy as np
 from . import solvers
 from .kernels import Block, Product, Terms
 from .rows import Rows
+from .schur import Schur
 from .spectrum import NumericalRange
 
 
 class Pencil:
     """The pair (M, K), with what is computed once for it. `remainder` is as in NumericalRange."""
 
+    sparse = True  # Whether K is all of the stiffness.
+
     def __init__(self, M: Rows, K: Rows, remainder: Rows | None = None) -> None:
         self.M, self.K, self.remainder = M, K, remainder
         self.range = NumericalRange(M, K, remainder)
         self._resolvents: dict[tuple[float, float], Product] = {}
+
+    @property
+    def symmetric(self) -> bool:
+        return self.K.is_symmetric
 
     def apply(
         self, x: Block, scale: float = 1.0, plus: Terms = (), out: Block | None = None
@@ -57,3 +64,40 @@ class Pencil:
     @functools.cached_property
     def _scaled(self) -> Rows:
         return self.K.scaled(1 / self.M.diagonal())
+
+
+class CoupledPencil(Pencil):
+    """M and a Schur complement S, for fields that A couples. K is the sparse part of S."""
+
+    def __init__(self, M: Rows, S: Schur) -> None:
+        super().__init__(M, S.K)
+        self._S, self.range, self.sparse = S, NumericalRange(M, S, None), not S.detours
+
+    @property
+    def symmetric(self) -> bool:
+        return self._S.is_symmetric
+
+    def apply(
+        self, x: Block, scale: float = 1.0, plus: Terms = (), out: Block | None = None
+    ) -> Block:
+        return self.solve_mass(self._S @ x, -scale, plus, out)
+
+    def factorise(self, gamma: float, tol: float = 1e-12) -> Product:
+        return (float(gamma) * self._S + self.M).solver(tol, self.M)
+
+    @functools.cached_property
+    def product_cost(self) -> float:
+        return (
+            4
+            + self.K.comm.allreduce(self.K.csr.nnz) / self.K.csr.shape[1]
+            + len(self._S.detours) * (self.fill or 0) / 4
+        )
+
+    @functools.cached_property
+    def fill(self) -> float | None:
+        whole = (self._S + self.M).whole()
+        return (
+            (solvers.factor_fill(abs(whole) + abs(whole.T)) or 2000)
+            * whole.csr.shape[1]
+            / self.K.csr.shape[1]
+        )

@@ -1,7 +1,7 @@
 """The algebra of sparse matrices, whole or split by rows over MPI ranks."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 from mpi4py import MPI
@@ -21,6 +21,8 @@ class Rows:
 
     `columns` is how many rows of an operand this rank holds.
     """
+
+    __array_ufunc__ = None  # A NumPy number times this is left to __rmul__.
 
     def __init__(
         self,
@@ -117,21 +119,23 @@ class Rows:
         return Rows(rows, self.comm, columns)
 
 
-def stacked(blocks: dict[tuple[int, int], Rows], count: int) -> Rows:
-    """One matrix from count × count square blocks. Each rank holds its rows of all of them."""
-    some = next(iter(blocks.values()))
-    if count == 1:
-        return some
-    sizes = np.array(some.comm.allgather(some.shape[0]))
-    starts = np.concatenate([[0], np.cumsum(sizes)])
-    shape = (some.shape[0], count * starts[-1])
-    rows = [scipy.sparse.csr_array(shape)] * count
+def stacked(
+    blocks: Mapping[tuple[int, int], Rows], heights: Sequence[int], widths: Sequence[int]
+) -> Rows:
+    """One matrix from blocks of these sizes on this rank, which holds its rows of all of them."""
+    comm = next(iter(blocks.values())).comm
+    if len(heights) == len(widths) == 1:
+        return blocks[0, 0]
+    sizes = np.array(comm.allgather(widths))  # ranks × blocks
+    old, new = np.cumsum(sizes, axis=0) - sizes, np.cumsum(sizes).reshape(sizes.shape) - sizes
+    rows = [scipy.sparse.csr_array((height, sizes.sum())) for height in heights]
     for (i, j), block in blocks.items():
-        rank = np.searchsorted(starts, block.csr.indices, side="right") - 1
-        columns = block.csr.indices + (count - 1) * starts[rank] + j * sizes[rank]
-        rows[i] = rows[i] + type(block.csr)((block.csr.data, columns, block.csr.indptr), shape)
-    return Rows(scipy.sparse.vstack(rows), some.comm)
+        rank = np.searchsorted(old[:, j], block.csr.indices, side="right") - 1
+        arrays = (block.csr.data, block.csr.indices + (new - old)[rank, j], block.csr.indptr)
+        rows[i] = rows[i] + scipy.sparse.csr_array(arrays, rows[i].shape)
+    return Rows(scipy.sparse.vstack(rows), comm, sum(widths))
 
 
 def block_diagonal(blocks: Sequence[Rows]) -> Rows:
-    return stacked({(i, i): block for i, block in enumerate(blocks)}, len(blocks))
+    sizes = [block.shape[0] for block in blocks]
+    return stacked({(i, i): block for i, block in enumerate(blocks)}, sizes, sizes)

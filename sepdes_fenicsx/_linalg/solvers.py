@@ -12,7 +12,7 @@ import scipy.sparse.linalg
 from petsc4py import PETSc
 
 from .._errors import ToleranceError
-from .._parallel import total
+from .._parallel import largest, total
 from . import kernels
 from .kernels import Block, Map, Product
 from .rows import Rows
@@ -43,6 +43,35 @@ def choose(matrix: Rows, tol: float, right: Rows | None = None) -> Product:
             if matrix.is_symmetric and (matrix.diagonal() > 0).all():
                 solve = _ConjugateGradients(matrix, tol)
     return functools.partial(_scaled, solve or _Ksp(matrix, tol), right)
+
+
+def direct(matrix: Rows, tol: float, wanted: int | None = None) -> Product:
+    """As `choose`, for coupled fields, where iterations fail. The first `wanted` rows matter.
+
+    Their scales differ, so pivoting would undo the ordering. Refinement makes up for its lack.
+    """
+    if matrix.is_diagonal:
+        return choose(matrix, tol)
+    identity = scipy.sparse.eye_array(matrix.shape[0], format="csr")
+    b = matrix @ np.random.default_rng(matrix.comm.rank).random((matrix.shape[0], 1))
+    for threshold in (0.0, 0.1):
+        whole = matrix.comm.size == 1
+        solve: Map = _factorise(matrix, identity, threshold) if whole else _Ksp(matrix, tol, True)
+        x, changes = solve(b), list[float]()
+        for _ in range(4):
+            x += (correction := solve(b - matrix @ x))
+            changes.append(largest(matrix.comm, abs(correction[:wanted])))
+        if changes[0] < 1e-3 or not whole:
+            break
+    sweeps = sum(change > max(tol, 10 * changes[-1]) for change in changes)
+
+    def refined(b: Block) -> Block:
+        x = solve(b)
+        for _ in range(sweeps):
+            x += solve(matrix.multiply(x, -1.0, [(1, b)]))
+        return x
+
+    return functools.partial(_scaled, refined, None)
 
 
 def _scaled(
@@ -102,7 +131,7 @@ def _substitution(upper: scipy.sparse.csr_array, before: scipy.sparse.csr_array)
     return kernels.Factors(kernels.Panels(identity), pivots, _panels(upper.copy(), pivots), *outer)
 
 
-def _factorise(matrix: Rows, before: scipy.sparse.csr_array) -> Product:
+def _factorise(matrix: Rows, before: scipy.sparse.csr_array, threshold: float = 0.01) -> Product:
     """SuperLU's factors in nested-dissection order, repacked for the block kernel."""
     with _PETSC:
         # Dissection needs a symmetric pattern, which upwinding can lack.
@@ -113,7 +142,7 @@ def _factorise(matrix: Rows, before: scipy.sparse.csr_array) -> Product:
         lu = scipy.sparse.linalg.splu(
             matrix.csr[order][:, order].tocsc(),
             permc_spec="NATURAL",
-            diag_pivot_thresh=0.01,
+            diag_pivot_thresh=threshold,
             options={"SymmetricMode": True},
         )
     except RuntimeError as error:
@@ -166,9 +195,9 @@ class _ConjugateGradients:
 class _Ksp:
     """PETSc's solvers. Options with the prefix sepdes_ override the defaults."""
 
-    def __init__(self, matrix: Rows, tol: float) -> None:
+    def __init__(self, matrix: Rows, tol: float, direct: bool = False) -> None:
         self._matrix = matrix
-        direct = PETSc.Sys.hasExternalPackage("mumps") and factor_fill(matrix) is not None
+        direct = PETSc.Sys.hasExternalPackage("mumps") and (direct or bool(factor_fill(matrix)))
         chosen = {key.removeprefix(PREFIX) for key in _options() if key.startswith(PREFIX)}
         with _PETSC:
             self._ksp = ksp = PETSc.KSP().create(matrix.comm)

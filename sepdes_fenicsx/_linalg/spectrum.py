@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -10,6 +11,7 @@ from .._parallel import largest, total
 from . import kernels, solvers
 from .kernels import Block, Map
 from .rows import Rows
+from .schur import Schur
 
 # Normals of the lines that fence in the numerical range: dense where diffusion makes it slender.
 _ANGLES = np.array([0.2, 0.5, 0.9, 1.2, 1.4, 1.5, np.pi / 2, 2.2, 2.7])
@@ -18,7 +20,7 @@ _ANGLES = np.array([0.2, 0.5, 0.9, 1.2, 1.4, 1.5, np.pi / 2, 2.2, 2.7])
 class NumericalRange:
     """`remainder` is K less a symmetric positive semi-definite part. It sharpens the bounds."""
 
-    def __init__(self, M: Rows, K: Rows, remainder: Rows | None) -> None:
+    def __init__(self, M: Rows, K: Rows | Schur, remainder: Rows | None) -> None:
         self._M, self._K, self._remainder = M, K, remainder
         self._growths: dict[float, float] = {}
         self._slopes: dict[float, float] = {}
@@ -67,15 +69,17 @@ class NumericalRange:
         into its symmetric and skew parts.
         """
         if apex not in self._slopes:
-            K = self._K
-            B, N = apex * self._M + 0.5 * (K + K.T), 0.5 * (K - K.T)
-            solve = solvers.choose(B, 1e-9)
+            S, N = _parts(self._K)
+            B = S + apex * self._M
+            solve = _solver(B)
             square = _top_eigenvalue(lambda v: -solve(N @ solve(N @ v)), B, lambda top: 0.05 * top)
             self._slopes[apex] = 1.05 * np.sqrt(square)
         return self._slopes[apex]
 
-    def _support(self, K: Rows, angles: Iterable[float]) -> np.ndarray:
+    def _support(self, K: Rows | Schur, angles: Iterable[float]) -> np.ndarray:
         """For each angle θ, Gershgorin's bound on Re(exp(−iθ) z) over the range of −M⁻¹K."""
+        if isinstance(K, Schur):
+            return np.array([(self._corners * np.exp(-1j * angle)).real.max() for angle in angles])
         transposed = K.T.csr
         parts = (K.csr + transposed) / 2 + 1j * (K.csr - transposed) / 2
         diagonal, bounds = K.diagonal(), []
@@ -86,6 +90,20 @@ class NumericalRange:
             discs = centre - np.abs(centre) + K.like(sizes).sums()
             bounds.append(largest(K.comm, discs / self._M.diagonal()))
         return np.maximum(bounds, 0) / self._least_mass
+
+    @functools.cached_property
+    def _corners(self) -> np.ndarray:
+        """The upper ones of a rectangle around 0 and the range, by Lanczos iteration."""
+        M, K = self._M, self._K
+        (S, N), solve = _parts(K), solvers.choose(M, 1e-12)
+
+        def radius(square: Map) -> float:
+            return 1.05 * np.sqrt(max(_top_eigenvalue(square, M, lambda top: 0.02 * top), 0))
+
+        height = 0 if K.is_symmetric else radius(lambda v: -solve(N @ solve(N @ v)))
+        width = radius(lambda v: solve(S @ solve(S @ v)))
+        right = _top_eigenvalue(lambda v: -solve(S @ v), M, lambda _: 0.005 * width)
+        return np.array([-width, max(right, 0) + 0.01 * width]) + 1j * height
 
     @functools.cached_property
     def _least_mass(self) -> float:
@@ -105,8 +123,7 @@ class NumericalRange:
         return bounds
 
     def _abscissa_below(self, shift: float, accuracy: float) -> float:
-        M, K = self._M, self._K
-        solve = solvers.choose(shift * M + 0.5 * (K + K.T), 1e-9)
+        M, solve = self._M, _solver(_parts(self._K)[0] + shift * self._M)
         top = _top_eigenvalue(
             lambda v: solve(M @ v),
             M,
@@ -127,7 +144,17 @@ def of_scaled(M: Rows) -> tuple[float, float]:
     return 0.9 * max(high - top, 1e-3), high
 
 
-def _top_eigenvalue(apply: Map, gram: Rows, accuracy: Callable[[float], float]) -> float:
+def _parts(K: Rows | Schur) -> tuple[Rows | Schur, Rows | Schur]:
+    """The symmetric and the skew one."""
+    transposed: Any = K.T
+    return 0.5 * (K + transposed), 0.5 * (K - transposed)
+
+
+def _solver(matrix: Rows | Schur) -> Map:
+    return matrix.solver(1e-9) if isinstance(matrix, Schur) else solvers.choose(matrix, 1e-9)
+
+
+def _top_eigenvalue(apply: Map, gram: Rows | Schur, accuracy: Callable[[float], float]) -> float:
     """The largest eigenvalue of an operator that is self-adjoint for `gram`, rounded up.
 
     Lanczos iteration, until the residual is below accuracy(eigenvalue).

@@ -18,6 +18,16 @@ def check_needs(model: Model, integrator: Integrator, backend: Backend) -> None:
             f"The backend {label(backend)!r} cannot work on a mesh that is split over MPI ranks. "
             "Use the backend 'auto', or build the mesh on MPI.COMM_SELF."
         )
+    weak = model.terms.weak
+    if (
+        "vanishing-noise" in integrator.needs
+        and weak
+        and (weak.G or any(map(model.equations.hides_db, model.equations.species)))
+    ):
+        raise ValueError(
+            f"The integrator {label(integrator)!r} needs a noise term that is pointwise, but this "
+            "one has a gradient, a noise_flux or an algebraic species in it. Use 'setdm1'."
+        )
     if "commuting-noise" in integrator.needs:
         _check_commuting(model, label(integrator))
     if "vanishing-noise" in integrator.needs:
@@ -61,5 +71,7 @@ def _largest_noise(model: Model, index: int, sizes: list[float]) -> np.ndarray:
         np.tile([0.37, 2.9, -1.3], (count, 1)) * size * 1.1**j for j, size in enumerate(sizes)
     ]
     times = [0.0, *np.geomspace(1e-15, 1e15, 61)]
-    largest = [np.nanmax(abs(b(t, states, kernels.empty(count, 3))), initial=0) for t in times]
+    largest = [
+        np.nanmax(abs(b(t, states.__getitem__, kernels.empty(count, 3))), initial=0) for t in times
+    ]
     return np.max(model.unknowns.comm.allgather(largest), axis=0)

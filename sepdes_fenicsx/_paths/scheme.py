@@ -14,6 +14,7 @@ from .._linalg import Block, kernels
 from .._parallel import total
 from .._registry import label
 from .needs import check_needs
+from .watch import TOO_LONG, Watch
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +54,15 @@ class Batch:
                 f"bind of the integrator {label(scheme.integrator)} must return the step "
                 f"function, but returned {self._step!r}."
             )
+        explicit = model.terms.weak and model.terms.weak.F
+        self._watch = Watch(model, self.system, scheme.dt) if explicit else None
         self.u = model.initial(seed, numbers)
         self._forcing.impose(self.u, 0.0)
 
     @property
     def nodal(self) -> Block:
-        """`u` without its tail."""
-        return self.u[: self.scheme.model.unknowns.rows]
+        """`u` without its tail, and with the algebraic species, which it does not hold."""
+        return self.scheme.model.terms.completed(self.index * self.scheme.dt, self.u)
 
     def advance_to(self, index: int) -> None:
         scheme, draws = self.scheme, self.scheme.draws
@@ -81,6 +84,13 @@ class Batch:
         u = kernels.checked(u, *self.u.shape)
         first = min(kernels.blown_up(u), default=np.inf)
         if (first := total(self.scheme.model.unknowns.comm, first, MPI.MIN)) < np.inf:
-            raise BlowUpError(end, self.seed, self.numbers[int(first)])
+            raise BlowUpError(
+                end, self.seed, self.numbers[int(first)], TOO_LONG if self._watch else None
+            )
         self._forcing.impose(u, end)
+        if self._watch:
+            with np.errstate(all="ignore"):
+                unstable = self._watch.unstable(end, u)
+            if len(unstable):
+                raise BlowUpError(end, self.seed, self.numbers[unstable[0]], TOO_LONG)
         self.u, self.index = u, self.index + 1

@@ -75,8 +75,8 @@ def identify(
 
     # A noise model is linear in its normal numbers, so one sample shows any change of it.
     dW = model.increments(0, range(1), range(1), 1.0)
-    for part in np.split(dW, max(len(model.equations.noises), 1)):
-        keep("noise", model.points.project(part), COMPUTED)
+    for k in range(len(model.equations.noises)):
+        keep("noise", model.points.project(model.increments.parts(dW, k)[0]), COMPUTED)
     for e, part in zip(species, unknowns.split(model.initial(seed, paths[:1])), strict=True):
         if isinstance(e.initial, Sampled):
             keep("initial", part, 1e-11)

@@ -18,7 +18,7 @@ class Readings(Observer):
     def take(self, frame: int) -> None:
         course, paths = self._course, self._course.paths
         if self.named:
-            parts = paths.map(lambda batch: self._observables(course.times[frame], batch.u))
+            parts = paths.map(lambda batch: self._observables(course.times[frame], batch.nodal))
             wave = slice(len(course.finished), len(course.finished) + len(paths.numbers))
             self._values[:, wave, frame] = np.concatenate(paths.team.collect(parts), axis=1)
 

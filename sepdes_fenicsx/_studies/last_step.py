@@ -48,6 +48,12 @@ def _fastest(scheme: Scheme) -> float:
     """About the largest rate of A, and of the drift at the start."""
     model = scheme.model
     slopes = model.terms.jacobian(0.0, Batch(scheme, 0, range(1)).u).values()
-    rates = [*(4 * p.K.diagonal() / p.M.diagonal() for p in model.linear.pencils), *slopes]
+    rates = list(slopes)
+    for pencil in (group.balanced(scheme.dt) for group in model.linear.groups):
+        rates.append(
+            4 * pencil.K.diagonal() / pencil.M.diagonal()
+            if pencil.sparse
+            else np.array([pencil.range.decay])
+        )
     largest = max(np.abs(rate[np.isfinite(rate)]).max(initial=0) for rate in rates)
     return float(model.unknowns.comm.allreduce(largest, max))

@@ -8,10 +8,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import ufl
 
 from .._discrete import Observables
-from .._equation import Function, Problem
+from .._equation import Function, Problem, depends
 from .._errors import BlowUpError, multiple
 from .._linalg import Block
 from .._paths import Batch, Ladder, Paths, Scheme, Settings, Team
@@ -41,12 +40,12 @@ class Resolution:
     def timed(self) -> bool:
         """Whether f, b or the boundary data change in time."""
         model = self.scheme.model
-        terms = [t for e in model.equations.species for t in (e.drift, e.noise_coefficient)]
-        symbols = [s for t in terms for s in ufl.corealg.traversal.traverse_unique_terminals(t)]
-        return model.linear.timed or any(s is model.equations.time for s in symbols)
+        terms = [term for e in model.equations.species for term in e.terms]
+        return model.linear.timed or any(depends(term, model.equations.time) for term in terms)
 
     def value(self, u: Block) -> np.ndarray:
-        return self.observables(self.steps * self.scheme.dt, u)[0]
+        T = self.steps * self.scheme.dt
+        return self.observables(T, self.scheme.model.terms.completed(T, u))[0]
 
     def without_noise(self, seed: int, steps: int) -> float:
         """The observable on one path with dW = 0, in that many steps."""

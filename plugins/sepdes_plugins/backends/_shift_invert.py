@@ -12,6 +12,7 @@ from ._substeps import in_substeps
 GAMMA = 0.06
 MAX_DIMENSION = 64
 MAX_SUBSTEPS = 4096
+CAUTIOUS = 8  # Up to so many substeps, a bound on growth is believed.
 # Where the error function is sampled: along the negative real axis, and off it.
 _PROBES = np.array([0, -0.7, -2, -4.5, -9, -20, -50, -200, -3000, 3j - 1, 8j - 4])
 
@@ -26,6 +27,7 @@ class ShiftInvert:
         # which paths went before it. The pole must lie to the right of the numerical range.
         trial, growth = trial_vector(operator), z.real.max()
         least = max(1, int(np.ceil(2 * GAMMA * growth)))
+        least = least if least <= CAUTIOUS or not self._does_without(trial) else 1
         self._substeps, _, self._dimension = self._search(least, [trial, trial], 40)
         if growth > 1:
             self._tol = tightened(tol, operator, self)
@@ -39,6 +41,24 @@ class ShiftInvert:
 
     def __call__(self, *vectors: sx.Block) -> sx.Block:
         return self._search(self._substeps, list(vectors), MAX_DIMENSION)[1]
+
+    def _does_without(self, trial: sx.Block) -> bool:
+        """Whether a whole step converges, and agrees with two halves.
+
+        The range of a product of operators, as with a mobility that jumps, suggests a growth that
+        is not there, and ever more as the mesh is refined.
+        """
+        vectors, scale = (trial, trial), largest_norm(self._operator, [trial])
+
+        def half(*w: sx.Block) -> sx.Block:
+            return self._substep(w, 2, scale, MAX_DIMENSION)[0]
+
+        try:
+            whole = self._substep(vectors, 1, scale, MAX_DIMENSION)[0]
+            gap = self._operator.norm(whole - in_substeps(half, 2, vectors))
+        except (_Unconverged, sx.ToleranceError):
+            return False
+        return bool(gap <= max(self._tol, 1e-15 * self._norm) * scale)
 
     def _search(
         self, substeps: int, vectors: list[sx.Block], limit: int

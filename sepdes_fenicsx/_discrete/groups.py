@@ -1,0 +1,106 @@
+"""The sets of species that A couples. Each has a pencil of its own."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse.csgraph
+
+from .._linalg import Block, CoupledPencil, Pencil, Rows, Schur, block_diagonal
+from .._parallel import total
+from .algebraic import Algebraic, Blocks, part
+from .unknowns import Unknowns
+
+
+class Group:
+    """Species that evolve, by their numbers, and their `rows` in a block."""
+
+    def __init__(self, species: Sequence[int], count: int, pencil: Pencil) -> None:
+        self.species, self.pencil = species, pencil
+        self.rows: slice | np.ndarray = slice(species[0] * count, (species[-1] + 1) * count)
+        if species[-1] - species[0] >= len(species):
+            self.rows = (count * np.array(species)[:, None] + np.arange(count)).ravel()
+
+    def units(self, dt: float) -> np.ndarray:
+        """Sizes for the species in which none outweighs another in A."""
+        return np.ones(1)
+
+    def balanced(self, dt: float) -> Pencil:
+        """The pencil in those units."""
+        return self.pencil
+
+
+class Coupled(Group):
+    """`rates[i, j]` is how fast species j changes species i, on the scale of the cells."""
+
+    def __init__(
+        self,
+        species: Sequence[int],
+        M: Rows,
+        K: Blocks,
+        algebraic: Algebraic | None,
+        rates: np.ndarray,
+        mass: Rows,
+    ) -> None:
+        self._M, self._K, self._algebraic, self._rates, self._mass = M, K, algebraic, rates, mass
+        self._balanced: dict[tuple[float, ...], Pencil] = {}
+        super().__init__(
+            species, mass.shape[0], CoupledPencil(M, _schur(species, K, algebraic, mass))
+        )
+
+    def units(self, dt: float) -> np.ndarray:
+        # A coupling one way alone is scaled to the rate 1/dt, and so is a weaker one both ways.
+        i, j = np.nonzero(self._rates)
+        forth, back = self._rates[i, j] * dt, self._rates[j, i] * dt
+        ratios = np.where(forth * back > 1, np.sqrt(forth / np.maximum(back, 1e-300)), forth)
+        edges = np.eye(len(self._rates))[i] - np.eye(len(self._rates))[j]
+        return 2 ** np.linalg.lstsq(edges, np.log2(ratios))[0].round()
+
+    def balanced(self, dt: float) -> Pencil:
+        if (units := tuple(self.units(dt))) not in self._balanced:
+            size = dict(zip(self.species, units, strict=True))
+            K = {
+                (i, j): size.get(j, 1) / size.get(i, 1) * block for (i, j), block in self._K.items()
+            }
+            same = len(set(units)) == 1
+            scaled = None if same else _schur(self.species, K, self._algebraic, self._mass)
+            self._balanced[units] = CoupledPencil(self._M, scaled) if scaled else self.pencil
+        return self._balanced[units]
+
+
+def groups(
+    unknowns: Unknowns, pencils: Sequence[Pencil], K: Blocks, algebraic: Algebraic | None
+) -> list[Group]:
+    """`pencils` are those of each species alone, and K has theirs on its diagonal."""
+    nodes = unknowns.nodes
+    evolving = [i for i in range(len(pencils)) if not algebraic or i not in algebraic.numbers]
+    if all(i == j for i, j in K):
+        return [Group([i], nodes.count, pencils[i]) for i in evolving]
+    others = _schur(evolving, {k: v for k, v in K.items() if k[0] != k[1]}, algebraic, nodes.mass)
+    rough = nodes.ids % 1009 / 1009 - 0.4
+    images: Block = others @ np.kron(np.eye(len(evolving)), rough[:, None])
+    images = (
+        images.reshape(len(evolving), nodes.count, len(evolving)) / nodes.mass.diagonal()[:, None]
+    )
+    rates = np.sqrt(total(nodes.comm, np.sum(images**2, axis=1)) / total(nodes.comm, rough @ rough))
+    count, labels = scipy.sparse.csgraph.connected_components(rates > 0, directed=False)
+    found: list[Group] = []
+    for members in (np.flatnonzero(labels == label) for label in range(count)):
+        species, among = [evolving[k] for k in members], rates[np.ix_(members, members)]
+        if not among.any():
+            found.append(Group(species, nodes.count, pencils[species[0]]))
+            continue
+        M = block_diagonal([pencils[i].M for i in species])
+        np.fill_diagonal(among, 0)
+        found.append(Coupled(species, M, K, algebraic, among, nodes.mass))
+    return found
+
+
+def _schur(species: Sequence[int], K: Blocks, algebraic: Algebraic | None, mass: Rows) -> Schur:
+    """K_xx − K_xy K_yy⁻¹ K_yx."""
+    direct, ys = part(K, species, species, mass), algebraic.numbers if algebraic else []
+    keys = [(i, j) for i in species for j in ys]
+    if not (algebraic and any(k in K for k in keys) and any(k[::-1] in K for k in keys)):
+        return Schur(direct, {})
+    return Schur(
+        direct, {algebraic.detour(part(K, species, ys, mass), part(K, ys, species, mass)): 1.0}
+    )
