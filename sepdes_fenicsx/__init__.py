@@ -8,7 +8,7 @@ from ._contracts import Backend, Integrator, Noise, Propagator, Sampler, Space, 
 from ._equation import Dirichlet, Neumann, Problem, Robin, Species, darcy
 from ._errors import BlowUpError, PluginError, ToleranceError
 from ._linalg import Block, Brownian, Matrix, Operator, combine
-from ._mesh import Domain, read_mesh
+from ._mesh import Domain, box, read_mesh
 from ._output import plot
 from ._parallel import split_ranks
 from ._registry import backend, integrator, noise
@@ -21,7 +21,7 @@ __all__ = [
     "Backend", "Block", "BlowUpError", "Brownian", "ConvergenceResult", "Dirichlet", "Domain",
     "EnsembleResult", "Integrator", "Matrix", "MultilevelResult", "Neumann", "Noise", "Operator",
     "PluginError", "Problem", "Propagator", "Robin", "RunResult", "Sampler", "Simulation", "Space",
-    "Species", "Step", "System", "ToleranceError", "backend", "combine", "convergence", "darcy",
-    "forms", "integrator", "mesh_convergence", "multilevel", "noise", "plot", "read_mesh",
+    "Species", "Step", "System", "ToleranceError", "backend", "box", "combine", "convergence",
+    "darcy", "forms", "integrator", "mesh_convergence", "multilevel", "noise", "plot", "read_mesh",
     "split_ranks",
 ]  # fmt: skip

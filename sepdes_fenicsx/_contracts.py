@@ -110,6 +110,7 @@ class Space:
         points: the coordinates, 3 × n: the nodes, or quadrature points for projection="l2".
         weights: the volume that each point stands for.
         bounds: the corners of the whole mesh's bounding box, 2 × dimension.
+        periods: the independent translations of a periodic domain, k × dimension; else k = 0.
         nodes, mass: the coordinates of the unknowns, 3 × m, and their mass matrix.
         interpolate: gives values at the points, from a block of values at the nodes.
         evaluate: gives scalar data at the points: a number, UFL, a Function, a dict or a
@@ -127,6 +128,7 @@ class Space:
     evaluate: Callable[..., np.ndarray]
     _ids: Callable[[], np.ndarray]
     _order: Callable[[], np.ndarray]
+    periods: np.ndarray
 
     @functools.cached_property
     def node_ids(self) -> np.ndarray:

@@ -21,10 +21,10 @@ def advection(q: Expr, u: Expr, v: Expr) -> ufl.Form:
     return ufl.dot(q, ufl.grad(u)) * v * ufl.dx
 
 
-def conservative_advection(q: Expr, u: Expr, v: Expr) -> ufl.Form:
+def conservative_advection(q: Expr, u: Expr, v: Expr, ds: ufl.Measure = ufl.ds) -> ufl.Form:
     """∫ ∇·(qu) v dx. Integrated by parts, it conserves mass even where q jumps."""
     n = ufl.FacetNormal(v.ufl_function_space().ufl_domain())
-    return -u * ufl.dot(q, ufl.grad(v)) * ufl.dx + u * ufl.dot(q, n) * v * ufl.ds
+    return -u * ufl.dot(q, ufl.grad(v)) * ufl.dx + u * ufl.dot(q, n) * v * ds
 
 
 def robin(alpha: Expr, u: Expr, v: Expr, ds: ufl.Measure) -> ufl.Form:

@@ -11,6 +11,7 @@ from dolfinx import fem
 from .. import _jit
 from .._equation import Expr, Part
 from .._linalg import Rows
+from .._mesh import Seams
 
 type Load = tuple[Part, Expr, ufl.Measure]
 
@@ -41,6 +42,20 @@ def assemble(terms: Sequence[ufl.Form], V: fem.FunctionSpace) -> Rows:
         columns = matrix.index_map(1).local_to_global(matrix.indices[: start[-1]])
         result = result + scipy.sparse.csr_array((matrix.data[: start[-1]], columns, start), shape)
     return Rows(result, V.mesh.comm)
+
+
+def across(seams: Seams, V: fem.FunctionSpace, weights: np.ndarray) -> Rows:
+    """For cell values: each cell at a seam gets weights × (its own value, its partner's).
+
+    `weights` is a table of the seams, with these two numbers for each facet.
+    """
+    numbering = V.dofmap.index_map
+    rows = V.dofmap.list[seams.cells, 0]
+    dofs = seams.table(numbering.local_to_global(rows)).ravel()
+    places = rows.repeat(2), dofs[seams.slots[:, None] ^ [0, 1]].ravel()
+    entries = weights.reshape(-1, 2)[seams.slots].ravel(), places
+    shape = (numbering.size_local, numbering.size_global)
+    return Rows(scipy.sparse.coo_array(entries, shape), V.mesh.comm)
 
 
 def lumped(matrix: Rows) -> Rows:

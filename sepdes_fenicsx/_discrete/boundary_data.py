@@ -22,14 +22,19 @@ class BoundaryData:
 
     def __init__(self, assembled: Assembled, nodes: Nodes, time: fem.Constant) -> None:
         self._nodes, self._time, V = nodes, time, nodes.V
-        self.fixed = np.zeros(nodes.count, dtype=bool)
+        held = np.zeros(nodes.dofs.count)
         self._values: list[tuple[np.ndarray, Callable[[float], np.ndarray]]] = []
         for part in assembled.fixed:
             rows = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, part.facets)
-            rows = rows[rows < nodes.count]
-            self.fixed[rows] = True
+            rows = rows[rows < len(held)]
+            held[rows] = 1
             g = ufl.as_ufl(0) if part.g is None else part.g
-            self._values.append((rows, at_points(g, f"g of {part.name}", nodes, time, rows)))
+            self._values.append((rows, at_points(g, f"g of {part.name}", nodes.dofs, time, rows)))
+        # Among twins, the kept one gives the value if a condition holds there.
+        twins = nodes.twins
+        self.fixed, self._shares = twins.fold(held) > 0, held * (1 - twins.unfold(held[twins.kept]))
+        self._shares[twins.kept] = held[twins.kept]
+        self._shares /= twins.unfold(twins.fold(self._shares)).clip(1)
 
         self._forms = []
         self._samples: list[OnFacets] = []
@@ -49,11 +54,11 @@ class BoundaryData:
 
     def values(self, t: float) -> np.ndarray:
         """The Dirichlet values, and zero at other nodes."""
-        values = np.zeros(self._nodes.count)
+        values = np.zeros(len(self._shares))
         with UFL_LOCK, together(self._nodes.comm):
             for rows, g in self._values:
                 values[rows] = g(t)
-        return values
+        return self._nodes.twins.fold(values * self._shares)
 
     def at(self, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The Dirichlet values, and the load."""
@@ -61,8 +66,7 @@ class BoundaryData:
         with UFL_LOCK:
             values, load = self.values(t), la.vector(nodes.V.dofmap.index_map)
             self._fill(t, values, load.array)
-            load.scatter_reverse(la.InsertMode.add)
-            return values, load.array[: nodes.count].copy()
+            return values, nodes.collect(load)
 
     def _fill(self, t: float, values: np.ndarray, load: np.ndarray) -> None:
         with together(self._nodes.comm):

@@ -12,7 +12,8 @@ from dolfinx.mesh import Mesh
 from .. import _jit
 from .._equation import Expr
 from .._linalg import Rows
-from .._mesh import owned_cells
+from .._mesh import Seams, owned_cells
+from .._twins import Twins
 from .assembly import assemble
 
 
@@ -23,7 +24,7 @@ class Elements:
     vertices on this rank, `ids` on all, and `x` is their place relative to the cell's first.
     """
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, seams: Seams | None = None) -> None:
         self.mesh, self.corners = mesh, basix.geometry(mesh.basix_cell())
         self.broken = self._space(())
         self.u, self.v = ufl.TrialFunction(self.broken), ufl.TestFunction(self.broken)
@@ -32,10 +33,9 @@ class Elements:
         x = mesh.geometry.x[mesh.geometry.dofmaps[0][cells, : len(self.corners)]]
         self.x = (x - x[:, :1])[..., : mesh.geometry.dim]
 
-        numbering = V.dofmap.index_map
-        self.owned, count = numbering.size_local, numbering.size_local + numbering.num_ghosts
-        ids = numbering.local_to_global(np.arange(count, dtype=np.int32))
-        self.ids, self._shape = ids[self.nodes], (count, numbering.size_global)
+        twins = Twins(V, seams)
+        self.owned, count, ids = twins.count, len(twins.rows), twins.rows
+        self.ids, self._shape = ids[self.nodes], (count, twins.total)
         ones = scipy.sparse.csr_array((np.ones(count), ids, np.arange(count + 1)), self._shape)
         self._copies = Rows(ones, mesh.comm, self.owned)  # From owners to all who hold a node.
 

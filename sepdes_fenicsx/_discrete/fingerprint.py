@@ -133,8 +133,7 @@ class Fingerprint:
         share = la.vector(nodes.V.dofmap.index_map)
         form = (ufl.avg(v) if measure.integral_type() == "interior_facet" else v) * measure
         fem.assemble_vector(share.array, _jit.form(form))
-        share.scatter_reverse(la.InsertMode.add)
-        whole = gather(nodes.comm, share.array[: nodes.count])
+        whole = gather(nodes.comm, nodes.collect(share))
         order = nodes.order
         return self.add_values(name, whole[order] if len(whole) else whole, 1e-12)
 

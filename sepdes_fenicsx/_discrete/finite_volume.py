@@ -7,17 +7,17 @@ from dolfinx.mesh import Mesh
 
 from .. import _jit
 from .._equation import Equation, Expr, argument
-from .._mesh import cellwise, evaluate, midpoint
+from .._mesh import Domain, Seams, cellwise, evaluate, midpoint, outer_ds
 from .._parallel import together
 from . import extra
-from .assembly import Assembled, assemble
+from .assembly import Assembled, across, assemble
 
 _MIDPOINT = {"quadrature_degree": 1}
 _FLUX_DEGREE = 4
 
 
-def discretize(equation: Equation, V: fem.FunctionSpace) -> Assembled:
-    mesh = V.mesh
+def discretize(equation: Equation, domain: Domain, V: fem.FunctionSpace) -> Assembled:
+    mesh, seams = V.mesh, domain.seams
     _check_neighbours(mesh)
     u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(mesh)
     diffusive, other, loads = [], _extra(equation, u, v), []
@@ -35,7 +35,7 @@ def discretize(equation: Equation, V: fem.FunctionSpace) -> Assembled:
         diffusive.append(series * ufl.jump(u) * ufl.jump(v) * ufl.dS(metadata=_MIDPOINT))
 
     if (q := equation.velocity) is not None:
-        dS, ds = ufl.dS(degree=_FLUX_DEGREE), ufl.ds(degree=_FLUX_DEGREE)
+        dS, ds = ufl.dS(degree=_FLUX_DEGREE), outer_ds(domain)(degree=_FLUX_DEGREE)
         flow = (ufl.dot(q, n)("+") - ufl.dot(q, n)("-")) / 2
         forward, backward = ufl.max_value(flow, 0), ufl.min_value(flow, 0)
         if equation.conservative:
@@ -62,8 +62,23 @@ def discretize(equation: Equation, V: fem.FunctionSpace) -> Assembled:
         else:
             loads.append((part, (exchange + inflow) / conductance, ds))
 
-    remainder = assemble(other, V)
-    return Assembled(assemble(diffusive, V) + remainder, remainder, loads, [])
+    diffusion, remainder = assemble(diffusive, V), assemble(other, V)
+    if seams and diffusive:
+        series = 1 / (1 / seams.integrals(conductance, 1)).sum(axis=1)
+        diffusion += across(seams, V, np.outer(series.repeat(2), [1, -1]))
+    if seams and q is not None:
+        remainder += across(seams, V, _upwind(seams, ufl.dot(q, n), equation.conservative))
+    return Assembled(diffusion + remainder, remainder, loads, [])
+
+
+def _upwind(seams: Seams, outflow: Expr, conservative: bool) -> np.ndarray:
+    """The same fluxes as between other cells, with the mean of the two sides' flows."""
+    leaves, enters = (
+        seams.integrals(ufl.max_value(flow, 0), _FLUX_DEGREE) for flow in (outflow, -outflow)
+    )
+    leaves = (leaves + enters[:, ::-1]) / 2
+    enters = leaves[:, ::-1]
+    return np.stack([leaves if conservative else enters, -enters], axis=2)
 
 
 def _extra(equation: Equation, u: Expr, v: Expr) -> list[ufl.Form]:

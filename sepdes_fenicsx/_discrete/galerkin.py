@@ -1,6 +1,7 @@
 """Lagrange finite elements: with consistent mass, lumped, or lumped and upwinded."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import ufl
@@ -9,59 +10,68 @@ from dolfinx import fem
 from .. import forms
 from .._equation import Equation, argument
 from .._linalg import Rows
-from .._mesh import evaluate, midpoint
+from .._mesh import Domain, evaluate, midpoint, outer_ds
 from .._parallel import largest
 from . import extra, inflow, upwind
 from .assembly import Assembled, Load, assemble, lumped
 from .elements import Elements
+from .points import Nodes
 
 _DERIVATIVES = [extra.DIFFUSION, extra.ADVECTION, extra.ADJOINT]
 
 
-def discretize(equation: Equation, V: fem.FunctionSpace, kind: str) -> Assembled:
+def discretize(equation: Equation, domain: Domain, nodes: Nodes, kind: str) -> Assembled:
+    def matrix(terms: Sequence[ufl.Form]) -> Rows:
+        return nodes.reduce(assemble(terms, V))
+
+    V = nodes.V
     if extra.order(equation) > V.ufl_element().degree:
         raise ValueError(
             f"{argument('extra_form', equation.name)} has second derivatives of u or v, which "
             "elements of degree 1 lack. Integrate by parts."
         )
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    diffusion = assemble(equation.diffusion(u, v), V)
-    remainder = assemble(equation.advection(u, v), V)
+    diffusion = matrix(equation.diffusion(u, v))
+    remainder = matrix(equation.advection(u, v, outer_ds(domain)))
     loads: list[Load] = [(p, 1, p.ds()) for p in equation.boundary if not p.dirichlet]
     if kind == "upwind":
-        upwinding, more = _upwinding(equation, V, diffusion + remainder)
+        upwinding, more = _upwinding(equation, domain, nodes, diffusion + remainder)
         remainder, loads = remainder + upwinding, loads + more
     else:
         _check_peclet(equation, V, kind)
     if kind == "fem":
-        remainder += assemble(equation.robin(u, v) + equation.extra(u, v), V)
+        remainder += matrix(equation.robin(u, v) + equation.extra(u, v))
     else:  # Terms without derivatives are masses too.
         masses = equation.robin(u, v) + extra.terms(equation, u, v, extra.MASS)
         others = [term for which in _DERIVATIVES for term in extra.terms(equation, u, v, which)]
-        remainder += lumped(assemble(masses, V)) + assemble(others, V)
+        remainder += lumped(matrix(masses)) + matrix(others)
     stiffness = diffusion + remainder
     if not diffusion.is_symmetric:  # The skew part of a tensor acts as advection.
         remainder += 0.5 * (diffusion - diffusion.T)
     return Assembled(stiffness, remainder, loads, [p for p in equation.boundary if p.dirichlet])
 
 
-def _upwinding(equation: Equation, V: fem.FunctionSpace, galerkin: Rows) -> tuple[Rows, list[Load]]:
+def _upwinding(
+    equation: Equation, domain: Domain, nodes: Nodes, galerkin: Rows
+) -> tuple[Rows, list[Load]]:
+    V = nodes.V
     boxes = equation.diffusivity is not None and not V.mesh.ufl_cell().is_simplex
     if equation.velocity is None and not boxes and not extra.order(equation):
         return 0 * galerkin, []
-    cells = Elements(V.mesh)
+    cells = Elements(V.mesh, domain.seams)
     D, A, adjoint = (extra.matrices(equation, cells, kind) for kind in _DERIVATIVES)
     # An extra −u q·∇v is the conservative form, plus a Robin term with α = −q·n, to be lumped.
     outflow = ufl.dot(extra.velocities(equation, cells)[1], ufl.FacetNormal(V.mesh))
     outflow *= ufl.TrialFunction(V) * ufl.TestFunction(V)
-    border = assemble([] if isinstance(outflow, ufl.classes.Zero) else [outflow * ufl.ds], V)
+    outflows = [] if isinstance(outflow, ufl.classes.Zero) else [outflow * outer_ds(domain)]
+    border = nodes.reduce(assemble(outflows, V))
     galerkin += cells.assembled(D + A + adjoint) + border
     D += cells.matrices(equation.diffusion(cells.u, cells.v))
     A -= adjoint.mT
     if equation.velocity is not None:
         A += cells.matrices([forms.advection(equation.velocity, cells.u, cells.v)])
     upwinding = upwind.correction(cells, galerkin, D, A)
-    matrix, loads = inflow.restored(equation, cells, upwinding, A)
+    matrix, loads = inflow.restored(equation, domain.facets(), cells, upwinding, A)
     return upwinding + matrix + border - lumped(border), loads
 
 

@@ -7,11 +7,11 @@ import ufl
 from dolfinx import fem
 
 from .._linalg import Rows
-from .._mesh import cellwise, evaluate, midpoint
-from .assembly import assemble
+from .._mesh import Seams, cellwise, evaluate, midpoint
+from .assembly import across, assemble
 
 
-def fitted_gradient(V: fem.FunctionSpace) -> Sequence[Rows]:
+def fitted_gradient(V: fem.FunctionSpace, seams: Seams) -> Sequence[Rows]:
     """For each direction, the matrix from the values in V to that component."""
     mesh, dim = V.mesh, V.mesh.geometry.dim
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -23,6 +23,24 @@ def fitted_gradient(V: fem.FunctionSpace) -> Sequence[Rows]:
     slopes = [assemble([ufl.jump(u) * offset[k] * weight * ufl.dS], V) for k in range(dim)]
     x = np.empty_like(centres)
     x[V.dofmap.list[: len(x), 0]] = centres
-    fit = np.linalg.pinv(np.stack([slope @ x for slope in slopes], axis=1), 1e-6)
+    moments = np.stack([slope @ x for slope in slopes], axis=1)
+    if seams:
+        offsets, areas = _across_seams(seams)
+        weights = offsets * (areas / np.linalg.norm(offsets, axis=2))[..., None]
+        slopes = [
+            s + across(seams, V, weights[..., k, None] * [1, -1]) for k, s in enumerate(slopes)
+        ]
+        products = (weights[..., None] * offsets[:, :, None]).reshape(-1, dim, dim)
+        np.add.at(moments, V.dofmap.list[seams.cells, 0], products[seams.slots])
+    fit = np.linalg.pinv(moments, 1e-6)
     parts = [[slope.scaled(fit[:, i, k]) for k, slope in enumerate(slopes)] for i in range(dim)]
     return [sum(row[1:], row[0]) for row in parts]
+
+
+def _across_seams(seams: Seams) -> tuple[np.ndarray, np.ndarray]:
+    """Tables of the vectors from a partner's centre to a cell's own, and of the facets' areas."""
+    mesh, x = seams.mesh, ufl.SpatialCoordinate(seams.mesh)
+    inwards = cellwise(mesh, evaluate(x, mesh, midpoint(mesh))[:, 0]) - x
+    areas = seams.integrals(ufl.as_ufl(1), 1)
+    halves = np.stack([seams.integrals(part, 1) / areas for part in inwards], axis=2)
+    return halves - halves[:, ::-1], areas

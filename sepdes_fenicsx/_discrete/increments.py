@@ -45,4 +45,5 @@ def space(domain: Domain, nodes: Nodes, points: Points) -> Space:
     return Space(
         *(nodes.mesh, nodes.comm, points.x, points.weights, nodes.bounds, nodes.x),
         *(Matrix(nodes.mass), points.values, evaluate, lambda: nodes.ids, lambda: nodes.order),
+        periods=domain.seams.periods.copy(),
     )

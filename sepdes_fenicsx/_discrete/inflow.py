@@ -9,7 +9,6 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 
 import basix
-import dolfinx.mesh
 import numpy as np
 import scipy.optimize
 import scipy.sparse
@@ -43,7 +42,7 @@ class _Corners:
 
 
 def restored(
-    equation: Equation, cells: Elements, upwinding: Rows, A: np.ndarray
+    equation: Equation, exterior: np.ndarray, cells: Elements, upwinding: Rows, A: np.ndarray
 ) -> tuple[Rows, list[Load]]:
     """What to add to the stiffness and to the loads. `A` holds the cells' advection."""
     mesh, n = cells.mesh, ufl.FacetNormal(cells.mesh)
@@ -56,7 +55,7 @@ def restored(
     conormal = n if D is None else ufl.dot(n, D) if D.ufl_shape else D * n
 
     found, places = [], []
-    for part, side in _sides(cells, equation.boundary):
+    for part, side in _sides(cells, equation.boundary, exterior):
         vertices = np.array(basix.topology(mesh.basix_cell())[-2][side])
         alpha = (0 if part.alpha is None else part.alpha) - ufl.dot(adjoint, n)
         values = ufl.as_vector([-ufl.dot(q, n), alpha, *conormal])
@@ -113,11 +112,11 @@ def _load(cells: Elements, part: Part, dofs: np.ndarray, gains: np.ndarray) -> L
     return part, weight, ds
 
 
-def _sides(cells: Elements, boundary: Sequence[Part]) -> Iterator[tuple[Part, int]]:
+def _sides(
+    cells: Elements, boundary: Sequence[Part], rest: np.ndarray
+) -> Iterator[tuple[Part, int]]:
     """The flux conditions, split by the side of its cell that a facet is."""
     mesh, dim = cells.mesh, cells.mesh.topology.dim
-    mesh.topology.create_connectivity(dim - 1, dim)
-    rest = dolfinx.mesh.exterior_facet_indices(mesh.topology)
     for part in boundary:
         rest = np.setdiff1d(rest, part.facets).astype(np.int32)
     default = Part("boundary", rest, facet_entities(mesh, rest), False, None, None)

@@ -11,6 +11,7 @@ from .._contracts import Space
 from .._equation import Equations, Problem
 from .._errors import choice, integer
 from .._linalg import Block, Rows, kernels
+from .._twins import Twins
 from . import finite_volume, galerkin
 from .assembly import assemble, lumped
 from .boundary_data import BoundaryData
@@ -18,6 +19,7 @@ from .increments import Increments, space
 from .initial import Initial
 from .linear import Linear
 from .points import Nodes, Points, Quadrature
+from .seamless import check_seamless
 from .terms import Terms
 from .unknowns import Unknowns
 
@@ -55,11 +57,14 @@ def discretize(
     equations, species, domain = problem.equations, problem.equations.species, problem.domain
     V = fem.functionspace(domain.mesh, ("DG", 0) if kind == "fv" else ("Lagrange", degree))
     gram = assemble([forms.mass(ufl.TrialFunction(V), ufl.TestFunction(V))], V)
-    nodes = Nodes(V, gram if kind == "fem" else lumped(gram))
+    nodes = Nodes(V, gram if kind == "fem" else lumped(gram), Twins(V, domain.seams))
+    gram = nodes.mass if kind == "fem" else nodes.reduce(gram)
     points = Quadrature(nodes) if projection == "l2" else nodes
 
     assembled = [
-        finite_volume.discretize(e, V) if kind == "fv" else galerkin.discretize(e, V, kind)
+        finite_volume.discretize(e, domain, V)
+        if kind == "fv"
+        else galerkin.discretize(e, domain, nodes, kind)
         for e in species
     ]
     boundary = [BoundaryData(one, nodes, equations.time) for one in assembled]
@@ -71,6 +76,8 @@ def discretize(
     linear = Linear(unknowns, assembled, boundary, [e.shift for e in species], coupled)
 
     seen = space(domain, nodes, points)
+    for w in equations.noises:
+        check_seamless(w.model, domain, seen)
     increments = Increments([w.model for w in equations.noises], seen)
     variances = {w.c: c for w, c in zip(equations.noises, increments.variances, strict=True)}
     solve = linear.solve_free if coupled else None

@@ -38,7 +38,7 @@ class Observables:
             n or "u": f for n, f in zip(model.unknowns.names, self._fields, strict=False)
         }
         self.symbols |= {"x": ufl.SpatialCoordinate(self._V.mesh), "t": self._time}
-        domain = model.equations.domain
+        domain = self._domain = model.equations.domain
         self.forms = [self._functional(*item, domain) for item in (observe or {}).items()]
         # Cell values have no gradient of their own, so each component is a further Function.
         self._slopes: dict[Field, list[fem.Function]] = {}
@@ -116,7 +116,7 @@ class Observables:
 
     @functools.cached_property
     def _gradient(self) -> Sequence[Rows]:
-        return fitted_gradient(self._V)
+        return fitted_gradient(self._V, self._domain.seams)
 
     def _as_vector(self, form: ufl.Form) -> tuple[float, np.ndarray] | None:
         """(c, w) if the functional is c + w·u, which spares an assembly for each path."""
@@ -125,7 +125,7 @@ class Observables:
         if timed or ufl.algorithms.extract_type(form, uc.Condition):
             return None
         variables = [*self._fields, *(f for slopes in self._slopes.values() for f in slopes)]
-        test, count, weights = ufl.TestFunction(self._V), self._unknowns.nodes.count, {}
+        test, weights = ufl.TestFunction(self._V), {}
         for variable in variables:
             slope = ufl.algorithms.expand_derivatives(ufl.derivative(form, variable, test))
             if set(variables) & set(slope.coefficients()):
@@ -133,8 +133,7 @@ class Observables:
             vector = la.vector(self._V.dofmap.index_map)
             if not slope.empty():
                 fem.assemble_vector(vector.array, _jit.form(slope))
-                vector.scatter_reverse(la.InsertMode.add)
-            weights[variable] = vector.array[:count].copy()
+            weights[variable] = self._unknowns.nodes.collect(vector)
         for field, slopes in self._slopes.items():
             for slope, G in zip(slopes, self._gradient, strict=True):
                 weights[field] += (G.T @ weights[slope][:, None])[:, 0]

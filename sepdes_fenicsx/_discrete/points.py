@@ -1,5 +1,6 @@
 """Points where terms are evaluated, with the maps B from the nodes to them and BᵀW back."""
 
+import copy
 import functools
 from typing import Protocol
 
@@ -13,8 +14,9 @@ from dolfinx import fem, la
 
 from .._equation import Expr
 from .._linalg import Block, Product, Rows, solvers
-from .._mesh import evaluate, global_dofs, owned_cells, positions
+from .._mesh import evaluate, owned_cells, positions
 from .._parallel import total
+from .._twins import Twins
 
 
 class Points(Protocol):
@@ -37,18 +39,23 @@ class Points(Protocol):
 
 
 class Nodes(Points):
-    """The nodes of V. `bounds` are the corners of the whole mesh's bounding box."""
+    """The independent nodes of V: `count` on this rank, and `total` on all.
 
-    def __init__(self, V: fem.FunctionSpace, mass: Rows) -> None:
-        self.V, self.mass, self.mesh, self.comm = V, mass, V.mesh, V.mesh.comm
-        self.count = V.dofmap.index_map.size_local
+    `mass` is given as assembled on V. `bounds` are the corners of the whole mesh's bounding box.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, mass: Rows, twins: Twins) -> None:
+        self.V, self.twins, self.mesh, self.comm = V, twins, V.mesh, V.mesh.comm
+        self.count, self.total = twins.count, twins.total
+        self._assembled_mass, self._owned = mass, V.dofmap.index_map.size_local
+        self.mass = mass = self.reduce(mass)
         x = V.mesh.geometry.x[:, : V.mesh.geometry.dim]
         low = total(self.comm, x.min(axis=0, initial=np.inf), MPI.MIN)
         self.bounds = np.array([low, total(self.comm, x.max(axis=0, initial=-np.inf), MPI.MAX)])
         self._reference, self._cells = V.element.interpolation_points, owned_cells(V.mesh)
-        nodes = np.zeros((self.count + V.dofmap.index_map.num_ghosts, 3))
+        nodes = np.zeros((len(twins.rows), 3))
         nodes[V.dofmap.list] = positions(V.mesh, slice(None), self._reference)
-        self.x = nodes[: self.count].T.copy()
+        self.x = nodes[twins.kept].T.copy()
         # Row sums can vanish at higher degrees; the diagonal cannot.
         volume, trace = total(self.comm, [mass.csr.sum(), mass.diagonal().sum()])
         self.weights = mass.diagonal() * (volume / trace)
@@ -63,23 +70,47 @@ class Nodes(Points):
         return values
 
     def sample(self, expression: Expr) -> np.ndarray:
-        """Where it jumps, a node takes its cells' mean."""
+        """Where it jumps, a node takes its cells' mean.
+
+        Data that jump nowhere but between periodic sides take the side of `x`, as formulas do.
+        """
         values = evaluate(expression, self.mesh, self._reference)
         volumes = np.broadcast_to(
             _volumes(self.V, self._reference.mean(axis=0)[None]), values.shape
         )
-        return self._sum(values * volumes) / self._sum(volumes)
+        sums, sizes = self._sum(values * volumes), self._sum(volumes)
+        if all(f.ufl_element() in ufl.H1 for f in ufl.algorithms.extract_coefficients(expression)):
+            return (sums / sizes)[self.twins.kept]
+        return self.twins.fold(sums) / self.twins.fold(sizes)
+
+    def reduce(self, matrix: Rows) -> Rows:
+        """PᵀKP: a matrix that was assembled on V, on the nodes."""
+        return self.twins.reduce(matrix)
+
+    def collect(self, vector: la.Vector) -> np.ndarray:
+        """Pᵀb: a vector that each rank has assembled on its cells, on the nodes."""
+        vector.scatter_reverse(la.InsertMode.add)
+        return self.twins.fold(vector.array[: self._owned].copy())
+
+    @functools.cached_property
+    def dofs(self) -> "Nodes":
+        """The nodes of V with all twins apart."""
+        if self.total == self.V.dofmap.index_map.size_global:
+            return copy.copy(self)  # A cycle would keep finished models in memory.
+        return Nodes(self.V, self._assembled_mass, Twins(self.V))
 
     @property
     def cell_rows(self) -> np.ndarray:
         """The global numbers of each owned cell's nodes."""
-        return global_dofs(self.V)
+        return self.twins.rows[self.V.dofmap.list[self._cells]]
 
     @functools.cached_property
     def ids(self) -> np.ndarray:
         """A distinct number for each node that does not depend on how the mesh is split."""
         # Sums of 56-bit numbers are exact, whatever their order.
-        return self._sum(self.keys(self._reference)) & (2**62 - 1)
+        sums = self._sum(self.keys(self._reference))
+        high, low = (self.twins.fold(1.0 * half).astype(np.int64) for half in divmod(sums, 2**32))
+        return (high * 2**32 + low) & (2**62 - 1)
 
     def keys(self, reference: np.ndarray) -> np.ndarray:
         """Likewise for reference points in each cell: cells × points."""
@@ -109,7 +140,7 @@ class Nodes(Points):
         sums = la.vector(self.V.dofmap.index_map, dtype=values.dtype)
         np.add.at(sums.array, self.V.dofmap.list[self._cells], values)
         sums.scatter_reverse(la.InsertMode.add)
-        return sums.array[: self.count].copy()
+        return sums.array[: self._owned].copy()
 
 
 class Quadrature(Points):
@@ -123,7 +154,7 @@ class Quadrature(Points):
         basis, dofs = element.tabulate(0, self._rule)[0], nodes.cell_rows
         values, columns = np.tile(basis.ravel(), len(dofs)), np.repeat(dofs, len(basis), axis=0)
         arrays = (values, columns.ravel(), np.arange(0, len(values) + 1, dofs.shape[1]))
-        shape = (len(self.weights), V.dofmap.index_map.size_global)
+        shape = (len(self.weights), nodes.total)
         self._B = Rows(scipy.sparse.csr_array(arrays, shape), nodes.comm, nodes.count)
         self._load = self._B.scaled(self.weights).T
 

@@ -25,7 +25,7 @@ class Unknowns:
     ) -> None:
         self.nodes, self.names, self.tail, self.comm = nodes, names, tail, nodes.comm
         self.rows = len(names) * nodes.count
-        self.total = len(names) * nodes.V.dofmap.index_map.size_global
+        self.total = len(names) * nodes.total
         self.is_fixed, self.fixed = is_fixed, np.flatnonzero(is_fixed)
         self.any_fixed = self.comm.allreduce(len(self.fixed)) > 0
 
@@ -51,7 +51,8 @@ class Unknowns:
 
     def assign(self, functions: Sequence[fem.Function], values: np.ndarray) -> None:
         for function, part in zip(functions, self.split(values), strict=True):
-            function.x.array[: len(part)] = part
+            dofs = self.nodes.twins.unfold(part)
+            function.x.array[: len(dofs)] = dofs
             function.x.scatter_forward()
 
     def whole(self, block: Block) -> Block:

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._mesh import Domain, Where, facet_entities, share
+from .._mesh import Domain, Where, conditioned, facet_entities, share
 from .._parallel import together, warn
 from .data import boundary_coefficient, datum
 from .sampled import Sampled
@@ -71,7 +71,7 @@ def parts(boundary: Boundary, domain: Domain, time: fem.Constant, name: str) -> 
                 f"{label} = {condition!r} is no boundary condition. Use sx.Dirichlet(g), "
                 "sx.Neumann(g) or sx.Robin(alpha, g)."
             )
-        facets = domain.facets(where)
+        facets = conditioned(domain, where, label)
         filled = share(domain.mesh, where) if callable(where) else 0
         if isinstance(condition, Dirichlet) and 0.1 < filled < 1:
             message = (

@@ -15,11 +15,12 @@ from petsc4py import PETSc
 
 from .. import _jit
 from .._errors import ToleranceError, positive
-from .._mesh import Domain, Where, as_domain, cellwise, evaluate, midpoint
+from .._mesh import Domain, Seams, Where, as_domain, cellwise, conditioned, evaluate, midpoint
 from .._parallel import largest, together
 from .data import boundary_coefficient, elliptic
 from .patches import Rule
 from .resolved import check_coefficient
+from .seam_fluxes import continued
 from .symbols import Data, Expr
 
 PREFIX = "sepdes_darcy_"
@@ -54,8 +55,13 @@ def darcy(
             f"pressure = {pressure!r} must be a dict from boundaries to values, such as "
             "{'inlet': 1.0, 'outlet': 0.0}."
         )
+    if not mesh.comm.allreduce(len(domain.facets())) and domain.seams:
+        raise ValueError(
+            "darcy needs a boundary to give pressures on, but all sides of the domain are "
+            "periodic. Leave the direction of the flow out of periodic."
+        )
     k = _permeability(permeability, domain)
-    parts = [domain.facets(where) for where in pressure]
+    parts = [conditioned(domain, where, f"pressure[{where!r}]") for where in pressure]
     values = [
         boundary_coefficient(value, domain, f"pressure[{where!r}]", facets)
         for (where, value), facets in zip(pressure.items(), parts, strict=True)
@@ -91,9 +97,8 @@ def darcy(
     if dim < mesh.geometry.dim:
         _check_surface(V, domain)
     dofs = fem.locate_dofs_topological((W.sub(0), V), dim - 1, closed)
-    solution = _solve(
-        _jit.form(a), _jit.form(L), fem.dirichletbc(fem.Function(V), dofs, W.sub(0)), W
-    )
+    no_flow = fem.dirichletbc(fem.Function(V), dofs, W.sub(0))
+    solution = _solve(_jit.form(a), _jit.form(L), no_flow, W, domain.seams)
 
     flux = solution.sub(0).collapse()
     velocity = Velocity(flux.function_space, name="velocity")
@@ -140,13 +145,13 @@ def _check_components(domain: Domain, open_facets: np.ndarray) -> None:
     numbering, sides = topology.index_map(dim - 1), len(basix.topology(mesh.basix_cell())[dim - 1])
     own = topology.connectivity(dim, dim - 1).array[: sides * topology.index_map(dim).size_local]
     gathered = mesh.comm.gather([numbering.local_to_global(f) for f in (own, open_facets)])
+    pairs = domain.seams.table(numbering.local_to_global(domain.seams.facets))
     with together(mesh.comm):
         if gathered is not None:
             facets, given = (np.concatenate(part) for part in zip(*gathered, strict=True))
-            graph = scipy.sparse.coo_array(
-                (np.ones(len(facets)), (np.repeat(facets[::sides], sides), facets)),
-                shape=(numbering.size_global,) * 2,
-            )
+            links = np.hstack([[np.repeat(facets[::sides], sides), facets], pairs.T])
+            shape = (numbering.size_global,) * 2
+            graph = scipy.sparse.coo_array((np.ones(links.shape[1]), tuple(links)), shape)
             pieces, piece = scipy.sparse.csgraph.connected_components(graph, directed=False)
             if missing := pieces - len(np.unique(piece[given])):
                 raise ValueError(
@@ -159,7 +164,8 @@ def _check_surface(V: fem.FunctionSpace, domain: Domain) -> None:
     """On a surface, DOLFINx's fluxes are continuous only between cells that face the same way."""
     outflow = fem.assemble_vector(_jit.form(ufl.div(ufl.TestFunction(V)) * ufl.dx(degree=_DEGREE)))
     outflow.scatter_reverse(la.InsertMode.add)
-    outflow.array[fem.locate_dofs_topological(V, 1, domain.facets())] = 0
+    exterior = np.union1d(domain.facets(), domain.seams.facets)
+    outflow.array[fem.locate_dofs_topological(V, 1, exterior)] = 0
     leaks = np.abs(outflow.array[: V.dofmap.index_map.size_local]) > 1e-6
     if V.mesh.comm.allreduce(leaks.any(), MPI.LOR):
         raise ValueError(
@@ -169,7 +175,7 @@ def _check_surface(V: fem.FunctionSpace, domain: Domain) -> None:
 
 
 def _solve(
-    a: fem.Form, L: fem.Form, no_flow: fem.DirichletBC, W: fem.FunctionSpace
+    a: fem.Form, L: fem.Form, no_flow: fem.DirichletBC, W: fem.FunctionSpace, seams: Seams
 ) -> fem.Function:
     """A direct solve of the scaled system, refined until each cell balances to rounding."""
     comm = W.mesh.comm
@@ -179,11 +185,18 @@ def _solve(
     fem.assemble_vector(load.x.array, L)
     load.x.scatter_reverse(la.InsertMode.add)
     no_flow.set(load.x.array)
+    fixed = no_flow.dof_indices()[0]
+    if seams:  # PᵀAP, with ones on the diagonal for the fluxes that P sets. They have no load.
+        P, is_set = continued(W, seams)
+        A, whole = A.ptap(P.petsc), A
+        whole.destroy()
+        A.axpy(1, P.diagonal_of(1.0 * is_set).petsc, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        fixed = np.append(fixed, np.flatnonzero(is_set))
 
     # In SI units the blocks differ by 30 orders of magnitude. Scaled, their entries are near 1.
     A.getDiagonal(scale.x.petsc_vec)
     scale.x.scatter_forward()
-    s, fixed = scale.x.array, no_flow.dof_indices()[0]
+    s = scale.x.array
     fluxes, pressures = np.hsplit(W.dofmap.list, [W.ufl_element().sub_elements[0].dim])
     s[fluxes] **= -0.5
     s[fixed] = 0
@@ -222,5 +235,8 @@ def _solve(
         for item in (ksp, A, residual, correction):
             item.destroy()
     solution.x.array[:] *= s
+    if seams:
+        owned = solution.x.array[: len(is_set), None]
+        owned[:] = P @ owned
     solution.x.scatter_forward()
     return solution

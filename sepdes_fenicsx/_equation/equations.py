@@ -45,9 +45,10 @@ class Equation:
     def diffusion(self, u: Expr, v: Expr) -> list[ufl.Form]:
         return [] if self.diffusivity is None else [forms.diffusion(self.diffusivity, u, v)]
 
-    def advection(self, u: Expr, v: Expr) -> list[ufl.Form]:
-        form = forms.conservative_advection if self.conservative else forms.advection
-        return [] if self.velocity is None else [form(self.velocity, u, v)]
+    def advection(self, u: Expr, v: Expr, ds: ufl.Measure = ufl.ds) -> list[ufl.Form]:
+        if self.velocity is not None and self.conservative:
+            return [forms.conservative_advection(self.velocity, u, v, ds)]
+        return [] if self.velocity is None else [forms.advection(self.velocity, u, v)]
 
     def robin(self, u: Expr, v: Expr) -> list[ufl.Form]:
         return [forms.robin(p.alpha, u, v, p.ds()) for p in self.boundary if p.alpha is not None]

@@ -1,5 +1,6 @@
 """Meshes with named groups, and the files they come from."""
 
+from .box import box
 from .cells import (
     basis,
     cellwise,
@@ -11,6 +12,8 @@ from .cells import (
     owned_cells,
     positions,
 )
-from .domain import Domain, Facets, Where, as_domain, with_groups
+from .domain import Domain, Facets, Where, as_domain
+from .groups import conditioned, outer_ds, with_groups
 from .markers import share
 from .read import read_mesh
+from .seams import Seams

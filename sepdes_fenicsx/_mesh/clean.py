@@ -22,6 +22,7 @@ class Layout:
     point_sets: dict[str, np.ndarray]
     names: dict[str, dict[int, str]]
     parents: np.ndarray | None
+    joined: list[np.ndarray]
 
 
 def clean(raw: Raw, gdim: int | None) -> tuple[np.ndarray, np.ndarray, Layout]:
@@ -65,6 +66,7 @@ def clean(raw: Raw, gdim: int | None) -> tuple[np.ndarray, np.ndarray, Layout]:
         {name: number[found] for name, found in raw.point_sets.items()},
         names,
         parents,
+        [number[pairs] for pairs in raw.joined],
     )
     return _embed(points, dim, gdim), cells.nodes, layout
 

@@ -10,10 +10,14 @@ import ufl
 
 from .clean import Layout
 from .domain import Domain, Key
+from .periodic import Periodic
 from .raw import distinct
+from .seams import Sides
 
 
-def distribute(comm: MPI.Intracomm, read: tuple[np.ndarray, np.ndarray, Layout] | None) -> Domain:
+def distribute(
+    comm: MPI.Intracomm, read: tuple[np.ndarray, np.ndarray, Layout] | None, periodic: Periodic
+) -> Domain:
     """`read` is the points, the cells and their layout on rank 0, and None elsewhere."""
     empty = comm.bcast(read and (read[0][:0], read[1][:0], read[2]))
     points, cells, layout = read or empty
@@ -29,18 +33,21 @@ def distribute(comm: MPI.Intracomm, read: tuple[np.ndarray, np.ndarray, Layout] 
     mesh = dolfinx.mesh.create_mesh(
         comm, cells, ufl.Mesh(element), points, partitioner if comm.size > 1 else None, links
     )
-    return _ReadDomain(mesh, layout)
+    return _ReadDomain(mesh, layout, periodic)
 
 
 class _ReadDomain(Domain):
-    def __init__(self, mesh: dolfinx.mesh.Mesh, layout: Layout) -> None:
+    def __init__(self, mesh: dolfinx.mesh.Mesh, layout: Layout, periodic: Periodic) -> None:
         original = mesh.topology.original_cell_index
         regions = {key: np.flatnonzero(np.isin(original, c)) for key, c in layout.regions.items()}
-        super().__init__(mesh, _boundaries(mesh, layout), regions)
+        facets = _facets(mesh)
+        super().__init__(mesh, _boundaries(mesh, facets, layout), regions)
         self._names, self._parents = layout.names, layout.parents
+        self._join(_linked(mesh, facets, layout) if periodic is True else periodic)
 
 
-def _boundaries(mesh: dolfinx.mesh.Mesh, layout: Layout) -> dict[Key, np.ndarray]:
+def _facets(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    """The vertices of each local facet, in the numbers of the input."""
     topology, dim = mesh.topology, mesh.topology.dim
     topology.create_entities(dim - 1)
     topology.create_connectivity(dim - 1, dim)
@@ -51,14 +58,33 @@ def _boundaries(mesh: dolfinx.mesh.Mesh, layout: Layout) -> dict[Key, np.ndarray
     node[vertices] = mesh.geometry.input_global_indices[
         mesh.geometry.dofmaps[0][:, : len(corners[0])]
     ]
-    facets = node[topology.connectivity(dim - 1, 0).array].reshape(-1, len(corners[dim - 1][0]))
+    return node[topology.connectivity(dim - 1, 0).array].reshape(-1, len(corners[dim - 1][0]))
 
+
+def _boundaries(
+    mesh: dolfinx.mesh.Mesh, facets: np.ndarray, layout: Layout
+) -> dict[Key, np.ndarray]:
     groups = {}
     for key, rows in layout.boundaries.items():
         near = np.flatnonzero(np.isin(facets[:, 0], rows))
         which = distinct(np.vstack([rows, facets[near]]))[1]
         groups[key] = near[np.isin(which[len(rows) :], which[: len(rows)])]
-    exterior = dolfinx.mesh.exterior_facet_indices(topology)
+    exterior = dolfinx.mesh.exterior_facet_indices(mesh.topology)
     for key, points in layout.point_sets.items():
         groups.setdefault(key, exterior[np.isin(facets[exterior], points).all(axis=1)])
     return {key: found for key, found in groups.items() if mesh.comm.allreduce(len(found))}
+
+
+def _linked(mesh: dolfinx.mesh.Mesh, facets: np.ndarray, layout: Layout) -> list[Sides]:
+    """Links inside the mesh only shape its cells, and are left out."""
+    exterior, found = dolfinx.mesh.exterior_facet_indices(mesh.topology), []
+    for pairs in layout.joined:
+        second, first = (exterior[np.isin(facets[exterior], p).all(axis=1)] for p in pairs.T)
+        if mesh.comm.allreduce(len(first)) and mesh.comm.allreduce(len(second)):
+            found.append(Sides("Two sides in the $Periodic section", first, second))
+    if not found:
+        raise ValueError(
+            "The $Periodic section joins no two sides of the mesh. Give periodic the axes, such "
+            "as 'xy', or pairs of boundaries."
+        )
+    return found

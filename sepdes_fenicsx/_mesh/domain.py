@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike
 from .._parallel import together, total, warn
 from .cells import cellwise, facet_entities
 from .markers import Marker, label, mark, strays
+from .periodic import Periodic, sides
+from .seams import Seams
 
 type Key = str | int
 type Where = Key | Marker | Facets
@@ -32,10 +34,17 @@ class Domain:
 
     `boundaries` and `regions` are each DOLFINx MeshTags, or a dict from a name to a marker
     function or to an array of local indices. The attributes of the same names map each group's
-    name (or its number, if it has none) to its local facets or cells.
+    name (or its number, if it has none) to its local facets or cells. `periodic` is axes of the
+    bounding box, such as "xy", or pairs of boundaries that a translation matches.
     """
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh, boundaries: Groups = None, regions: Groups = None):
+    def __init__(
+        self,
+        mesh: dolfinx.mesh.Mesh,
+        boundaries: Groups = None,
+        regions: Groups = None,
+        periodic: Periodic = None,
+    ) -> None:
         _check(mesh)
         self.mesh = mesh
         topology, dim = mesh.topology, mesh.topology.dim
@@ -51,7 +60,7 @@ class Domain:
         self._names: dict[str, dict[int, str]] = {"boundary": {}, "region": {}}
         # Where cells of the file were split: the file's cell for each of the mesh's input cells.
         self._parents: np.ndarray | None = None
-        self._measures: dict[str, dict[Where, ufl.Measure]] = {"ds": {}, "dx": {}}
+        self._measures: dict[str, dict[Where | None, ufl.Measure]] = {"ds": {}, "dx": {}}
         self._subdomains: dict[str, list[tuple[int, np.ndarray]]] = {"ds": [], "dx": []}
         self._sizes = {
             kind: dict(zip(groups, self._count(list(groups.values()), d), strict=True))
@@ -60,11 +69,16 @@ class Domain:
                 ("region", self.regions, dim),
             ]
         }
+        self.seams = Seams(mesh)
+        self._join(periodic)
 
     def facets(self, where: Where | None = None) -> np.ndarray:
-        """The exterior facets that this rank owns in a group, under a marker, or in all."""
+        """The exterior facets that this rank owns in a group, under a marker, or in all.
+
+        All are those that are not on periodic sides.
+        """
         if where is None:
-            return self._exterior.copy()
+            return np.setdiff1d(self._exterior, self.seams.facets)
         if isinstance(where, Facets):
             return where.indices
         if callable(where):
@@ -103,7 +117,7 @@ class Domain:
             raise ValueError(f"The region {label(where)} matches no cell. {self._known('region')}")
         return found
 
-    def ds(self, where: Where) -> ufl.Measure:
+    def ds(self, where: Where | None = None) -> ufl.Measure:
         """The measure of a part of the boundary, for observables and forms."""
         if where not in self._measures["ds"]:
             self._add("ds", where, facet_entities(self.mesh, self.facets(where)))
@@ -148,9 +162,12 @@ class Domain:
             f"{topology.index_map(0).size_global} vertices\n"
             f"  boundaries: {self._list('boundary', 'facets')}\n"
             f"  regions: {self._list('region', 'cells')}"
-        )
+        ) + (f"\n  periods: {self.seams.periods.tolist()}" if self.seams else "")
 
-    def _add(self, kind: str, where: Where, entities: np.ndarray) -> None:
+    def _join(self, periodic: Periodic) -> None:
+        self.seams = Seams(self.mesh, sides(periodic, self.mesh, self.facets, self.boundaries))
+
+    def _add(self, kind: str, where: Where | None, entities: np.ndarray) -> None:
         # DOLFINx adds integrals only if their measures share one list of subdomains.
         parts = self._subdomains[kind]
         parts.append((len(parts) + 1, entities))
@@ -226,21 +243,6 @@ class Domain:
 def as_domain(obj: Domain | dolfinx.mesh.Mesh) -> Domain:
     """`obj` itself, or a plain DOLFINx mesh as a Domain without groups."""
     return obj if isinstance(obj, Domain) else Domain(obj)
-
-
-def with_groups(form: ufl.Form, domain: Domain, name: str) -> ufl.Form:
-    """The form with ufl.ds(2) and ufl.dx(2) over the groups of that number."""
-    integrals = []
-    for integral in form.integrals():
-        where, kind = integral.subdomain_id(), integral.integral_type()
-        if where == "everywhere" or integral.subdomain_data() is not None:
-            integrals.append(integral)
-        elif kind in ("cell", "exterior_facet"):
-            measure = (domain.dx if kind == "cell" else domain.ds)(where)
-            integrals += (integral.integrand() * measure(metadata=integral.metadata())).integrals()
-        else:
-            raise ValueError(f"{name} integrates over dS({where}), which needs subdomain_data.")
-    return ufl.Form(integrals)
 
 
 def _check(mesh: object) -> None:

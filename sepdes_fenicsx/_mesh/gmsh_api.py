@@ -14,12 +14,17 @@ type Elements = tuple[str, np.ndarray, list[int]]
 _SHAPES = {"line": "interval"}
 
 
-def extract(model: Any) -> tuple[np.ndarray, list[Elements], dict[tuple[int, int], str]]:
-    """The points, (shape, nodes, group numbers) for each block of elements, and the names."""
+def extract(
+    model: Any,
+) -> tuple[np.ndarray, list[Elements], dict[tuple[int, int], str], list[tuple[int, np.ndarray]]]:
+    """The points, (shape, nodes, group numbers) for each block of elements, names and links."""
     tags, points, _ = model.mesh.getNodes()
     tags, first = np.unique(tags, return_index=True)
-    blocks = []
+    blocks, links = [], []
     for dim, entity in model.getEntities():
+        pairs = np.transpose(model.mesh.getPeriodicNodes(dim, entity)[1:3])
+        if len(pairs):
+            links.append((dim, np.searchsorted(tags, pairs)))
         groups = [abs(int(n)) for n in model.getPhysicalGroupsForEntity(dim, entity)]
         kinds, _, nodes = model.mesh.getElements(dim, entity)
         for kind, flat in zip(kinds, nodes, strict=True):
@@ -28,7 +33,7 @@ def extract(model: Any) -> tuple[np.ndarray, list[Elements], dict[tuple[int, int
             rows = np.searchsorted(tags, flat).reshape(-1, count)
             blocks.append((_SHAPES.get(shape, shape), rows, groups))
     names = {(d, n): model.getPhysicalName(d, n) for d, n in model.getPhysicalGroups()}
-    return np.reshape(points, (-1, 3))[first], blocks, names
+    return np.reshape(points, (-1, 3))[first], blocks, names, links
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from meshio.gmsh import _gmsh22, _gmsh41
 
 from . import gmsh_api
 from .formats import from_meshio_cells
+from .gmsh_periodic import Link, read_links
 from .raw import MeshError, Raw, block
 from .text import decode
 
@@ -83,7 +84,9 @@ def _with_meshio(path: Path, data: bytes, version: str, text: bool, size: int) -
                     new.groups.pop(0, None)
     listed = decode(data.partition(b"$PhysicalNames")[2].partition(b"$EndPhysicalNames")[0])
     names = re.findall(r'^[ \t]*(\d)[ \t]+(\d+)[ \t]+"?(.*?)"?[ \t]*$', listed, re.MULTILINE)
-    return Raw(points, blocks, {(int(dim), int(n)): name for dim, n, name in names})
+    # meshio counts the nodes of format 4.1 from 0.
+    links = read_links(data, version, text, size, np.asarray(tags, int) + (version == "4.1"))
+    return Raw(points, blocks, {(int(dim), int(n)): name for dim, n, name in names}, links=links)
 
 
 def _with_gmsh(path: Path, failure: Exception) -> Raw:
@@ -107,10 +110,13 @@ def _with_gmsh(path: Path, failure: Exception) -> Raw:
 
 
 def _from_api(
-    points: np.ndarray, listed: list[gmsh_api.Elements], names: dict[tuple[int, int], str]
+    points: np.ndarray,
+    listed: list[gmsh_api.Elements],
+    names: dict[tuple[int, int], str],
+    links: list[Link],
 ) -> Raw:
     blocks = []
     for shape, nodes, numbers in listed:
         blocks.append(new := block(shape, nodes, gmsh_order=True))
         new.groups = {n: np.arange(len(nodes)) for n in numbers}
-    return Raw(points, blocks, names)
+    return Raw(points, blocks, names, links=links)

@@ -56,12 +56,17 @@ class Block:
 
 @dataclass
 class Raw:
-    """Points, elements of all dimensions, names by (dimension, number), and sets of points."""
+    """Points, elements of all dimensions, names by (dimension, number), and sets of points.
+
+    `links` are Gmsh's periodic ones, and `joined` those of them that are to be used.
+    """
 
     points: np.ndarray
     blocks: list[Block]
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     point_sets: dict[str, np.ndarray] = field(default_factory=dict)
+    links: list[tuple[int, np.ndarray]] = field(default_factory=list)
+    joined: list[np.ndarray] = field(default_factory=list)
 
 
 def block(shape: str, nodes: np.ndarray, gmsh_order: bool = False) -> Block:

@@ -15,11 +15,12 @@ import numpy as np
 import scipy.spatial
 
 from .._errors import integer
-from .._parallel import together
-from . import abaqus, formats, gmsh_files
+from .._parallel import together, warn
+from . import abaqus, formats, gmsh_files, gmsh_periodic
 from .clean import clean
 from .distribute import distribute
 from .domain import Domain
+from .periodic import Periodic
 from .raw import MeshError, Raw
 
 
@@ -30,6 +31,7 @@ def read_mesh(
     facets: str | os.PathLike[str] | None = None,
     tags: str | None = None,
     gdim: int | None = None,
+    periodic: Periodic = None,
 ) -> Domain:
     """The mesh in a Gmsh, XDMF, VTU, VTK, Medit or Abaqus file, or in `gmsh.model`. Collective.
 
@@ -39,12 +41,13 @@ def read_mesh(
         facets: a second file, which holds the boundary groups.
         tags: the array of cell data that holds the groups, if the file has several.
         gdim: the number of coordinates to keep. By default a constant z, then y, is dropped.
+        periodic: axes such as "xy", pairs of boundaries, or True for Gmsh's own periodic sides.
     """
     if not isinstance(comm, MPI.Intracomm):
         raise TypeError(f"comm must be an MPI communicator, not {comm!r}. Name other arguments.")
     if gdim is not None and integer(gdim, "gdim") > 3:
         raise ValueError(f"gdim must be 1, 2 or 3, but is {gdim}.")
-    read = None
+    read = ignored = None
     with together(comm):
         if comm.rank == 0:
             raw = _read(path, tags)
@@ -52,8 +55,16 @@ def read_mesh(
             with _explained(path):
                 if extra is not None:
                     _add_facets(raw, extra, facets)
+                if periodic is True:
+                    raw.joined = gmsh_periodic.translated(raw)
                 read = clean(raw, gdim)
-    return distribute(comm, read)
+            if raw.links and periodic is None:
+                ignored = (
+                    "The mesh has a $Periodic section, but its sides are read as walls. Pass "
+                    "periodic=True to join them, or periodic=False to keep them apart."
+                )
+    warn(comm, ignored)
+    return distribute(comm, read, periodic)
 
 
 def _read(source: object, tags: str | None) -> Raw:

@@ -65,6 +65,9 @@ def identify(
         "seed": seed,
         **asked,
     }
+    if seams := model.equations.domain.seams:
+        periods = [[float(f"{x:.10g}") for x in period] for period in seams.periods]
+        exact = {"periodicity": f"{periods} on {2 * seams.count} facets", **exact}
     found = Fingerprint(model, scheme.dt * np.arange(steps + 1), observables.symbols)
     found.add("observe", observables.forms)
 
@@ -109,7 +112,7 @@ def check_ranks(
 
 
 def other_setting(old: Mapping[str, object], new: Mapping[str, object]) -> str | None:
-    for key, value in new.items():
+    for key, value in {"periodicity": None, **new}.items():  # Only periodic problems list it.
         if (other := old.get(key)) != value:
             shown = "" if key == "mesh" else f" ({other} there, {value} here)"
             return f"another {'step ' * (key == 'dt')}{key}{shown}"

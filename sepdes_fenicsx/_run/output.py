@@ -75,7 +75,8 @@ class Output(Observer):
             for name, part in zip(unknowns.names, unknowns.split(values), strict=True)
         ]
         names, values = zip(*parts, strict=True)
-        fields = dict(zip(self._distinct(names), values, strict=True))
+        dofs = map(unknowns.nodes.twins.unfold, values)
+        fields = dict(zip(self._distinct(names), dofs, strict=True))
         self._series.write(frame, self._course.times[frame], fields, self._counts[frame])
 
     def _distinct(self, names: Sequence[str], taken: Sequence[str] = ()) -> list[str]:

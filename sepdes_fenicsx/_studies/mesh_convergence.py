@@ -97,7 +97,7 @@ class _Transfer:
             self._coarse.assign(self._sources, u[:, path])
             for source, part in zip(self._sources, self._fine.split(out), strict=True):
                 self._target.interpolate_nonmatching(source, self._cells, self._points)
-                part[:, path] = self._target.x.array[: len(part)]
+                part[:, path] = self._target.x.array[self._fine.nodes.twins.kept]
         return out
 
 
@@ -118,6 +118,7 @@ def _traits(problem: Problem) -> dict[str, object]:
     mesh = problem.domain.mesh
     return {
         "dimensions": (mesh.topology.dim, mesh.geometry.dim),
+        "periods": [[float(f"{x:.4g}") for x in row] for row in problem.domain.seams.periods],
         "numbers of ranks": mesh.comm.size,
         "species": [equation.name for equation in problem.equations.species],
         "noisy species": problem.equations.drivers,

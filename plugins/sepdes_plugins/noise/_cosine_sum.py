@@ -1,4 +1,7 @@
-"""Sums Σ a_i Π_d cos(π i_d ξ_d) at points ξ of the unit box, for a block of coefficients."""
+"""Sums Σ a_i Π_d cos(π i_d ξ_d) at points ξ of the unit box, for a block of coefficients.
+
+Along a `periodic` direction the modes are 1, cos 2πξ, sin 2πξ, cos 4πξ and so on, an odd count.
+"""
 
 import functools
 import math
@@ -16,35 +19,44 @@ FEW = 48  # Up to this many modes, a matrix product beats a fast transform.
 type Transform = Callable[[np.ndarray], np.ndarray]
 
 
-def cosine_sum(xi: np.ndarray, counts: Sequence[int], total: int) -> Transform:
+def cosine_sum(
+    xi: np.ndarray, counts: Sequence[int], periodic: np.ndarray, total: int
+) -> Transform:
     """The map from coefficients (modes × paths, in C order) to values (points × paths).
 
     `total` counts the points of all ranks. The coefficients are overwritten.
     """
     if xi.shape[1] == 0 or math.prod(counts) <= FEW:
-        return functools.partial(np.matmul, mode_values(xi, counts))
+        return functools.partial(np.matmul, mode_values(xi, counts, periodic))
     lines, places = [], []
     for coordinate in xi:
         _, first, place = np.unique(np.rint(coordinate * 1e10), True, True)
         lines.append(coordinate[first])
         places.append(place)
     if math.prod(map(len, lines)) <= 4 * total:
-        grid = [_along_line(line, count) for line, count in zip(lines, counts, strict=True)]
+        grid = list(map(_along_line, lines, counts, periodic))
         if all(grid):
             transforms, sizes, rows = zip(*filter(None, grid), strict=True)
             flat = np.ravel_multi_index([r[p] for r, p in zip(rows, places, strict=True)], sizes)
             return _gathered(transforms, counts, np.ones((len(flat), 1)), flat, math.prod(sizes))
-    return _scattered(xi, counts)
+    return _scattered(xi, counts, periodic)
 
 
-def mode_values(xi: np.ndarray, counts: Sequence[int]) -> np.ndarray:
+def mode_values(xi: np.ndarray, counts: Sequence[int], periodic: np.ndarray) -> np.ndarray:
     """Every mode at every point: points × modes."""
     values = np.ones((xi.shape[1], 1))
-    for coordinate, count in zip(xi, counts, strict=True):
-        cosines = np.cos(np.pi * np.outer(coordinate, np.arange(count)))
+    for coordinate, count, wraps in zip(xi, counts, periodic, strict=True):
+        angles = np.pi * np.outer(coordinate, _half_waves(count, wraps))
+        cosines = np.cos(angles)
+        if wraps:
+            cosines[:, 2::2] = np.sin(angles[:, 2::2])
         size = values.shape[1] * count
         values = (values[:, :, None] * cosines[:, None]).reshape(len(values), size)
     return values
+
+
+def _half_waves(count: int, wraps: bool) -> np.ndarray:
+    return np.arange(count) + wraps * (np.arange(count) % 2)
 
 
 def _gathered(
@@ -70,7 +82,9 @@ def _gathered(
     return evaluate
 
 
-def _along_line(line: np.ndarray, count: int) -> tuple[Transform, int, np.ndarray] | None:
+def _along_line(
+    line: np.ndarray, count: int, wraps: bool
+) -> tuple[Transform, int, np.ndarray] | None:
     """A transform for one direction of a grid; its length; and where the line's points are."""
     if count > FEW and len(line) > 1:
         cells = round(1 / np.diff(line).min())
@@ -79,11 +93,14 @@ def _along_line(line: np.ndarray, count: int) -> tuple[Transform, int, np.ndarra
             if cells <= 8 * max(len(line), count) and np.allclose(
                 position, position.round(), 0, 1e-8
             ):
+                if wraps:
+                    rows = position.round().astype(int) % cells
+                    return functools.partial(_fft, cells, centred), cells, rows
                 transform = functools.partial(_dct, cells, centred)
                 return transform, cells + (not centred), position.round().astype(int)
     if min(count, len(line)) > 6 * FEW:
         return None
-    matrix = 2 * mode_values(line[None], [count])
+    matrix = 2 * mode_values(line[None], [count], np.array([wraps]))
     return functools.partial(np.matmul, matrix), len(line), np.arange(len(line))
 
 
@@ -104,7 +121,21 @@ def _dct(cells: int, centred: bool, a: np.ndarray) -> np.ndarray:
     return scipy.fft.dct(a, 3 if centred else 1, axis=1, overwrite_x=True)
 
 
-def _scattered(xi: np.ndarray, counts: Sequence[int]) -> Transform:
+def _fft(cells: int, centred: bool, a: np.ndarray) -> np.ndarray:
+    """Twice the periodic sum at the centres, or at the starts, of equal cells."""
+    waves = np.concatenate([a[:, :1], a[:, 1::2] - 1j * a[:, 2::2]], axis=1)
+    if centred:
+        waves *= np.exp(1j * np.pi * np.arange(waves.shape[1]) / cells)[:, None]
+    if a.shape[1] <= cells:
+        waves[:, 0] *= 2
+        return scipy.fft.irfft(waves, cells, axis=1, norm="forward", overwrite_x=True)
+    # On the grid, a mode that is too high equals a lower one.
+    waves = np.pad(waves, [(0, 0), (0, -waves.shape[1] % cells), (0, 0)])
+    folded = waves.reshape(len(a), -1, cells, a.shape[2]).sum(axis=1)
+    return 2 * scipy.fft.ifft(folded, axis=1, norm="forward", overwrite_x=True).real
+
+
+def _scattered(xi: np.ndarray, counts: Sequence[int], periodic: np.ndarray) -> Transform:
     """A non-uniform FFT: the sum on a finer grid, interpolated with a Kaiser–Bessel window.
 
     Each mode is within 1e-6 of its amplitude in 1D and 2D, and within 1e-5 in 3D.
@@ -114,23 +145,23 @@ def _scattered(xi: np.ndarray, counts: Sequence[int]) -> Transform:
     points = xi.shape[1]
     weights, columns = np.ones((points, 1)), np.zeros((points, 1), np.int32)
     transforms, size = [], 1
-    for coordinate, count in zip(xi, counts, strict=True):
+    for coordinate, count, wraps in zip(xi, counts, periodic, strict=True):
         cells = scipy.fft.next_fast_len(max(oversampling * count, width), real=True)
         position = coordinate[:, None] * cells - 0.5
         near = np.ceil(position - width / 2) + np.arange(width)
         window = scipy.special.i0(
             beta * np.sqrt((1 - (2 * (near - position) / width) ** 2).clip(0))
         )
-        near = near.astype(np.int32) % (2 * cells)
+        near = near.astype(np.int32) % (cells if wraps else 2 * cells)
         near = np.minimum(near, 2 * cells - 1 - near)  # The sum is even about both ends.
         weights = (weights[:, :, None] * window[:, None]).reshape(points, -1)
         columns = (columns[:, :, None] * cells + near[:, None]).reshape(points, -1)
-        root = np.sqrt(beta**2 - (np.pi * np.arange(count) * width / (2 * cells)) ** 2)
+        root = np.sqrt(beta**2 - (np.pi * _half_waves(count, wraps) * width / (2 * cells)) ** 2)
         inverse = (root / (width * np.sinh(root)))[:, None]  # Of the window's Fourier transform.
-        transforms.append(functools.partial(_deconvolved, cells, inverse))
+        transforms.append(functools.partial(_deconvolved, cells, inverse, wraps))
         size *= cells
     return _gathered(transforms, counts, weights, columns, size)
 
 
-def _deconvolved(cells: int, inverse: np.ndarray, a: np.ndarray) -> np.ndarray:
-    return _dct(cells, True, a * inverse)
+def _deconvolved(cells: int, inverse: np.ndarray, wraps: bool, a: np.ndarray) -> np.ndarray:
+    return (_fft if wraps else _dct)(cells, True, a * inverse)

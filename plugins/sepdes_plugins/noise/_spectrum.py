@@ -1,4 +1,4 @@
-"""Noise that is diagonal in the cosine modes of the mesh's bounding box."""
+"""Noise that is diagonal in the cosine or Fourier modes of the mesh's bounding box."""
 
 import abc
 import functools
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 import sepdes_fenicsx as sx
 
 from ._cosine_sum import cosine_sum, mode_values
+from ._frame import Frame
 from ._options import numbers
 
 MAX_MODES = 20_000_000
@@ -21,7 +22,8 @@ class Spectrum(sx.Noise):
     """W = Σ √q_i e_i β_i, with e_i the orthonormal cosines and i from 0 to modes − 1.
 
     Mode i is driven by the Brownian motion whose number is i's place in C order. A direction in
-    which the mesh is flat has no modes.
+    which the mesh is flat has no modes. Along a periodic one, i counts whole waves, and each has
+    a cosine and a sine.
     """
 
     mesh_independent = True
@@ -38,21 +40,31 @@ class Spectrum(sx.Noise):
     def _default_modes(self, sides: np.ndarray) -> ArrayLike:
         return {1: 256, 2: 64, 3: 16}[len(sides)]
 
+    def _counts(self, frame: Frame) -> ArrayLike:
+        """The default of `modes`."""
+        return self._default_modes(frame.sides)
+
+    def _of_waves(self, waves: np.ndarray, frame: Frame) -> np.ndarray:
+        """q, where periodic directions have wave numbers of either sign."""
+        return self._eigenvalues(list(np.abs(waves)), frame.sides)
+
     def bind(self, space: sx.Space) -> sx.Sampler:
-        low, high = space.bounds
-        axes = np.flatnonzero(high - low > 1e-9 * (high - low).max())
-        sides = (high - low)[axes]
-        modes = self._default_modes(sides) if self.modes is None else self.modes
-        counts = [int(count) for count in per_direction(modes, sides, "modes")]
+        frame = Frame(space)
+        sides, periodic = frame.sides, frame.periodic
+        given = self._counts(frame) if self.modes is None else self.modes
+        modes = [int(count) for count in per_direction(given, sides, "modes")]
+        counts = [2 * n - 1 if wraps else n for n, wraps in zip(modes, periodic, strict=True)]
         size = math.prod(counts)
         if size > MAX_MODES:
             raise ValueError(
-                f"{self!r} has {counts} modes on this mesh, which is too many. Give fewer modes, "
+                f"{self!r} has {modes} modes on this mesh, which is too many. Give fewer modes, "
                 "or use 'matern' for short correlation lengths."
             )
-        indices = list(np.indices(counts, dtype=float))
+        indices = np.indices(counts, dtype=float)
+        j = indices[periodic]
+        indices[periodic] = np.where(j % 2, (j + 1) / 2, -j / 2)  # 0, 1, −1, 2, −2, ...
         with np.errstate(all="ignore"):
-            q = np.array(np.broadcast_to(self._eigenvalues(indices, sides), counts), dtype=float)
+            q = np.array(np.broadcast_to(self._of_waves(indices, frame), counts), dtype=float)
         q.flat[0] = q.flat[0] if np.isfinite(q.flat[0]) else 0
         numbers(q, "Each of the eigenvalues", zero=True)
         if space.comm.rank == 0 and not self._is_trace_class(sides):
@@ -63,34 +75,35 @@ class Spectrum(sx.Noise):
             )
 
         # q times the squares of the modes' amplitudes.
-        power = q * math.prod(np.where(i, 2, 1) for i in indices) / sides.prod()
-        amplitudes = sx.Matrix(scipy.sparse.diags_array(np.sqrt(power).ravel()))
-
-        def unit(x: np.ndarray) -> np.ndarray:
-            return (x[axes] - low[axes, None]) / sides[:, None]
-
-        xi, total = unit(space.points), space.comm.allreduce(space.points.shape[1])
-        evaluate = cosine_sum(xi, counts, total)
+        power = q * math.prod(np.where(i, 2, 1) for i in indices[~periodic]) / sides.prod()
+        factor = scipy.sparse.diags_array(np.sqrt(power).ravel())
+        factor = _hartley(counts, periodic) @ factor if periodic.any() else factor
+        amplitudes = sx.Matrix(factor)
+        xi, total = frame.unit(space.points), space.comm.allreduce(space.points.shape[1])
+        evaluate = cosine_sum(xi, counts, periodic, total)
 
         def sample(brownian: sx.Brownian) -> sx.Block:
             coefficients = brownian.increments(size)
-            return evaluate(amplitudes.multiply(coefficients, out=coefficients))
+            out = None if periodic.any() else coefficients  # Only a diagonal can work in place.
+            return evaluate(amplitudes.multiply(coefficients, out=out))
 
         def variance() -> np.ndarray:
             # cos² θ = (1 + cos 2θ)/2, so c is a cosine sum too, in the doubled coordinates.
-            halved = power
+            halved = power.sum(axis=tuple(np.flatnonzero(periodic)), keepdims=True)
             for d in range(len(counts)):
                 mean = halved.sum(axis=d) / 2
                 halved = halved / 2
                 np.moveaxis(halved, d, 0)[0] += mean
             doubled = 1 - np.abs(1 - 2 * xi)
-            return cosine_sum(doubled, counts, total)(halved.reshape(-1, 1))[:, 0].clip(0)
+            return cosine_sum(doubled, halved.shape, periodic, total)(halved.reshape(-1, 1))[
+                :, 0
+            ].clip(0)
 
         def covariance(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-            at = functools.partial(mode_values, counts=counts)
-            return (at(unit(x)) * at(unit(y))) @ power.ravel()
+            a, b = (mode_values(frame.unit(z), counts, periodic) @ factor for z in (x, y))
+            return np.sum(a * b, axis=1)
 
-        return sx.Sampler(sample, variance, covariance, {"modes": counts, "trace": float(q.sum())})
+        return sx.Sampler(sample, variance, covariance, {"modes": modes, "trace": float(q.sum())})
 
     def _is_trace_class(self, sides: np.ndarray) -> bool:
         """Whether far out, doubling the indices shrinks the sum on each axis, face and between."""
@@ -102,6 +115,21 @@ class Spectrum(sx.Noise):
                 for k in (1, 2)
             )
         return not np.any(np.isinf(far) | (far > 0.9999 * near))
+
+
+def _hartley(counts: list[int], periodic: np.ndarray) -> scipy.sparse.sparray:
+    """From coefficients of the waves cos k·θ + sin k·θ to those of products of cosines and sines.
+
+    Unlike those products, the waves give a stationary field on oblique periods too.
+    """
+    factors = [
+        scipy.sparse.block_diag([[[1]], *[[[1, 1], [1j, -1j]]] * (count // 2)])
+        if wraps
+        else scipy.sparse.eye_array(count)
+        for count, wraps in zip(counts, periodic, strict=True)
+    ]
+    exponentials = functools.reduce(functools.partial(scipy.sparse.kron, format="csr"), factors)
+    return scipy.sparse.csr_array(exponentials.real + exponentials.imag)
 
 
 def per_direction(value: ArrayLike, sides: np.ndarray, name: str) -> np.ndarray:

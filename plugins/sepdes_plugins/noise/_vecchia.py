@@ -18,18 +18,21 @@ _NUGGET = 1e-11  # Keeps the conditioning solvable where neighbours are almost f
 
 def sampler(
     space: sx.Space,
+    roll: Callable[[np.ndarray], np.ndarray],
     correlation: Callable[[np.ndarray], np.ndarray],
     variance: float,
     neighbours: int,
 ) -> Callable[[sx.Brownian], sx.Block]:
-    """Samples the field whose correlation is this function of the distance."""
+    """Samples the field whose correlation is this function of the distance after `roll`."""
     low, high = space.bounds
     spacing = (high - low).max() / _RESOLUTION
     # Every rank builds the same model from the same integers, and keeps what its points need.
-    own = np.rint((space.points[: len(low)].T - low) / spacing).astype(np.int64)
+    x = space.points[: len(low)].T - low
+    x = x - np.floor(x @ np.linalg.pinv(space.periods) + 1e-7) @ space.periods
+    own = np.rint(x / spacing).astype(np.int64)
     lattice, place = _distinct(np.concatenate(space.comm.allgather(own)))
-    order = _coarse_to_fine(lattice)
-    lattice = lattice[order]
+    order = _coarse_to_fine(lattice - lattice.min(axis=0).clip(max=0))
+    lattice = roll(lattice[order] * spacing) / spacing if len(space.periods) else lattice[order]
     first = space.comm.exscan(len(own)) or 0
     mine = np.argsort(order)[place[first : first + len(own)]]
     parents = _predecessors(lattice, neighbours)

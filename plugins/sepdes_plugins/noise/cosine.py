@@ -25,12 +25,13 @@ class Cosine(Spectrum):
     def _eigenvalues(self, indices: list[np.ndarray], sides: np.ndarray) -> np.ndarray:
         q, shape = self.eigenvalues, indices[0].shape
         if not callable(q):
+            shape = tuple(int(i.max()) + 1 for i in indices)
             if q.ndim != len(shape) or np.less(q.shape, shape).any():
                 raise ValueError(
                     f"eigenvalues has shape {q.shape}, but the modes on this mesh need {shape}. "
                     "Give one axis per direction."
                 )
-            return q[tuple(map(slice, shape))]
+            return q[tuple(i.astype(int) for i in indices)]
         try:
             inspect.signature(q).bind(*indices)
         except TypeError as error:

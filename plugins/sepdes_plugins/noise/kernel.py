@@ -7,6 +7,7 @@ import scipy.linalg
 import sepdes_fenicsx as sx
 
 from ._options import number
+from ._torus import Covariance, periodised
 
 MAX_RANK = 4000
 MAX_ENTRIES = 250_000_000  # 2 GB
@@ -17,7 +18,8 @@ class Kernel(sx.Noise):
     """The Karhunen–Loève modes of `covariance(x, y)` that hold a `fraction` of the variance.
 
     They come from a pivoted Cholesky factor (Harbrecht, Peters and Schneider, 2012), so memory
-    is points × modes. The report gives the modes and the fraction that they reach.
+    is points × modes. The report gives the modes and the fraction that they reach. On a
+    periodic domain the covariance is summed over the images of y, unless it is periodic already.
     """
 
     example: ClassVar = {
@@ -33,8 +35,9 @@ class Kernel(sx.Noise):
         self.covariance, self.fraction = covariance, float(fraction)
 
     def bind(self, space: sx.Space) -> sx.Sampler:
-        self._check_sample(space)
-        factor, trace = self._cholesky(space)
+        covariance = periodised(self._evaluate, space.periods, space.bounds)
+        self._check_sample(space, covariance)
+        factor, trace = self._cholesky(space, covariance)
         gram = space.comm.allreduce((factor * space.weights) @ factor.T)
         eigenvalues, vectors = (a[..., ::-1] for a in np.linalg.eigh(gram))
         held = np.cumsum(eigenvalues) / trace
@@ -50,7 +53,7 @@ class Kernel(sx.Noise):
             return modes @ (vectors.T @ brownian.increments(rank))
 
         report = {"modes": count, "fraction": float(min(held[count - 1], 1))}
-        return sx.Sampler(sample, lambda: np.sum(modes**2, axis=1), self._evaluate, report)
+        return sx.Sampler(sample, lambda: np.sum(modes**2, axis=1), covariance, report)
 
     def _evaluate(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         x, y = (np.array(z) for z in np.broadcast_arrays(x, y))
@@ -62,17 +65,13 @@ class Kernel(sx.Noise):
             )
         return np.broadcast_to(values, x.shape[1:])
 
-    def _matrix(self, x: np.ndarray) -> np.ndarray:
-        n = x.shape[1]
-        return self._evaluate(np.repeat(x, n, axis=1), np.tile(x, n)).reshape(n, n)
-
-    def _check_sample(self, space: sx.Space) -> None:
+    def _check_sample(self, space: sx.Space, covariance: Covariance) -> None:
         """The factor may stop before it meets a negative eigenvalue: this looks at finer scales."""
         points = space.points
         spread = points[:, :: max(1, points.shape[1] * space.comm.size // 300)]
         close = points[:, np.argsort(np.sum((points - points[:, :1]) ** 2, axis=0))[:100]]
         x = np.concatenate([*space.comm.allgather(spread), space.comm.bcast(close)], axis=1)
-        n, C = x.shape[1], self._matrix(x)
+        n, C = x.shape[1], _matrix(covariance, x)
         if not np.isfinite(C).all():
             raise ValueError("covariance is not finite at some points. Check it at x = y.")
         if np.abs(C - C.T).max() > 1e-10 * np.abs(C).max():
@@ -83,10 +82,10 @@ class Kernel(sx.Noise):
                 f"on {n} points of the mesh it has the eigenvalue {eigenvalues[0]:.3g}"
             )
 
-    def _cholesky(self, space: sx.Space) -> tuple[np.ndarray, float]:
+    def _cholesky(self, space: sx.Space, covariance: Covariance) -> tuple[np.ndarray, float]:
         """L (rank × points) with LᵀL close to the covariance, and the whole variance."""
         comm, x = space.comm, space.points
-        rest = self._evaluate(x, x).copy()
+        rest = covariance(x, x).copy()
         trace, peak = comm.allreduce(space.weights @ rest), comm.allreduce(rest.max(initial=0), max)
         if not trace > 0:
             raise _indefinite("its variance is not positive")
@@ -105,8 +104,10 @@ class Kernel(sx.Noise):
             table = np.hstack(comm.allgather(table))
             table = table[:, np.argsort(-table[0] * table[1])[:CANDIDATES]]
             y, known = table[2:5], table[5:]
-            pivots, corner = _pivots(self._matrix(y) - known.T @ known, table[1], limit - rank)
-            columns = np.array([self._evaluate(x, y[:, [i]]) for i in pivots])
+            pivots, corner = _pivots(
+                _matrix(covariance, y) - known.T @ known, table[1], limit - rank
+            )
+            columns = np.array([covariance(x, y[:, [i]]) for i in pivots])
             columns -= known[:, pivots].T @ L[:rank]
             rows = scipy.linalg.solve_triangular(corner, columns, lower=True, check_finite=False)
             L[rank : rank + len(rows)] = rows
@@ -123,6 +124,11 @@ class Kernel(sx.Noise):
             f"fraction = {self.fraction}. Lower fraction, or use 'matern' for rough or "
             "short-range noise."
         )
+
+
+def _matrix(covariance: Covariance, x: np.ndarray) -> np.ndarray:
+    n = x.shape[1]
+    return covariance(np.repeat(x, n, axis=1), np.tile(x, n)).reshape(n, n)
 
 
 def _pivots(C: np.ndarray, preference: np.ndarray, most: int) -> tuple[list[int], np.ndarray]:

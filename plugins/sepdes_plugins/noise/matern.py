@@ -7,6 +7,7 @@ import sepdes_fenicsx as sx
 
 from . import _vecchia
 from ._options import number
+from ._torus import rolled_up
 
 MAX_SMOOTHNESS = 4.0
 # For smoothness up to 3/2, and above. It goes by the directions that the mesh extends in, since
@@ -18,7 +19,7 @@ class Matern(sx.Noise):
     """Stationary Matérn noise in the straight-line distance, with κ = √(2ν)/length.
 
     The cost is near-linear in the points, and the variance holds on the boundary too. By default
-    the length is a fifth of the bounding box's longest side.
+    the length is a fifth of the bounding box's longest side. A periodic domain is rolled up first.
     """
 
     def __init__(
@@ -38,10 +39,16 @@ class Matern(sx.Noise):
         length = self.length or sides.max() / 5
         correlation = functools.partial(_correlation, self.smoothness, length)
         neighbours = NEIGHBOURS[np.sum(sides > 1e-9 * sides.max())][self.smoothness > 1.5]
+        roll = rolled_up(space.periods)
+
+        def covariance(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            a, b = (roll(z[: len(sides)].T) for z in (x, y))
+            return self.variance * correlation(np.linalg.norm(a - b, axis=1))
+
         return sx.Sampler(
-            sample=_vecchia.sampler(space, correlation, self.variance, neighbours),
+            sample=_vecchia.sampler(space, roll, correlation, self.variance, neighbours),
             variance=lambda: np.full(space.points.shape[1], self.variance),
-            covariance=lambda x, y: self.variance * correlation(np.linalg.norm(x - y, axis=0)),
+            covariance=covariance,
         )
 
 

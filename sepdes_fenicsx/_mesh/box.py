@@ -1,0 +1,63 @@
+"""Intervals, rectangles and boxes."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import dolfinx.mesh
+import numpy as np
+
+from .._errors import choice, integer, positive
+from .domain import Domain, Key
+from .periodic import Periodic, ends
+
+_NAMES = [("left", "right"), ("bottom", "top"), ("front", "back")]
+_CELLS = {1: ["interval"], 2: ["triangle", "quadrilateral"], 3: ["tetrahedron", "hexahedron"]}
+
+
+def box(
+    lengths: float | Sequence[float],
+    cells: int | Sequence[int],
+    periodic: Periodic = None,
+    *,
+    cell_type: str | dolfinx.mesh.CellType | None = None,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+) -> Domain:
+    """The box from the origin to `lengths`, in 1D to 3D. Collective.
+
+    Its boundaries are left and right (x), bottom and top (y), and front and back (z).
+
+    Args:
+        lengths, cells: one for each axis, or one for all. Two numbers give an interval.
+        periodic: axes, such as "xy"; True for all; or pairs of boundaries.
+        cell_type: "triangle" or "quadrilateral" in 2D, "tetrahedron" or "hexahedron" in 3D.
+            The default is the first.
+    """
+    if not isinstance(comm, MPI.Intracomm):
+        raise TypeError(f"comm must be an MPI communicator, not {comm!r}.")
+    given = [np.array(value, dtype=object) for value in (lengths, cells)]
+    shapes = {value.shape for value in given if value.ndim} or {(1,)}
+    if shapes not in ({(1,)}, {(2,)}, {(3,)}):
+        raise ValueError(
+            f"lengths = {lengths!r} and cells = {cells!r} must each be one number, or one for "
+            "each of 1 to 3 axes, as in box((2.0, 1.0), (40, 20))."
+        )
+    (dim,) = shapes.pop()
+    corner = [positive(x, "Each of lengths") for x in np.broadcast_to(given[0], dim)]
+    counts = [integer(n, "Each of cells") for n in np.broadcast_to(given[1], dim)]
+    name = _CELLS[dim][0] if cell_type is None else getattr(cell_type, "name", cell_type)
+    kind = dolfinx.mesh.CellType[choice(name, "cell_type", _CELLS[dim])]
+
+    # DOLFINx takes very short sides for none, so the unit box is scaled.
+    if dim == 1:
+        mesh = dolfinx.mesh.create_unit_interval(comm, *counts)
+    else:
+        create = dolfinx.mesh.create_unit_square if dim == 2 else dolfinx.mesh.create_unit_cube
+        mesh = create(comm, *counts, kind)
+    mesh.topology.create_connectivity(dim - 1, dim)
+    exterior = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    boundaries: dict[Key, np.ndarray] = {}
+    for axis, (first, second) in enumerate(_NAMES[:dim]):
+        boundaries[first], boundaries[second], _ = ends(mesh, axis, exterior)
+    mesh.geometry.x[:, :dim] *= corner
+    return Domain(mesh, boundaries, periodic="xyz"[:dim] if periodic is True else periodic)

@@ -1,0 +1,61 @@
+"""What the parts of a domain mean in forms and in boundary conditions."""
+
+import numpy as np
+import ufl
+
+from .._parallel import total, warn
+from .domain import Domain, Where
+
+
+def with_groups(form: ufl.Form, domain: Domain, name: str) -> ufl.Form:
+    """The form with ufl.ds(2) and ufl.dx(2) over the groups of that number.
+
+    A plain ufl.ds leaves out periodic sides.
+    """
+    integrals = []
+    for integral in form.integrals():
+        where, kind = integral.subdomain_id(), integral.integral_type()
+        if where == "everywhere" and domain.seams and kind != "cell":
+            if kind != "exterior_facet":
+                raise ValueError(
+                    f"{name} integrates over ufl.dS, which lacks the facets where periodic sides "
+                    "meet. Write it with ufl.dx, or give dS the subdomain_data of its facets."
+                )
+            where = None
+        elif where == "everywhere" or integral.subdomain_data() is not None:
+            integrals.append(integral)
+            continue
+        if kind not in ("cell", "exterior_facet"):
+            raise ValueError(f"{name} integrates over dS({where}), which needs subdomain_data.")
+        measure = (domain.dx if kind == "cell" else domain.ds)(where)
+        integrals += (integral.integrand() * measure(metadata=integral.metadata())).integrals()
+    return ufl.Form(integrals)
+
+
+def outer_ds(domain: Domain) -> ufl.Measure:
+    """ufl.ds, without periodic sides."""
+    return domain.ds() if domain.seams else ufl.ds
+
+
+def conditioned(domain: Domain, where: Where | None, name: str) -> np.ndarray:
+    """The facets of a condition. The whole boundary is what periodic sides leave of it."""
+    facets, comm = domain.facets(where), domain.mesh.comm
+    if not domain.seams:
+        return facets
+    rest = domain.facets()
+    joined, missing, left = total(
+        comm,
+        [
+            np.isin(facets, domain.seams.facets).sum(),
+            np.isin(rest, facets, invert=True).sum(),
+            len(rest),
+        ],
+    )
+    if joined and (missing or joined < 2 * domain.seams.count):
+        raise ValueError(
+            f"{name} lies on a periodic side, where the domain has no boundary. Keep it to the "
+            "other sides, or leave that side out of periodic."
+        )
+    if not left:
+        warn(comm, f"{name} has no effect: all sides of the domain are periodic. Leave it out.")
+    return rest if joined else facets
