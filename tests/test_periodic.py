@@ -2,11 +2,15 @@
 
 import json
 
+from mpi4py import MPI
+
+import basix.ufl
 import meshio
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx import mesh as dm
 
 import sepdes_fenicsx as sx
 from processes import finished
@@ -56,6 +60,7 @@ def test_a_box_names_its_sides(lengths, cells, areas):
         (((1, 2), 3, "z"), "has only xy"),
         (((1, 2), 3, "xx"), "twice"),
         (((1, 2), 3, "left"), "not understood"),
+        (((1, 2), 3, (True, False)), "not understood"),
         (((1, 2), 3, ("left", "top")), "do not match"),
         (((1, 2), 3, ("left", "left")), "same place"),
     ],
@@ -152,6 +157,25 @@ def test_oblique_periods_in_any_units(scale, offset):
     assert error(u, exact(0.2)) < 1e-3
 
 
+def test_a_hexagon_has_three_pairs_and_two_periods():
+    angles = np.pi / 3 * np.arange(6)
+    corners = np.vstack([1.3 * np.column_stack([np.cos(angles), np.sin(angles)]), [0, 0]])
+    cells = np.array([[i, (i + 1) % 6, 6] for i in range(6)])
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+    mesh = dm.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), corners)
+    for _ in range(3):
+        mesh.topology.create_entities(1)
+        mesh = dm.refine(mesh)[0]
+    periods = corners[:6] + np.roll(corners[:6], 1, axis=0)
+    sides = [lambda x, p=p: p @ x[:2] > 0.499 * p @ p for p in periods]
+    domain = sx.Domain(mesh, periodic=list(zip(sides[:3], sides[3:], strict=True)))
+    k = np.linalg.solve(periods[:2], [2 * np.pi, 0])
+    u = final(sx.Problem(domain, diffusivity=0.1, initial=wave(k, (0, 0), 0.1, 0)), degree=2)
+    assert error(u, wave(k, (0, 0), 0.1, 0.2)) < 1e-3
+    for noise in ("matern", "gaussian-spectrum"):  # Without the warning of a seam.
+        sx.Simulation(sx.Problem(domain, noise=noise), 0.1)
+
+
 def test_the_whole_boundary_is_what_is_left():
     domain = sx.box(SIDES[:2], (16, 12), "x")
 
@@ -193,7 +217,7 @@ def test_a_sawtooth_takes_the_lower_sides_however_it_is_given():
     given.interpolate(lambda x: 1 + x[0] + 3 * x[1])
     for initial in (given, lambda x: 1 + x[0] + 3 * x[1], lambda x: 1 + np.dot([1, 3, 0], x)):
         u = final(sx.Problem(domain, initial=initial))
-        assert error(u, lambda x: 1 + x[0] % 2 + 3 * (x[1] % 1.5)) < 1e-12
+        assert error(u, lambda x: 1 + x[0] * (x[0] < 1.9) + 3 * x[1] * (x[1] < 1.4)) < 1e-12
 
 
 def test_sides_that_differ_are_refused_with_the_place():
@@ -219,6 +243,7 @@ def test_gmsh_gives_its_own_periods(tmp_path, version, binary):
         for copy, (dx, dy) in [(2, (2, 0)), (3, (0.5, 1.5))]:
             affine = [1, 0, 0, dx, 0, 1, 0, dy, 0, 0, 1, 0, 0, 0, 0, 1]
             gmsh.model.mesh.setPeriodic(1, [lines[copy]], [lines[copy - 2]], affine)
+        gmsh.model.addPhysicalGroup(1, lines)
         gmsh.model.addPhysicalGroup(2, [1])
         gmsh.model.mesh.generate(2)
         gmsh.model.mesh.setOrder(2)

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import warnings
+from typing import cast
 
 import basix
 import numpy as np
@@ -26,9 +27,9 @@ def check_seamless(noise: Noise, domain: Domain, space: Space) -> None:
     if not domain.seams:
         return
     probes = _Probes(domain)
-    place = probes.jump(noise, space, probes.x)
+    place = probes.jump(noise, space, probes.moved(apart=True))
     # A model that draws each point afresh differs even at one place, and has no seam.
-    if place is not None and probes.jump(noise, space, probes.one_sided(), fields=False) is None:
+    if place is not None and probes.jump(noise, space, probes.moved(apart=False), fields=False) is None:
         here, there = (np.array2string(x[: domain.mesh.geometry.dim], precision=6) for x in place)
         message = (
             f"The noise {_registry.label(noise)} is not periodic: it differs between x = {here} "
@@ -38,7 +39,7 @@ def check_seamless(noise: Noise, domain: Domain, space: Space) -> None:
         warn(space.comm, message)
 
 
-class _Probes(Points):
+class _Probes:
     """The midpoints of some paired facets, and then of some cells, which give the noise's size."""
 
     def __init__(self, domain: Domain) -> None:
@@ -62,11 +63,14 @@ class _Probes(Points):
     def sample(self, expression: Expr) -> np.ndarray:
         return evaluate(expression, self._domain.mesh, self._reference, self._cells)[self._at]
 
-    def one_sided(self) -> np.ndarray:
-        """The points, with both of each pair on its first side."""
+    def moved(self, apart: bool) -> np.ndarray:
+        """The points, with each pair whole periods apart despite rounding, or else in one place."""
         x, start = self.x.copy(), self._comm.exscan(self._paired) or 0
         pairs = np.argsort(self._order)[start : start + self._paired] // 2
-        x[:, : self._paired] = self._places[pairs, 0].T
+        periods, first = self._domain.seams.periods, self._places[pairs, 0]
+        periods = np.pad(periods, [(0, 0), (0, 3 - periods.shape[1])])
+        turns = (x.T[: self._paired] - first) @ np.linalg.pinv(periods)
+        x[:, : self._paired] = (first + apart * turns.round(3) @ periods).T
         return x
 
     def jump(
@@ -77,9 +81,8 @@ class _Probes(Points):
         def at_probes(data: Data, name: str = "data") -> np.ndarray:
             if not fields:
                 return self.weights.copy()
-            return finite_at_points(
-                datum(data, self._domain, name, [()]), name, self, None, self._comm
-            )
+            checked, points = datum(data, self._domain, name, [()]), cast(Points, self)
+            return finite_at_points(checked, name, points, None, self._comm)
 
         probed = dataclasses.replace(
             space, points=x, weights=self.weights, interpolate=self.values, evaluate=at_probes

@@ -15,8 +15,8 @@ def with_groups(form: ufl.Form, domain: Domain, name: str) -> ufl.Form:
     integrals = []
     for integral in form.integrals():
         where, kind = integral.subdomain_id(), integral.integral_type()
-        if where == "everywhere" and domain.seams and kind != "cell":
-            if kind != "exterior_facet":
+        if where == "everywhere" and domain.seams and kind.endswith("facet"):
+            if kind == "interior_facet":
                 raise ValueError(
                     f"{name} integrates over ufl.dS, which lacks the facets where periodic sides "
                     "meet. Write it with ufl.dx, or give dS the subdomain_data of its facets."
@@ -43,14 +43,8 @@ def conditioned(domain: Domain, where: Where | None, name: str) -> np.ndarray:
     if not domain.seams:
         return facets
     rest = domain.facets()
-    joined, missing, left = total(
-        comm,
-        [
-            np.isin(facets, domain.seams.facets).sum(),
-            np.isin(rest, facets, invert=True).sum(),
-            len(rest),
-        ],
-    )
+    parts = np.intersect1d(facets, domain.seams.facets), np.setdiff1d(rest, facets), rest
+    joined, missing, left = total(comm, [len(part) for part in parts])
     if joined and (missing or joined < 2 * domain.seams.count):
         raise ValueError(
             f"{name} lies on a periodic side, where the domain has no boundary. Keep it to the "

@@ -14,10 +14,10 @@ from .seams import Sides, located
 type Periodic = str | Sequence[object] | Mapping[object, object] | bool | None
 
 
-def sides[Where](
+def sides(
     periodic: Periodic,
     mesh: Mesh,
-    facets: Callable[[Where | None], np.ndarray],
+    facets: Callable[..., np.ndarray],
     names: Container[object],
 ) -> list[Sides]:
     """`facets` locates a boundary, or all of it, and `names` are those of the groups."""
@@ -29,7 +29,7 @@ def sides[Where](
 
     items = list(periodic.items()) if isinstance(periodic, Mapping) else periodic
     if not isinstance(items, list | tuple) or (
-        len(items) == 2 and not any(is_axes(i) or isinstance(i, list | tuple) for i in items)
+        len(items) == 2 and not any(is_axes(i) or isinstance(i, list | tuple | bool) for i in items)
     ):
         items = [items]
     found = []

@@ -43,7 +43,7 @@ class Seams:
             shifts.append(shift[: mesh.geometry.dim])
             self.count += len(partners)
         self.facets, self.slots = np.concatenate(facets), np.concatenate(slots)
-        self.cells, self.sides = _entities(mesh, self.facets) if joined else (self.facets,) * 2
+        self.cells, self.sides = _entities(mesh, self.facets)
         self.periods = _independent(shifts, mesh.geometry.dim)
         if joined and mesh.comm.allreduce(len(self.facets) - len(np.unique(self.facets))):
             raise ValueError("periodic names some facets twice. Give each side one partner.")

@@ -122,8 +122,9 @@ def _hartley(counts: list[int], periodic: np.ndarray) -> scipy.sparse.sparray:
 
     Unlike those products, the waves give a stationary field on oblique periods too.
     """
+    one, pair = scipy.sparse.eye_array(1), scipy.sparse.coo_array([[1, 1], [1j, -1j]])
     factors = [
-        scipy.sparse.block_diag([[[1]], *[[[1, 1], [1j, -1j]]] * (count // 2)])
+        scipy.sparse.block_diag([one, *[pair] * (count // 2)])
         if wraps
         else scipy.sparse.eye_array(count)
         for count, wraps in zip(counts, periodic, strict=True)
