@@ -290,6 +290,34 @@ def test_darcy_flow_crosses_the_seam(cell, warp):
         sx.darcy(domain, k, {"left": 1.0, "top": 0.0})
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
+def test_darcy_flow_crosses_a_curved_seam(cell):
+    """Cubic cells take fluxes of a higher degree, whose dofs DOLFINx orders by facet."""
+    dim = 2 + (cell == "tetrahedron")
+    straight = sx.box(SIDES[:dim], 2, cell_type=cell).mesh
+    element = basix.ufl.element("P", cell, 5 - dim, basix.LagrangeVariant.equispaced, shape=(dim,))
+    V = fem.functionspace(straight, element)
+    mesh = dm.create_mesh(
+        MPI.COMM_SELF,
+        V.dofmap.list.astype(np.int64),
+        ufl.Mesh(element),
+        V.tabulate_dof_coordinates()[:, :dim].copy(),
+    )
+    sides = {"bottom": lambda x: x[1] < 0.01, "top": lambda x: x[1] > 1.49}
+
+    def move(x):
+        x[:, 1] += 0.15 * np.sin(3 * x[:, 0] + 4 * x[:, 2])
+        return x
+
+    domain = moved(sx.Domain(mesh, sides), move, PAIRS[1])
+    k = np.array([[3, 1, 0], [1, 2, 0], [0, 0, 1.0]])[:dim, :dim]
+    q = sx.darcy(domain, k, {(lambda x: x[0] < 0.01): 3.0, (lambda x: x[0] > 1.99): 1.0})
+    gap = q - fem.Constant(mesh, k[0])
+    assert np.sqrt(fem.assemble_scalar(fem.form(ufl.dot(gap, gap) * ufl.dx(degree=6)))) < 0.01
+    assert q.function_space.ufl_element().degree > (2 if dim == 2 else 1)
+
+
 def test_output_and_checkpoints(tmp_path):
     def run(periodic, name, **options):
         noise = sx.noise("gaussian-spectrum", lengths=0.8)

@@ -29,7 +29,10 @@ def check_seamless(noise: Noise, domain: Domain, space: Space) -> None:
     probes = _Probes(domain)
     place = probes.jump(noise, space, probes.moved(apart=True))
     # A model that draws each point afresh differs even at one place, and has no seam.
-    if place is not None and probes.jump(noise, space, probes.moved(apart=False), fields=False) is None:
+    if (
+        place is not None
+        and probes.jump(noise, space, probes.moved(apart=False), fields=False) is None
+    ):
         here, there = (np.array2string(x[: domain.mesh.geometry.dim], precision=6) for x in place)
         message = (
             f"The noise {_registry.label(noise)} is not periodic: it differs between x = {here} "

@@ -1,5 +1,6 @@
 """Raviart–Thomas fluxes that leave through a periodic side and enter through its partner."""
 
+import basix
 import basix.ufl
 import numpy as np
 import scipy.sparse
@@ -35,21 +36,23 @@ def continued(W: fem.FunctionSpace, seams: Seams) -> tuple[Rows, np.ndarray]:
 
 
 def _moments(W: fem.FunctionSpace, seams: Seams, dofs: np.ndarray) -> np.ndarray:
-    """∫ μ v·n over each facet, for as many μ as it has dofs v: 1, or its vertices' hats.
+    """∫ μ v·n over each facet, for as many μ as it has dofs v: 1, or Lagrange's basis.
 
     DOLFINx orients and orders each facet's dofs in its own way, and these show how.
     """
-    mesh, count = W.mesh, dofs.shape[1]
-    hats = basix.ufl.element("P", mesh.basix_cell(), 1, discontinuous=True)
+    mesh, count, degree = W.mesh, dofs.shape[1], W.ufl_element().sub_elements[1].degree
+    hats = basix.ufl.element(
+        "P", mesh.basix_cell(), max(degree, 1), basix.LagrangeVariant.gll_warped, discontinuous=True
+    )
     mu = fem.Function(fem.functionspace(mesh, hats))
-    vertices = seams.nodes(fem.functionspace(mesh, ("Lagrange", 1)))
-    vertices = np.take_along_axis(mu.function_space.dofmap.list[seams.cells], vertices, axis=1)
+    Q = mu.function_space
+    nodes = np.take_along_axis(Q.dofmap.list[seams.cells], seams.nodes(Q), axis=1)
     outflow = mu * ufl.dot(ufl.TestFunctions(W)[0], ufl.FacetNormal(mesh))
     moments = np.zeros((len(dofs), count, count))
-    for chosen, ds in seams.measures(4):
+    for chosen, ds in seams.measures(2 * degree + 2):
         form = _jit.form(outflow * ds)
         for k in range(count):
             mu.x.array[:] = count == 1
-            mu.x.array[vertices[chosen, k]] = 1
+            mu.x.array[nodes[chosen, k]] = 1
             moments[chosen, k] = fem.assemble_vector(form).array[dofs[chosen]]
     return moments

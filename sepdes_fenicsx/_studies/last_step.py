@@ -1,0 +1,53 @@
+"""Looks for what a step is too long to show, by taking the last step again in ever shorter parts.
+
+A step damps the noise in every mode that decays within it. Halving it may change nothing, so that
+the results seem to have converged. But such modes remember no more than the last step.
+"""
+
+import copy
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._linalg import Block
+from .._paths import Batch, Scheme
+
+PARTS = 16  # Of the last step, of its last part, and so on.
+SHOWN = 0.8  # About the share of a fast mode's variance that these parts keep.
+
+
+class LastStep:
+    """Its parts go down to the fastest time scale of the scheme's equation."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        self._scheme = scheme
+        depth = math.ceil(math.log(np.clip(scheme.dt * _fastest(scheme), 2, 1e12), PARTS))
+        sizes = [scheme.dt / PARTS**k for k in range(1, depth + 1)]
+        self._finer = [replace(scheme, dt=dt, noise_dt=dt) for dt in sizes]
+
+    def ends(self, start: Batch) -> tuple[Block, Block]:
+        """The final states with the last step divided and whole, from the paths before it."""
+        seed, numbers, draw = start.seed, start.numbers, (start.index + 1) * self._scheme.draws
+        whole = Batch(self._scheme, seed, numbers)
+        whole.u, whole.index = start.u, start.index
+        whole.system.state.update(copy.deepcopy(start.system.state))
+        divided, total = start, np.zeros(())
+        for scheme in self._finer:
+            before, divided = divided, Batch(scheme, seed, numbers)
+            divided.u, divided.index = before.u, before.index * PARTS
+            for _ in range(PARTS - (scheme is not self._finer[-1])):
+                dW = scheme.model.increments(seed, numbers, range(draw, draw + 1), scheme.dt)
+                divided.advance(dW)
+                draw, total = draw + 1, total + dW
+        whole.advance(total)
+        return divided.u, whole.u
+
+
+def _fastest(scheme: Scheme) -> float:
+    """About the largest rate of A, and of the drift at the start."""
+    model = scheme.model
+    slopes = model.terms.jacobian(0.0, Batch(scheme, 0, range(1)).u).values()
+    rates = [*(4 * p.K.diagonal() / p.M.diagonal() for p in model.linear.pencils), *slopes]
+    largest = max(np.abs(rate[np.isfinite(rate)]).max(initial=0) for rate in rates)
+    return float(model.unknowns.comm.allreduce(largest, max))
