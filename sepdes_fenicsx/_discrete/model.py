@@ -12,6 +12,7 @@ from .._contracts import Space
 from .._equation import Equations, Problem
 from .._errors import choice, integer
 from .._linalg import Block, Rows, kernels
+from .._twins import Twins
 from . import extra, finite_volume, galerkin
 from .assembly import assemble, lumped
 from .boundary_data import BoundaryData
@@ -20,6 +21,7 @@ from .increments import Increments, flux_space, space
 from .initial import Initial
 from .linear import Linear
 from .points import Nodes, Points, Quadrature
+from .seamless import check_seamless
 from .terms import Terms
 from .unknowns import Unknowns
 from .weak import Weak
@@ -63,18 +65,19 @@ def discretize(
         )
     V = fem.functionspace(domain.mesh, ("DG", 0) if kind == "fv" else ("Lagrange", degree))
     gram = assemble([forms.mass(ufl.TrialFunction(V), ufl.TestFunction(V))], V)
-    nodes = Nodes(V, gram if kind == "fem" else lumped(gram))
+    nodes = Nodes(V, gram if kind == "fem" else lumped(gram), Twins(V, domain.seams))
+    gram = nodes.mass if kind == "fem" else nodes.reduce(gram)
     points = Quadrature(nodes) if projection == "l2" else nodes
 
     pairs = {
         k: dataclasses.replace(species[k[0]], extra_form=f) for k, f in equations.coupling.items()
     }
-    blocks = {key: galerkin.coupling(pair, V, kind) for key, pair in pairs.items()}
+    blocks = {key: galerkin.coupling(pair, nodes, kind) for key, pair in pairs.items()}
     joined = {i for (i, _), pair in pairs.items() if extra.order(pair)}
     assembled = [
-        finite_volume.discretize(e, V)
+        finite_volume.discretize(e, domain, V)
         if kind == "fv"
-        else galerkin.discretize(e, V, kind, i not in joined)
+        else galerkin.discretize(e, domain, nodes, kind, i not in joined)
         for i, e in enumerate(species)
     ]
     boundary = [BoundaryData(one, nodes, equations.time) for one in assembled]
@@ -86,18 +89,8 @@ def discretize(
     linear = Linear(unknowns, species, assembled, blocks, boundary, coupled)
 
     cells = Cells(nodes) if any(e.has_derivatives for e in species) else None
-    seen, drivers = space(domain, nodes, points), equations.drivers
-    copied = sorted(
-        {
-            k
-            for k, e in zip(drivers, species, strict=True)
-            if e.noise_flux is not None and k is not None
-        }
-    )
-    fluxes = (
-        dict.fromkeys(copied, flux_space(domain, nodes, cells.points)) if cells and copied else {}
-    )
-    increments = Increments([w.model for w in equations.noises], seen, fluxes)
+    seen = space(domain, nodes, points)
+    increments = _increments(equations, seen, nodes, cells)
     needed = cells or any(e.algebraic for e in species)
     weak = Weak(equations, linear, points, cells, increments) if needed else None
     solve = linear.solve_free if coupled else None
@@ -106,4 +99,15 @@ def discretize(
     settings = dict[str, str | int](discretization=kind, degree=int(degree), projection=projection)
     return Model(
         equations, settings, unknowns, points, seen, gram, linear, increments, terms, initial
+    )
+
+
+def _increments(equations: Equations, seen: Space, nodes: Nodes, cells: Cells | None) -> Increments:
+    for w in equations.noises:
+        check_seamless(w.model, equations.domain, seen)
+    noises = equations.noises
+    copied = {e.noise for e in equations.species if e.noise_flux is not None}
+    inner = flux_space(equations.domain, nodes, cells.points) if cells and copied else seen
+    return Increments(
+        [w.model for w in noises], seen, {k: inner for k, w in enumerate(noises) if w in copied}
     )
