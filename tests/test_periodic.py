@@ -176,6 +176,19 @@ def test_a_hexagon_has_three_pairs_and_two_periods():
         sx.Simulation(sx.Problem(domain, noise=noise), 0.1)
 
 
+def test_a_file_without_translations_is_refused(tmp_path):
+    path = tmp_path / "quarter.msh"
+    mesh = (
+        "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n1 0 0 0\n2 2 0 0\n3 0 2 0\n$EndNodes\n"
+        "$Elements\n1\n1 2 2 0 1 1 2 3\n$EndElements\n"
+    )
+    turned = "$Periodic\n1\n1 2 1\n2\n1 1\n3 2\n$EndPeriodic\n"
+    for text, words in [(mesh, "needs a Gmsh mesh whose"), (mesh + turned, "only translations")]:
+        path.write_text(text)
+        with pytest.raises(ValueError, match=words):
+            sx.read_mesh(path, periodic=True)
+
+
 def test_the_whole_boundary_is_what_is_left():
     domain = sx.box(SIDES[:2], (16, 12), "x")
 
