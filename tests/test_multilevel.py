@@ -206,6 +206,20 @@ def test_a_source_between_the_coarse_steps_is_found(source, integral):
     assert abs(result.mean - L * (0.4 + integral) * np.exp(-0.1)) < 3 * 0.05
 
 
+def test_an_oscillation_that_all_steps_damp_does_not_converge():
+    noise = sx.noise("modes", functions=[0.01])
+    species = {
+        "a": sx.Species(drift=lambda b: 20 * b, noise=noise, initial=1.5),
+        "b": sx.Species(drift=lambda a: -20 * a),
+    }
+    problem = sx.Problem(create_interval(MPI.COMM_WORLD, 1, [0, L]), species=species)
+    options = {"T": 1.0, "dt": 0.25, "rmse": 0.05, "max_levels": 3, "integrator": "tamed"}
+    with pytest.warns(UserWarning, match="bias test fails"):
+        result = sx.multilevel(problem, observable=lambda a: a * ufl.dx, seed=1, **options)
+    # The path that finds it still loses exp(−20² dt / 2), or 18%.
+    assert result.bias == pytest.approx(1.5 * L * np.cos(20) - result.mean, rel=0.2)
+
+
 def test_a_burst_of_noise_between_the_coarse_steps_is_found():
     mesh, noise = create_interval(MPI.COMM_WORLD, 1, [0, L]), sx.noise("modes", functions=[SIGMA])
     problem = sx.Problem(mesh, noise=noise, noise_coefficient=pulse)

@@ -95,7 +95,7 @@ class Level:
     def hidden_bias(self, limit: float) -> float:
         """The bias from what all levels so far miss alike, which no correction shows."""
         with self._settings.team(self._fine.scheme) as team:
-            missed = team.lead(self._between_steps) if self._fine.timed else None
+            missed = team.lead(self._between_steps)
             return max(team.across.bcast(missed) or 0.0, self._within_last_step(team, limit))
 
     def _between_steps(self) -> float:
@@ -103,7 +103,10 @@ class Level:
         fine, steps = self._fine, self._fine.steps
         # An odd factor, so that the new times are in step with no period that the old ones were.
         counts = (self._coarse or fine).steps, steps, steps * (max(4, SCOUT_STEPS // steps) | 1)
-        before, now, after = (fine.without_noise(self._seed, count) for count in counts)
+        try:
+            before, now, after = (fine.without_noise(self._seed, count) for count in counts)
+        except BlowUpError:  # The noise may be what keeps the paths finite.
+            return 0.0
         return abs(after - now) if abs(after - now) > 2 * abs(now - before) else 0.0
 
     def _within_last_step(self, team: Team, limit: float) -> float:
