@@ -237,3 +237,17 @@ def test_curved_cells_keep_the_bounds(cell):
     problem = sx.Problem(curved(cell, 8), diffusivity=1e-4, velocity=(1.2, 0.5), initial=pulse)
     X = final(problem, 0.1).x.array
     assert -1e-7 < X.min() < 0.5 < X.max() < 1 + 1e-7
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_the_slope_at_a_clay_inflow_is_not_carried_by_the_sand(cell):
+    """In the clay, the slope g/D = 2 comes in at the speed 3e-5, and X stays below 2 · 3e-5 t."""
+    mesh = box(cell, [20, 10])
+    sand = ufl.SpatialCoordinate(mesh)[1] < SIDES[1] / 2
+    problem = sx.Problem(
+        mesh,
+        diffusivity=ufl.conditional(sand, 1e-3, 1e-9),
+        velocity=ufl.as_vector([ufl.conditional(sand, 0.7, 3e-5), 0]),
+        boundary={left: sx.Neumann(2e-9)},
+    )
+    assert final(problem, 0.5).x.array.max() == pytest.approx(3e-5, rel=0.1)

@@ -156,9 +156,12 @@ def _weights(corners: _Corners) -> tuple[np.ndarray, np.ndarray]:
         if c @ outwards < 0:  # Only a great diffusion along a curved boundary could give that.
             c -= (c @ outwards) / (outwards @ outwards) * outwards
         if share > 0 and (size := np.linalg.norm(c)) > 0:
-            basis = directions[rows].reshape(-1, len(c))
+            # The data of each facet count as far as the flow enters through it.
+            trust = np.ones_like(lengths[rows])
+            trust[:, 0] = np.sqrt(np.maximum(corners.inflow[rows], 0) / corners.inflow[rows].max())
+            basis = (trust[..., None] * directions[rows]).reshape(-1, len(c))
             # The penalty picks one of many combinations, whatever the order of the facets.
             matrix = np.vstack([basis.T, 1e-3 * np.eye(len(basis))])
             best = scipy.optimize.nnls(matrix, np.pad(c / size, (0, len(basis))), maxiter=1000)[0]
-            weights[rows] = size * best.reshape(len(rows), -1) / lengths[rows]
+            weights[rows] = size * trust * best.reshape(len(rows), -1) / lengths[rows]
     return weights[:, 0], weights[:, 1:]
