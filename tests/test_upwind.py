@@ -251,3 +251,20 @@ def test_the_slope_at_a_clay_inflow_is_not_carried_by_the_sand(cell):
         boundary={left: sx.Neumann(2e-9)},
     )
     assert final(problem, 0.5).x.array.max() == pytest.approx(3e-5, rel=0.1)
+
+
+@pytest.mark.parametrize(("cell", "kind"), [("triangle", "upwind"), ("quadrilateral", "fv")])
+def test_the_walls_of_a_numpy_flow_take_in_their_flux_alone(cell, kind):
+    def vortex(x):
+        a, b = np.pi * x[0] / SIDES[0], np.pi * x[1] / SIDES[1]
+        return SIDES[0] * np.sin(a) * np.cos(b), -SIDES[1] * np.cos(a) * np.sin(b)
+
+    problem = sx.Problem(
+        box(cell, [10, 10]),
+        diffusivity=1e-7,
+        velocity=vortex,
+        advection="conservative",
+        boundary=sx.Neumann(0.3),
+    )
+    mass = fem.assemble_scalar(fem.form(final(problem, 0.5, kind) * ufl.dx))
+    assert mass == pytest.approx(0.3 * 0.5 * 2 * (SIDES[0] + SIDES[1]), rel=5e-3)

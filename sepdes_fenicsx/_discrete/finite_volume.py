@@ -11,6 +11,7 @@ from .._mesh import cellwise, evaluate, midpoint
 from .._parallel import together
 from . import extra
 from .assembly import Assembled, assemble
+from .walls import outflow
 
 _MIDPOINT = {"quadrature_degree": 1}
 _FLUX_DEGREE = 4
@@ -43,7 +44,7 @@ def discretize(equation: Equation, V: fem.FunctionSpace) -> Assembled:
             other.append(flux * ufl.jump(v) * dS + ufl.dot(q, n) * u * v * ds)
         else:
             other.append(-ufl.jump(u) * (backward * v("+") + forward * v("-")) * dS)
-        inflow = -ufl.min_value(ufl.dot(q, n), 0)
+        inflow = -ufl.min_value(outflow(q, mesh), 0)
 
     # Diffusion and inflow both carry (value on the facet − value in the cell) inwards.
     # Upwind fluxes take their values from half a cell upstream. Where the data give a slope, the

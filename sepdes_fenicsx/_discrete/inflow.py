@@ -24,6 +24,7 @@ from .._mesh import facet_entities
 from . import extra
 from .assembly import Load, lumped
 from .elements import Elements
+from .walls import outflow
 
 _GRAZING = 0.05  # Below this share of a node's flow, an inflow turns into a wall by degrees.
 
@@ -55,11 +56,11 @@ def restored(
     throughflow = cells.totals(np.abs(A).sum(axis=2, keepdims=True))[..., 0]
     conormal = n if D is None else ufl.dot(n, D) if D.ufl_shape else D * n
 
-    found, places = [], []
+    found, places, leaving = [], [], outflow(q, mesh)
     for part, side in _sides(cells, equation.boundary):
         vertices = np.array(basix.topology(mesh.basix_cell())[-2][side])
         alpha = (0 if part.alpha is None else part.alpha) - ufl.dot(adjoint, n)
-        values = ufl.as_vector([-ufl.dot(q, n), alpha, *conormal])
+        values = ufl.as_vector([-leaving, alpha, *conormal])
         integrals = cells.integrals(values, part.ds(4))
         integrals[..., 1] += _extra_alpha(equation, cells, side)
         cell = part.entities[::2, None]
