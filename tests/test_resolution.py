@@ -218,3 +218,29 @@ def test_a_function_that_changes_after_the_problem_is_built_is_silent():
     problem = sx.Problem(line(), diffusivity=0.3, drift=lambda x: rate[0] * np.sin(3 * x[0]))
     rate[0] = 5.0
     sx.Simulation(problem, 0.1)
+
+
+def test_a_narrow_weight_in_an_observable():
+    simulation = sx.Simulation(sx.Problem(line(), initial=1.0), 0.1)
+
+    def probe(sigma, dx=ufl.dx):
+        observe = {"probe": lambda u, x: 3 * u * bump(x[0], 0.51, sigma) * dx}
+        return simulation.run(0.1, seed=1, observe=observe).observables["probe"][-1]
+
+    with pytest.warns(UserWarning) as caught:
+        value = probe(0.002)
+    seen = figures([str(w.message) for w in caught], "weight in observe['probe']")
+    assert seen == pytest.approx((value, 3), rel=0.01)
+    simulation.run(0.1, seed=1, observe={"pole": lambda u, x: x[0] / (u - 1) * ufl.dx})
+    assert probe(0.05) == pytest.approx(3, rel=1e-3)
+    assert probe(0.004, ufl.dx(degree=30)) == pytest.approx(3, rel=0.01)
+
+
+def test_a_narrow_sink_in_an_extra_form():
+    x = ufl.SpatialCoordinate(grid := line())
+
+    def sink(sigma):
+        return said(grid, extra_form=lambda u, v: 3 * bump(x[0], 0.51, sigma) * u * v * ufl.dx)
+
+    assert figures(sink(0.001), "weight in extra_form")[1] == pytest.approx(3, rel=0.01)
+    assert not sink(0.05)

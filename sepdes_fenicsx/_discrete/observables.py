@@ -15,6 +15,7 @@ from .._mesh import Domain, with_groups
 from .._parallel import total
 from .boundary_data import UFL_LOCK
 from .gradient import fitted_gradient
+from .integrands import check_weights
 from .model import Model
 
 type Observe = Mapping[str, Function] | None
@@ -23,10 +24,10 @@ type Observe = Mapping[str, Function] | None
 class Observables:
     """The functionals of `observe`, compiled. Each takes the species by name, x and t.
 
-    `forms` are the functionals in the `symbols`.
+    `forms` are the functionals in the `symbols`. If `checked`, it warns of unresolved weights.
     """
 
-    def __init__(self, observe: Observe, model: Model) -> None:
+    def __init__(self, observe: Observe, model: Model, checked: bool = True) -> None:
         if not isinstance(observe, Mapping | None):
             raise TypeError(
                 f"observe must be a dict such as {{'mass': lambda u: u * ufl.dx}}, not {observe!r}."
@@ -50,6 +51,8 @@ class Observables:
                 self._linear[i] = linear
             else:
                 self._compiled[i] = _jit.form(form)
+            if checked:
+                check_weights(given, self._fields, self._V.mesh, f"observe[{self.names[i]!r}]")
 
     def __call__(self, t: float, u: Block) -> np.ndarray:
         """Observables × paths."""

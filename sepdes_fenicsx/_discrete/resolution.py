@@ -27,6 +27,7 @@ from .._equation import (
 )
 from .._mesh import midpoint, owned_cells
 from .._parallel import largest, total
+from .integrands import check_weights
 from .model import Model
 
 type State = dict[Expr, float]
@@ -66,6 +67,9 @@ class Resolution:
             if e.initial is not None and not is_random(e.initial):
                 initial = Numeric(e.initial, self._mesh)
                 self._in_space(Datum(argument("initial", e.name), initial, self._rule), np.zeros(1))
+            V = model.unknowns.nodes.V
+            for form in e.extra(*(symbols := (ufl.TrialFunction(V), ufl.TestFunction(V)))):
+                check_weights(form, symbols, self._mesh, argument("extra_form", e.name))
             for datum in self._data(e):
                 if datum.values.timed:
                     self._timed.append(datum)

@@ -195,7 +195,7 @@ class Hierarchy:
             if not isinstance(problem, Problem):
                 check_shareable(problem := problem(index), f"problem on level {index}")
             scheme = self._settings.scheme(problem, dt)
-            observables = Observables({"observable": self._observable}, scheme.model)
+            observables = Observables({"observable": self._observable}, scheme.model, checked=False)
         built = Resolution(scheme, multiple(self._T, "T", scheme.dt, "dt"), observables)
         if index and built.unknowns < self._built[-1].unknowns:
             raise ValueError(
