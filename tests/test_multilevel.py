@@ -236,6 +236,18 @@ def test_noise_that_vanishes_at_the_coarse_nodes_is_found():
     assert abs(result.mean - L / 2) < 3 * 0.15
 
 
+def test_a_source_between_the_nodes_of_all_levels_is_warned_of():
+    def problem(level):
+        return sx.Problem(
+            create_interval(MPI.COMM_WORLD, 4 << level, [0, 1]),
+            drift=lambda x: 3 * ufl.exp(-((x[0] - 0.41) ** 2) / 8e-6) / np.sqrt(8e-6 * np.pi),
+            noise=sx.noise("modes", functions=[0.1]),
+        )
+
+    with pytest.warns(UserWarning, match="does not resolve the drift.* but is about 3"):
+        estimate(problem, T=1.0, dt=0.5, observable=lambda u: u * ufl.dx, rmse=0.05)
+
+
 def test_an_event_that_the_first_paths_miss():
     mesh, noise = create_interval(MPI.COMM_WORLD, 1, [0, 1]), sx.noise("modes", functions=[SIGMA])
 

@@ -84,6 +84,7 @@ def multilevel(
             for count, level in zip(wanted, levels, strict=True):
                 level.sample(count, shown.update)
 
+    hierarchy.check_finest()
     failure = _failure(summaries, bias, rmse, random)
     if failure and team.is_root:
         warnings.warn(failure, stacklevel=2)

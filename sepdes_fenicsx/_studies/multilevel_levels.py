@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 
 from .._discrete import Observables
+from .._discrete import Resolution as DataCheck
 from .._equation import Function, Problem
 from .._errors import BlowUpError, multiple
 from .._linalg import Block
@@ -183,6 +184,11 @@ class Hierarchy:
         own = np.random.SeedSequence(seed, spawn_key=(2, index)).generate_state(1, np.uint64)
         coarse = self._built[index - 1] if index else None
         return Level(self._settings, int(own[0]), self._built[index], coarse)
+
+    def check_finest(self) -> None:
+        """Warns of steady data that even the finest mesh so far does not resolve."""
+        scheme = self._built[-1].scheme
+        DataCheck(scheme.model, scheme.dt)
 
     def _build(self, dt: float) -> Resolution:
         index, problem = len(self._built), self._problem
