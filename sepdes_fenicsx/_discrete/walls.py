@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from .._equation import Expr, Numeric
+from .._equation import Expr, Numeric, Sampled, StandIn
 from .._mesh import midpoint, owned_cells
 
 
@@ -16,21 +16,20 @@ def outflow(q: Expr, mesh: Mesh) -> Expr:
     An inflow carries the slope g/D of a flux condition, so a small D magnifies any leak.
     """
     n, functions = ufl.FacetNormal(mesh), ufl.algorithms.extract_coefficients(q)
-    sampled = [data for f in functions if (data := Numeric(f, mesh)).spatial]
-    sampled = [data for data in sampled if not data.transferred]
+    sampled = [f for f in functions if isinstance(f, StandIn) and isinstance(f.original, Sampled)]
     if not sampled:
         return ufl.dot(q, n)
-    true = ufl.replace(q, {data.data: _up_to_the_facets(data) for data in sampled})
+    true = ufl.replace(q, {f: _up_to_the_facets(f, mesh) for f in sampled})
     wall = abs(ufl.dot(true, n)) < 1e-3 * abs(ufl.dot(q, n))
     return ufl.conditional(wall, 0, ufl.dot(q, n))
 
 
-def _up_to_the_facets(data: Numeric) -> fem.Function:
+def _up_to_the_facets(given: StandIn, mesh: Mesh) -> fem.Function:
     """The original, at nodes that lie just inside each cell's facets."""
-    mesh, shape, cells = data.mesh, data.data.ufl_shape, owned_cells(data.mesh)
+    data, shape, cells = Numeric(given, mesh), given.ufl_shape, owned_cells(mesh)
     scalar = basix.ufl.element("DG", mesh.basix_cell(), 2)
     nodes = scalar.basix_element.points
-    values = data.leaves(cells, nodes + 1e-10 * (midpoint(mesh) - nodes), True)[data.data]
+    values = data.leaves(cells, nodes + 1e-10 * (midpoint(mesh) - nodes), True)[given]
     f = fem.Function(fem.functionspace(mesh, ("DG", 2, shape)))
     size, dofs = int(np.prod(shape)), f.function_space.dofmap.list[cells].ravel()
     f.x.array.reshape(-1, size)[dofs] = values.reshape(size, len(dofs)).T
