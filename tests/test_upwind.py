@@ -268,3 +268,16 @@ def test_the_walls_of_a_numpy_flow_take_in_their_flux_alone(cell, kind):
     )
     mass = fem.assemble_scalar(fem.form(final(problem, 0.5, kind) * ufl.dx))
     assert mass == pytest.approx(0.3 * 0.5 * 2 * (SIDES[0] + SIDES[1]), rel=5e-3)
+
+
+def test_an_interpolated_flow_along_a_curved_wall_takes_in_its_flux_alone():
+    mesh = box("triangle", [12, 12])
+    a, b = 2 * mesh.geometry.x[:, :2].T / np.array(SIDES[:2])[:, None] - 1
+    mesh.geometry.x[:, :2] = np.transpose([a * np.sqrt(1 - b * b / 2), b * np.sqrt(1 - a * a / 2)])
+    q = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (2,))))
+    q.interpolate(lambda x: (2 + x[0]) * np.array([-x[1], x[0]]))  # Along the unit circle.
+    problem = sx.Problem(
+        mesh, diffusivity=1e-6, velocity=q, advection="conservative", boundary=sx.Neumann(0.3)
+    )
+    mass = fem.assemble_scalar(fem.form(final(problem, 0.5) * ufl.dx))
+    assert mass == pytest.approx(0.3 * 0.5 * 2 * np.pi, rel=0.02)

@@ -27,6 +27,7 @@ from .elements import Elements
 from .walls import outflow
 
 _GRAZING = 0.05  # Below this share of a node's flow, an inflow turns into a wall by degrees.
+_ROUNDING = 1e-6  # Of a node's inflow. Rounding tilts a wall far from the origin by less.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +65,9 @@ def restored(
         integrals = cells.integrals(values, part.ds(4))
         integrals[..., 1] += _extra_alpha(equation, cells, side)
         cell = part.entities[::2, None]
-        entering = integrals[cell, vertices, 0].sum(1) > 1e-9 * throughflow[cell, vertices].sum(1)
+        flows, least = integrals[cell, vertices, 0], 1e-9 * throughflow[cell, vertices].sum(1)
+        # A flow that enters at one end of a facet and leaves at the other follows a curved wall.
+        entering = (flows.sum(1) > least) & (flows.min(1) > -least)
         at = cell[entering], vertices
         inflow, alphas, *_ = integrals[at].reshape(-1, len(values)).T
         x, ids, count = cells.x[at], cells.ids[at], len(vertices)
@@ -159,7 +162,7 @@ def _weights(corners: _Corners) -> tuple[np.ndarray, np.ndarray]:
         if share > 0 and (size := np.linalg.norm(c)) > 0:
             # The data of each facet count as far as the flow enters through it.
             trust = np.ones_like(lengths[rows])
-            trust[:, 0] = np.sqrt(np.maximum(corners.inflow[rows], 0) / corners.inflow[rows].max())
+            trust[:, 0] = np.sqrt(np.maximum(corners.inflow[rows] / inflow - _ROUNDING, 0))
             basis = (trust[..., None] * directions[rows]).reshape(-1, len(c))
             # The penalty picks one of many combinations, whatever the order of the facets.
             matrix = np.vstack([basis.T, 1e-3 * np.eye(len(basis))])
