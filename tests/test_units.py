@@ -240,3 +240,32 @@ def test_a_shift_that_a_scheme_does_not_cancel_is_noticed():
     assert solve("setdm1") == pytest.approx(300)
     with pytest.warns(UserWarning, match=r"garding_shift.*factor 0\.54"):  # (1.08 / e^0.08)^200
         solve("setdm0")
+
+
+def test_tamed_says_when_it_shifts_a_steady_state():
+    def mass(dt):
+        boundary = {lambda x: x[0] < 1e-9: sx.Dirichlet(1)}
+        problem = sx.Problem(
+            box("interval", 200), diffusivity=1, drift=lambda u: -100 * u, boundary=boundary
+        )
+        sim = sx.Simulation(problem, dt, integrator="tamed")
+        return sim.run(0.2, observe={"m": lambda u: u * ufl.dx}).observables["m"][-1]
+
+    assert mass(0.0005) == pytest.approx(0.1, rel=0.03)
+    with pytest.warns(UserWarning, match="wrong steady state"):
+        mass(0.01)
+
+
+def test_rosenbrock_goes_on_when_a_species_is_used_up():
+    species = {
+        name: sx.Species(initial=y, drift=lambda a, b: -100 * a * b)
+        for name, y in [("a", 1), ("b", 2)]
+    }
+    sim = sx.Simulation(
+        sx.Problem(box("interval", 4), species=species),
+        0.05,
+        integrator="rosenbrock",
+        discretization="lumped",
+    )
+    final = sim.run(10.0).final
+    assert (final["a"].x.array[0], final["b"].x.array[0]) == pytest.approx((0, 1), abs=1e-6)

@@ -237,3 +237,47 @@ def test_curved_cells_keep_the_bounds(cell):
     problem = sx.Problem(curved(cell, 8), diffusivity=1e-4, velocity=(1.2, 0.5), initial=pulse)
     X = final(problem, 0.1).x.array
     assert -1e-7 < X.min() < 0.5 < X.max() < 1 + 1e-7
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_the_slope_at_a_clay_inflow_is_not_carried_by_the_sand(cell):
+    """In the clay, the slope g/D = 2 comes in at the speed 3e-5, and X stays below 2 · 3e-5 t."""
+    mesh = box(cell, [20, 10])
+    sand = ufl.SpatialCoordinate(mesh)[1] < SIDES[1] / 2
+    problem = sx.Problem(
+        mesh,
+        diffusivity=ufl.conditional(sand, 1e-3, 1e-9),
+        velocity=ufl.as_vector([ufl.conditional(sand, 0.7, 3e-5), 0]),
+        boundary={left: sx.Neumann(2e-9)},
+    )
+    assert final(problem, 0.5).x.array.max() == pytest.approx(3e-5, rel=0.1)
+
+
+@pytest.mark.parametrize(("cell", "kind"), [("triangle", "upwind"), ("quadrilateral", "fv")])
+def test_the_walls_of_a_numpy_flow_take_in_their_flux_alone(cell, kind):
+    def vortex(x):
+        a, b = np.pi * x[0] / SIDES[0], np.pi * x[1] / SIDES[1]
+        return SIDES[0] * np.sin(a) * np.cos(b), -SIDES[1] * np.cos(a) * np.sin(b)
+
+    problem = sx.Problem(
+        box(cell, [10, 10]),
+        diffusivity=1e-7,
+        velocity=vortex,
+        advection="conservative",
+        boundary=sx.Neumann(0.3),
+    )
+    mass = fem.assemble_scalar(fem.form(final(problem, 0.5, kind) * ufl.dx))
+    assert mass == pytest.approx(0.3 * 0.5 * 2 * (SIDES[0] + SIDES[1]), rel=5e-3)
+
+
+def test_an_interpolated_flow_along_a_curved_wall_takes_in_its_flux_alone():
+    mesh = box("triangle", [12, 12])
+    a, b = 2 * mesh.geometry.x[:, :2].T / np.array(SIDES[:2])[:, None] - 1
+    mesh.geometry.x[:, :2] = np.transpose([a * np.sqrt(1 - b * b / 2), b * np.sqrt(1 - a * a / 2)])
+    q = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (2,))))
+    q.interpolate(lambda x: (2 + x[0]) * np.array([-x[1], x[0]]))  # Along the unit circle.
+    problem = sx.Problem(
+        mesh, diffusivity=1e-6, velocity=q, advection="conservative", boundary=sx.Neumann(0.3)
+    )
+    mass = fem.assemble_scalar(fem.form(final(problem, 0.5) * ufl.dx))
+    assert mass == pytest.approx(0.3 * 0.5 * 2 * np.pi, rel=0.02)

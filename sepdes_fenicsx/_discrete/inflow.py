@@ -23,8 +23,10 @@ from .._mesh import facet_entities
 from . import extra
 from .assembly import Load, lumped
 from .elements import Elements
+from .walls import outflow
 
 _GRAZING = 0.05  # Below this share of a node's flow, an inflow turns into a wall by degrees.
+_ROUNDING = 1e-6  # Of a node's inflow. Rounding tilts a wall far from the origin by less.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,15 +56,17 @@ def restored(
     throughflow = cells.totals(np.abs(A).sum(axis=2, keepdims=True))[..., 0]
     conormal = n if D is None else ufl.dot(n, D) if D.ufl_shape else D * n
 
-    found, places = [], []
+    found, places, leaving = [], [], outflow(q, mesh)
     for part, side in _sides(cells, equation.boundary, exterior):
         vertices = np.array(basix.topology(mesh.basix_cell())[-2][side])
         alpha = (0 if part.alpha is None else part.alpha) - ufl.dot(adjoint, n)
-        values = ufl.as_vector([-ufl.dot(q, n), alpha, *conormal])
+        values = ufl.as_vector([-leaving, alpha, *conormal])
         integrals = cells.integrals(values, part.ds(4))
         integrals[..., 1] += _extra_alpha(equation, cells, side)
         cell = part.entities[::2, None]
-        entering = integrals[cell, vertices, 0].sum(1) > 1e-9 * throughflow[cell, vertices].sum(1)
+        flows, least = integrals[cell, vertices, 0], 1e-9 * throughflow[cell, vertices].sum(1)
+        # A flow that enters at one end of a facet and leaves at the other follows a curved wall.
+        entering = (flows.sum(1) > least) & (flows.min(1) > -least)
         at = cell[entering], vertices
         inflow, alphas, *_ = integrals[at].reshape(-1, len(values)).T
         x, ids, count = cells.x[at], cells.ids[at], len(vertices)
@@ -155,9 +159,12 @@ def _weights(corners: _Corners) -> tuple[np.ndarray, np.ndarray]:
         if c @ outwards < 0:  # Only a great diffusion along a curved boundary could give that.
             c -= (c @ outwards) / (outwards @ outwards) * outwards
         if share > 0 and (size := np.linalg.norm(c)) > 0:
-            basis = directions[rows].reshape(-1, len(c))
+            # The data of each facet count as far as the flow enters through it.
+            trust = np.ones_like(lengths[rows])
+            trust[:, 0] = np.sqrt(np.maximum(corners.inflow[rows] / inflow - _ROUNDING, 0))
+            basis = (trust[..., None] * directions[rows]).reshape(-1, len(c))
             # The penalty picks one of many combinations, whatever the order of the facets.
             matrix = np.vstack([basis.T, 1e-3 * np.eye(len(basis))])
             best = scipy.optimize.nnls(matrix, np.pad(c / size, (0, len(basis))), maxiter=1000)[0]
-            weights[rows] = size * best.reshape(len(rows), -1) / lengths[rows]
+            weights[rows] = size * trust * best.reshape(len(rows), -1) / lengths[rows]
     return weights[:, 0], weights[:, 1:]

@@ -69,7 +69,7 @@ class Jacobian:
             for group in linear.groups:
                 units = group.units(dt)[:, None]
                 sizes[group.species] = units * np.max(sizes[group.species] / units, axis=0)
-        return sizes
+        return np.where(sizes < 1e-290, 0, sizes)  # Their inverses would overflow.
 
 
 def _bind(

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._discrete import Observables
+from .._discrete import Resolution as DataCheck
 from .._equation import Function, Problem, depends
 from .._errors import BlowUpError, multiple
 from .._linalg import Block
@@ -94,7 +95,7 @@ class Level:
     def hidden_bias(self, limit: float) -> float:
         """The bias from what all levels so far miss alike, which no correction shows."""
         with self._settings.team(self._fine.scheme) as team:
-            missed = team.lead(self._between_steps) if self._fine.timed else None
+            missed = team.lead(self._between_steps)
             return max(team.across.bcast(missed) or 0.0, self._within_last_step(team, limit))
 
     def _between_steps(self) -> float:
@@ -102,7 +103,10 @@ class Level:
         fine, steps = self._fine, self._fine.steps
         # An odd factor, so that the new times are in step with no period that the old ones were.
         counts = (self._coarse or fine).steps, steps, steps * (max(4, SCOUT_STEPS // steps) | 1)
-        before, now, after = (fine.without_noise(self._seed, count) for count in counts)
+        try:
+            before, now, after = (fine.without_noise(self._seed, count) for count in counts)
+        except BlowUpError:  # The noise may be what keeps the paths finite.
+            return 0.0
         return abs(after - now) if abs(after - now) > 2 * abs(now - before) else 0.0
 
     def _within_last_step(self, team: Team, limit: float) -> float:
@@ -180,6 +184,11 @@ class Hierarchy:
         coarse = self._built[index - 1] if index else None
         return Level(self._settings, int(own[0]), self._built[index], coarse)
 
+    def check_finest(self) -> None:
+        """Warns of steady data that even the finest mesh so far does not resolve."""
+        scheme = self._built[-1].scheme
+        DataCheck(scheme.model, scheme.dt)
+
     def _build(self, dt: float) -> Resolution:
         index, problem = len(self._built), self._problem
         if index and isinstance(problem, Problem):
@@ -191,7 +200,7 @@ class Hierarchy:
             if not isinstance(problem, Problem):
                 check_shareable(problem := problem(index), f"problem on level {index}")
             scheme = self._settings.scheme(problem, dt)
-            observables = Observables({"observable": self._observable}, scheme.model)
+            observables = Observables({"observable": self._observable}, scheme.model, checked=False)
         built = Resolution(scheme, multiple(self._T, "T", scheme.dt, "dt"), observables)
         if index and built.unknowns < self._built[-1].unknowns:
             raise ValueError(
