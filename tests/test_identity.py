@@ -1,5 +1,6 @@
 """A checkpoint is taken for its own problem, and refused for any other."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -21,6 +22,13 @@ def point(mesh, one):
     function.x.array[:] = 300
     function.x.array[123] += 1e-5 * one
     return function
+
+
+def at_quadrature_points(mesh, one):
+    element = basix.ufl.quadrature_element("interval", degree=2)
+    rate = fem.Function(fem.functionspace(mesh, element))
+    rate.x.array[123] = one
+    return lambda u, v: rate * u * v * ufl.dx(degree=2)
 
 
 class Weighted(sx.Integrator):
@@ -48,7 +56,10 @@ CHANGES = {
     "noise": [lambda m, k: {"noise": sx.noise("cosine", eigenvalues=[1, 0.5, 1e-6 * k])}],
     "diffusivity": [lambda m, k: {"diffusivity": cells(m, k)}],
     "advection": [lambda m, k: {"advection": ["convective", "conservative"][k - 1]}],
-    "extra_form": [lambda m, k: {"extra_form": lambda u, v: 1e-12 * k * u * v * ufl.dx}],
+    "extra_form": [
+        lambda m, k: {"extra_form": lambda u, v: 1e-12 * k * u * v * ufl.dx},
+        lambda m, k: {"extra_form": at_quadrature_points(m, k)},
+    ],
     "boundary": [
         lambda m, k: {"boundary": {left: sx.Neumann(lambda t: pulse(t, k))}},
         lambda m, k: {"boundary": {left: sx.Dirichlet(lambda t: k if 1.01 < t < 1.03 else 0)}},
@@ -75,7 +86,7 @@ def ensemble(change, k, checkpoint):
     observe = {"it": keywords.pop("observe", lambda u: u * ufl.dx)}
     options = {
         "integrator": keywords.pop("integrator", "semi-implicit"),
-        "discretization": "lumped",
+        "discretization": "fem" if "extra_form" in keywords else "lumped",
     }
     sim = sx.Simulation(sx.Problem(mesh, **keywords), 0.01, **options)
     return sim.ensemble(2.5, 16, seed=1, every=2.5, observe=observe, checkpoint=checkpoint)

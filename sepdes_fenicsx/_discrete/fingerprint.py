@@ -116,15 +116,17 @@ class Fingerprint:
 
     def _function(self, name: str, function: fem.Function) -> str:
         mesh, element = self._nodes.mesh, function.ufl_element()
-        # Points inside the cells, which are the same however a cell's vertices are numbered.
-        inner = basix.ufl.element(
-            "DG", mesh.basix_cell(), element.embedded_superdegree, basix.LagrangeVariant.gl_centroid
-        ).basix_element.points
+        degree = element.embedded_superdegree
+        if element.is_quadrature:  # It has values at its own points alone.
+            inner = element.custom_quadrature()[0]
+        else:  # Points inside the cells, which are the same however their vertices are numbered.
+            variant = basix.LagrangeVariant.gl_centroid
+            inner = basix.ufl.element("DG", mesh.basix_cell(), degree, variant).basix_element.points
         ids, values = self._nodes.keys(inner).ravel(), evaluate(function, mesh, inner)
         values = gather(mesh.comm, values.reshape(len(ids), np.prod(function.ufl_shape, dtype=int)))
         moved = isinstance(function, StandIn) and not isinstance(function.original, Sampled)
         computed = moved or isinstance(function, Outcome) or hasattr(function, "pressure")
-        share = COMPUTED if computed else EVALUATED * bool(element.embedded_superdegree)
+        share = COMPUTED if computed else EVALUATED * bool(degree)
         return self.add_values(name, values[np.argsort(gather(mesh.comm, ids))], share)
 
     def _measure(self, name: str, measure: ufl.Measure) -> str:
