@@ -220,3 +220,16 @@ def test_a_checkpoint_is_none_of_the_outputs_files(tmp_path, name):
     with pytest.raises(ValueError, match="name of its own"):
         noisy().run(0.5, output=tmp_path / "r.pvd", checkpoint=tmp_path / name)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda u: np.max(u) * ufl.dx,
+        lambda u: (u == 0) * ufl.dx(LINE),
+        lambda u: u * (u != 1) * ufl.dx,
+    ],
+)
+def test_an_observable_that_takes_the_symbol_for_an_array_is_refused(function):
+    with pytest.raises(TypeError, match=r"ufl\.eq.*write an integral"):
+        observed(LINE, lambda x: x[0], function)

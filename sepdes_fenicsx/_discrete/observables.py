@@ -81,6 +81,11 @@ class Observables:
         try:
             with Field.sealed(self._fields):
                 form = functions.call(function, names, self.symbols)
+            if functions.needs_numbers(function, names):
+                raise TypeError(
+                    "it uses ==, != or a NumPy function, which mistake the symbol that it is called "
+                    "with. Use ufl.eq and ufl.ne; in place of np.max or np.sum, write an integral"
+                )
         except Exception as error:
             raise TypeError(f"{label} {remedy}, but it failed: {error}") from error
         if not isinstance(form, ufl.Form) or form.arguments():
