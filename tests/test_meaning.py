@@ -158,6 +158,7 @@ def held(where, **groups):
         lambda x: left(x) | np.isclose(x[0], 0.25),
         lambda x: left(x) | (np.hypot(x[0] - 1.5, x[1] - 0.75) < 0.3),
         lambda x: x[0] < 0.8,
+        lambda x: np.isclose(x[0], 1) | np.isclose(x[1], 0),
     ],
 )
 def test_interior_facets_under_a_marker_are_noticed(marker):

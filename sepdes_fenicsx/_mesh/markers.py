@@ -1,5 +1,6 @@
 """Marker functions, and the interior facets that a boundary takes in besides its own."""
 
+import itertools
 from collections.abc import Callable
 
 import dolfinx.mesh
@@ -44,7 +45,12 @@ def strays(mesh: Mesh, inner: np.ndarray, outer: np.ndarray, marker: Marker | No
     with together(mesh.comm):
         if marker is not None and len(x):
             between = [_holds(marker, (x + share * (ends - x)).T) for share in (0.23, 0.51, 0.79)]
-            x = x[~np.all(between, axis=0)]
+            # A line or a plane that meets the boundary leads to it too, but has no thickness.
+            reach = 0.1 * np.linalg.norm(ends - x, axis=1, keepdims=True)
+            ways = np.array(list(itertools.product((1, -1), repeat=3))) * [1.0, 0.73, 0.41]
+            ways[:, mesh.geometry.dim :] = 0
+            beside = [_holds(marker, ((x + ends) / 2 + reach * way).T) for way in ways]
+            x = x[~(np.all(between, axis=0) & np.any(beside, axis=0))]
     return x
 
 
