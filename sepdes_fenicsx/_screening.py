@@ -1,9 +1,11 @@
 """Tries a user's function for what would run without complaint, and mean something else."""
 
 import contextlib
+import functools
 import inspect
 import pickle
 import random
+import types
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -90,33 +92,43 @@ def _numbers(result: object) -> np.ndarray:
 @contextlib.contextmanager
 def _rewound(function: object) -> Iterator[Callable[[], bool]]:
     """Leaves the generators that the function is seen to use as they were. Tells if it drew."""
-    generators = [np.random, random, *_generators(function)]
+    held = (one for one in _generators(function) if not isinstance(one, random.SystemRandom))
+    generators = [np.random, random, *held]
     before = [_state(one) for one in generators]
     yield lambda: pickle.dumps(before) != pickle.dumps([_state(one) for one in generators])
     for generator, state in zip(generators, before, strict=True):
         _restore(generator, state)
 
 
-def _generators(function: Any) -> Iterator[object]:
-    with contextlib.suppress(TypeError, ValueError):
-        seen = inspect.getclosurevars(function)
-        for value in (
-            *seen.nonlocals.values(),
-            *seen.globals.values(),
-            *(function.__defaults__ or ()),
-        ):
-            if isinstance(value, np.random.Generator | np.random.RandomState):
-                yield value
+def _generators(value: object, depth: int = 4) -> Iterator[object]:
+    """Those that a function, a partial one, a method or an object holds."""
+    held: list[object] = []
+    match value:
+        case np.random.Generator() | np.random.RandomState() | random.Random():
+            yield value
+        case types.FunctionType():
+            with contextlib.suppress(ValueError):
+                seen = inspect.getclosurevars(value)
+                held = [*seen.nonlocals.values(), *seen.globals.values()]
+            held += [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
+        case functools.partial():
+            held = [value.func, *value.args, *value.keywords.values()]
+        case types.MethodType() | types.BuiltinMethodType():
+            held = [value.__self__]
+        case _ if not isinstance(value, types.ModuleType | type):
+            held = list(getattr(value, "__dict__", {}).values())
+    for item in held if depth else ():
+        yield from _generators(item, depth - 1)
 
 
 def _state(generator: Any) -> object:
     if isinstance(generator, np.random.Generator):
         return generator.bit_generator.state
-    return random.getstate() if generator is random else generator.get_state()
+    return generator.getstate() if hasattr(generator, "getstate") else generator.get_state()
 
 
 def _restore(generator: Any, state: Any) -> None:
     if isinstance(generator, np.random.Generator):
         generator.bit_generator.state = state
     else:
-        (random.setstate if generator is random else generator.set_state)(state)
+        (generator.setstate if hasattr(generator, "setstate") else generator.set_state)(state)

@@ -1,6 +1,8 @@
 """Input that runs means what the user takes it to mean, or is named."""
 
 import csv
+import functools
+import types
 
 import meshio
 import numpy as np
@@ -234,3 +236,24 @@ def test_a_checkpoint_is_none_of_the_outputs_files(tmp_path, name):
 def test_an_observable_that_takes_the_symbol_for_an_array_is_refused(function):
     with pytest.raises(TypeError, match=r"ufl\.eq.*write an integral"):
         observed(LINE, lambda x: x[0], function)
+
+
+def draw(x, generator):
+    return generator.random(x.shape[1])
+
+
+@pytest.mark.parametrize(
+    "holding",
+    [
+        lambda g: functools.partial(draw, generator=g),
+        lambda g: types.MethodType(lambda self, x: draw(x, self.g), types.SimpleNamespace(g=g)),
+        lambda g: lambda x, inner=lambda x: draw(x, g): inner(x),
+    ],
+)
+def test_looking_for_own_draws_uses_none_up(holding):
+    def start(initial):
+        with pytest.warns(UserWarning, match="draws random numbers"):
+            return observed(LINE, initial, MASS["mass"])
+
+    own = np.random.default_rng(3)
+    assert start(holding(np.random.default_rng(3))) == start(lambda x: draw(x, own))
