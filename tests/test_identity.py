@@ -1,5 +1,8 @@
 """A checkpoint is taken for its own problem, and refused for any other."""
 
+import dataclasses
+import functools
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -35,8 +38,16 @@ class Weighted(sx.Integrator):
     def __init__(self, weights):
         self.weights = weights
 
+    def revision(self):
+        return "a name of the plugin's own"
+
     def bind(self, system, dt):
         return sx.integrator("setdm1").bind(system, dt)
+
+
+@dataclasses.dataclass
+class Tableau:
+    weights: tuple
 
 
 def pulse(t, height):
@@ -76,6 +87,9 @@ CHANGES = {
     "integrator": [
         lambda m, k: {"integrator": Weighted([0.5, k])},
         lambda m, k: {"integrator": Weighted(lambda h: k * h)},
+        lambda m, k: {"integrator": Weighted(functools.partial(pow, k))},
+        lambda m, k: {"integrator": Weighted(fem.Constant(m, 0.5 * k))},
+        lambda m, k: {"integrator": Weighted(Tableau((0.5, k)))},
     ],
 }
 

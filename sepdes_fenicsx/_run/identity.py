@@ -1,14 +1,16 @@
 """What makes two calls the same computation."""
 
+import dataclasses
+import functools
 import hashlib
 import inspect
 import json
 import types
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
 from .._contracts import Plugin
 from .._discrete import COMPUTED, Fingerprint, Observables, Values
@@ -18,7 +20,7 @@ from .._paths import Scheme, Team
 from .._registry import label
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Identity:
     """`exact` are settings and `digests` are the problem's symbolic parts, both as in JSON."""
 
@@ -88,9 +90,9 @@ def identify(
         )
         for column in sums.T:
             found.add_values("random initial", column, 1e-12)
-    return Identity(
-        json.loads(json.dumps(exact)), found.digests, found.arrays, scheme.integrator.revision
-    )
+    # A plugin may have a method of that name.
+    revision = scheme.integrator.revision if isinstance(scheme.integrator.revision, int) else 0
+    return Identity(json.loads(json.dumps(exact)), found.digests, found.arrays, revision)
 
 
 def check_ranks(
@@ -141,6 +143,12 @@ def _described(value: object) -> object:
             return [_described(item) for item in value]
         case Mapping():
             return {str(key): _described(item) for key, item in value.items()}
+        case fem.Constant():
+            return _described(value.value)
+        case complex():
+            return [value.real, value.imag]
+        case functools.partial():
+            return _described([value.func, value.args, value.keywords])
         case Plugin():
             return [type(value).__name__, _options(value)]
         case types.CodeType():
@@ -148,8 +156,10 @@ def _described(value: object) -> object:
             return [code, _described(value.co_consts), *value.co_names]
         case types.FunctionType():
             seen = inspect.getclosurevars(value)
-            numbers = {
-                k: v for k, v in {**seen.globals, **seen.nonlocals}.items() if np.isscalar(v)
-            }
+            held = {**seen.globals, **seen.nonlocals}
+            numbers = {k: v for k, v in held.items() if np.isscalar(v) or type(v) is np.ndarray}
             return _described([value.__code__, value.__defaults__, numbers])
+        case _ if dataclasses.is_dataclass(value) and not isinstance(value, type):
+            given = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
+            return [type(value).__name__, _described(given)]
     return getattr(value, "__name__", type(value).__name__)
