@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 import sepdes_fenicsx as sx
+from processes import finished
 from shapes import box, left, right
 
 
@@ -112,3 +113,9 @@ def test_a_small_or_short_change_is_refused(tmp_path, name, change):
     np.testing.assert_array_equal(first.observables["it"], again.observables["it"])
     with pytest.raises(ValueError, match=f"belongs to another .*{name}"):
         ensemble(change, 2, tmp_path / "c")
+
+
+@pytest.mark.slow
+def test_the_rounding_of_far_coordinates_on_other_ranks_is_no_change(tmp_path):
+    finished("far_data.py", tmp_path)
+    finished("far_data.py", tmp_path, ranks=3)

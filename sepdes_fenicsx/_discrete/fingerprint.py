@@ -14,6 +14,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from dolfinx.mesh import Mesh
 from ufl import classes as uc
 
 from .. import _jit
@@ -29,7 +30,7 @@ from .._equation import (
     argument,
     is_random,
 )
-from .._mesh import evaluate
+from .._mesh import evaluate, positions
 from .._parallel import gather, together, total
 from .model import Model
 
@@ -49,6 +50,7 @@ class Fingerprint:
 
     def __init__(self, model: Model, times: np.ndarray, symbols: Mapping[str, Expr]) -> None:
         self._model, self._nodes, self._times = model, model.unknowns.nodes, times
+        self.rounding = _rounding(self._nodes.mesh)
         equations = model.equations
         self._roles = {e.u: e.name or "u" for e in equations.species} | {equations.time: "t"}
         self._roles |= {symbol: name for name, symbol in symbols.items() if name != "x"}
@@ -127,6 +129,7 @@ class Fingerprint:
         moved = isinstance(function, StandIn) and not isinstance(function.original, Sampled)
         computed = moved or isinstance(function, Outcome) or hasattr(function, "pressure")
         share = COMPUTED if computed else EVALUATED * bool(degree)
+        share = share if element.discontinuous else max(share, self.rounding)
         return self.add_values(name, values[np.argsort(gather(mesh.comm, ids))], share)
 
     def _measure(self, name: str, measure: ufl.Measure) -> str:
@@ -145,17 +148,32 @@ class Fingerprint:
         mesh, g = self._nodes.mesh, part.g
         assert isinstance(g, Sampled)
         V = fem.functionspace(mesh, ("Lagrange", max(self._nodes.V.ufl_element().degree, 1)))
-        dofs = fem.locate_dofs_topological(V, mesh.topology.dim - 1, part.facets)
-        x = V.tabulate_dof_coordinates()[dofs[dofs < V.dofmap.index_map.size_local]].T
+        # A node's coordinates round differently in each of its cells. So each facet counts with
+        # those of its own cell, which no partition changes.
+        cells, sides = part.entities.reshape(-1, 2).T
+        closures = np.array(V.element.basix_element.entity_closure_dofs[mesh.topology.dim - 1])
+        on = (np.arange(len(cells))[:, None], closures[sides])
+        x = positions(mesh, cells, V.element.interpolation_points)[on].reshape(-1, 3).T
+        dofs, facets = V.dofmap.list[cells][on].ravel(), la.vector(V.dofmap.index_map)
+        np.add.at(facets.array, dofs, 1)
+        facets.scatter_reverse(la.InsertMode.add)
+        facets.scatter_forward()
         low, extent = self._nodes.bounds[0], np.ptp(self._nodes.bounds, axis=0).max()
         phase = np.sqrt([2e4, 3e4, 5e4])[: len(low)] @ (x[: len(low)] - low[:, None]) / extent
-        weights = np.array([2 + np.cos(phase), 2 + np.sin(phase)])
+        weights = np.array([2 + np.cos(phase), 2 + np.sin(phase)]) / facets.array[dofs]
         starts, ends = self._times[:-1], self._times[1:]
         times = np.column_stack([starts + NUDGE * ends, ends - NUDGE * ends]).ravel()
         times = times if "t" in g.parameters else times[:1]
         with together(mesh.comm):
             sums = [weights @ g.unchecked(x.copy(), t) if x.size else [0, 0] for t in times]
         return self.add_values(name, total(mesh.comm, sums), 1e-12)
+
+
+def _rounding(mesh: Mesh) -> float:
+    """The share of a cell by which the cells around a node may disagree on its coordinates."""
+    x = mesh.geometry.x[mesh.geometry.dofmaps[0]]
+    shares = np.abs(x).max(axis=(1, 2)) / np.ptp(x, axis=1).max(axis=1)
+    return EVALUATED * mesh.comm.allreduce(float(shares.max(initial=0)), max)
 
 
 def _entries(tensor: Expr) -> list[Expr]:

@@ -83,8 +83,8 @@ class Observables:
                 form = functions.call(function, names, self.symbols)
             if functions.needs_numbers(function, names):
                 raise TypeError(
-                    "it uses ==, != or a NumPy function, which mistake the symbol that it is called "
-                    "with. Use ufl.eq and ufl.ne; in place of np.max or np.sum, write an integral"
+                    "it uses ==, != or a NumPy function, which mistake the symbol that it gets. "
+                    "Use ufl.eq and ufl.ne; in place of np.max or np.sum, write an integral"
                 )
         except Exception as error:
             raise TypeError(f"{label} {remedy}, but it failed: {error}") from error

@@ -81,7 +81,7 @@ def identify(
         keep("noise", model.points.project(part), COMPUTED)
     for e, part in zip(species, unknowns.split(model.initial(seed, paths[:1])), strict=True):
         if isinstance(e.initial, Sampled):
-            keep("initial", part, 1e-11)
+            keep("initial", part, max(1e-11, found.rounding))
     if any(is_random(e.initial) for e in species):
         weights = 1 + nodes.ids % 1009 / 1009
         draws = (model.initial(seed, paths[p : p + 1]) for p in range(len(paths)))
@@ -89,7 +89,7 @@ def identify(
             np.array([weights @ np.hstack(unknowns.split(u)) for u in draws])
         )
         for column in sums.T:
-            found.add_values("random initial", column, 1e-12)
+            found.add_values("random initial", column, max(1e-12, found.rounding))
     # A plugin may have a method of that name.
     revision = scheme.integrator.revision if isinstance(scheme.integrator.revision, int) else 0
     return Identity(json.loads(json.dumps(exact)), found.digests, found.arrays, revision)
