@@ -119,3 +119,18 @@ def test_a_small_or_short_change_is_refused(tmp_path, name, change):
 def test_the_rounding_of_far_coordinates_on_other_ranks_is_no_change(tmp_path):
     finished("far_data.py", tmp_path)
     finished("far_data.py", tmp_path, ranks=3)
+
+
+def test_a_checkpoint_belongs_to_what_was_assembled(tmp_path):
+    def decay(u, v):
+        return rate * u * v * ufl.dx
+
+    problem = {"domain": box("interval", 4), "initial": 1.0, "extra_form": decay}
+    rate = 2
+    slow = sx.Simulation(sx.Problem(**problem), 0.1)
+    rate = 5
+    for _ in range(2):
+        final = slow.run(0.1, seed=1, checkpoint=tmp_path / "c").final
+        assert final.x.array == pytest.approx(np.exp(-0.2))
+    with pytest.raises(ValueError, match="extra_form"):
+        sx.Simulation(sx.Problem(**problem), 0.1).run(0.1, seed=1, checkpoint=tmp_path / "c")

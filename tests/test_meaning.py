@@ -257,3 +257,20 @@ def test_looking_for_own_draws_uses_none_up(holding):
 
     own = np.random.default_rng(3)
     assert start(holding(np.random.default_rng(3))) == start(lambda x: draw(x, own))
+
+
+@pytest.mark.parametrize("keyword", ["diffusivity", "drift", "initial", "boundary"])
+def test_data_that_change_after_assembly_are_noticed(keyword):
+    constant, function = fem.Constant(LINE, 2.0), fem.Function(fem.functionspace(LINE, ("P", 1)))
+    given = {
+        "diffusivity": constant,
+        "drift": lambda u: -constant * u,
+        "initial": function,
+        "boundary": sx.Dirichlet(lambda x: height * np.exp(x[0])),
+    }
+    height = 1
+    sim = sx.Simulation(sx.Problem(LINE, **{"diffusivity": 0.3, keyword: given[keyword]}), 0.1)
+    sim.run(0.1)
+    constant.value, function.x.array[3], height = 3.0, 1.0, 5
+    with pytest.warns(UserWarning, match=f"{keyword} has changed.*new Simulation"):
+        sim.run(0.1)

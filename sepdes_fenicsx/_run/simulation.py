@@ -23,6 +23,7 @@ from .output import Output
 from .progress import Progress
 from .readings import Readings
 from .results import EnsembleResult, RunResult
+from .snapshot import Snapshot
 from .statistics import FirstPath, Moments, Statistics
 from .tally import Tally
 
@@ -64,6 +65,7 @@ class Simulation:
         self._scheme = self._settings.scheme(problem, dt)
         self._model, self._unknowns = self._scheme.model, self._scheme.model.unknowns
         self._resolution = Resolution(self._model, self._scheme.dt)
+        self._snapshot = Snapshot(self._model)
 
     @property
     def garding_shift(self) -> float | dict[str, float]:
@@ -156,6 +158,7 @@ class Simulation:
         if checkpoint and output:
             check_beside(output, checkpoint, ensemble)
         observables = Observables(observe, model)
+        changes = self._snapshot.changes()
         self._resolution.check_run(steps[-1])
         check_shifts(scheme, steps[-1])
         # With no seed to draw and no file to write, the ranks of a run have nothing to agree on.
@@ -179,6 +182,8 @@ class Simulation:
                 observers.append(Output(course, model, output, tally, readings.named))
             if archive:
                 identity = identify(scheme, steps[-1], observables, numbers, seed, **asked)
+                # What runs is then not the problem as it reads now.
+                identity.digests.update({f"{k} as assembled": v for k, v in changes.items()})
                 verify(archive, identity, scheme, steps[-1], observables)
                 observers.append(Checkpoint(archive, identity, course, unknowns, observers, got))
             course.follow(observers)
