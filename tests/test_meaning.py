@@ -274,3 +274,7 @@ def test_data_that_change_after_assembly_are_noticed(keyword):
     constant.value, function.x.array[3], height = 3.0, 1.0, 5
     with pytest.warns(UserWarning, match=f"{keyword} has changed.*new Simulation"):
         sim.run(0.1)
+
+
+def test_numpy_that_works_on_a_symbol_may_be_observed():
+    assert observed(LINE, 3.0, lambda u: np.polyval([2, 0, 1], u) * ufl.dx) == pytest.approx(38)

@@ -81,9 +81,9 @@ class Observables:
         try:
             with Field.sealed(self._fields):
                 form = functions.call(function, names, self.symbols)
-            if functions.needs_numbers(function, names):
+            if functions.takes_for_array(function, names, self.symbols["x"]):
                 raise TypeError(
-                    "it uses ==, != or a NumPy function, which mistake the symbol that it gets. "
+                    "it uses ==, != or a NumPy reduction, which mistake the symbol that it gets. "
                     "Use ufl.eq and ufl.ne; in place of np.max or np.sum, write an integral"
                 )
         except Exception as error:

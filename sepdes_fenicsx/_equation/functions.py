@@ -40,16 +40,37 @@ def call(function: Function, names: Sequence[str], values: Mapping[str, object])
 
 def needs_numbers(function: Function, names: Sequence[str]) -> bool:
     """Whether it does what runs on UFL symbols with another meaning: `x[0] == 0`, `np.mean(u)`."""
+    return bool(_uses(function, names, {}) - {np.dot, np.ones_like, np.zeros_like})
+
+
+def takes_for_array(function: Function, names: Sequence[str], x: object) -> bool:
+    """Whether it tests a symbol other than x for equality, or reduces it, as `np.max(u)` does."""
+    reductions: set[object] = {
+        np.max,
+        np.min,
+        np.amax,
+        np.amin,
+        np.nanmax,
+        np.nanmin,
+        np.ptp,
+        np.median,
+    }
+    reductions |= {np.sum, np.mean, np.average, np.std, np.var, np.linalg.norm, np.count_nonzero}
+    return bool(_uses(function, names, {"x": x}) & {np.equal, np.not_equal, *reductions})
+
+
+def _uses(function: Function, names: Sequence[str], given: Mapping[str, object]) -> set[object]:
     witness = _Witness()
     with contextlib.suppress(Exception):  # UFL's own functions reject the witness.
-        call(function, names, dict.fromkeys(names, witness))
-    return witness.misled
+        call(function, names, {**dict.fromkeys(names, witness), **given})
+    return witness.seen
 
 
 class _Witness(np.lib.mixins.NDArrayOperatorsMixin):
     """Passes through all arithmetic, and notes tests of equality and NumPy's array functions."""
 
-    misled = False
+    def __init__(self) -> None:
+        self.seen = set[object]()
 
     def __array_ufunc__(self, ufunc: np.ufunc, *_: object, **__: object) -> "_Witness":
         if ufunc in (np.equal, np.not_equal):
@@ -57,11 +78,12 @@ class _Witness(np.lib.mixins.NDArrayOperatorsMixin):
             modules = (
                 frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None)
             )
-            self.misled |= not any(module.startswith("ufl.") for module in modules)
+            if not any(module.startswith("ufl.") for module in modules):
+                self.seen.add(ufunc)
         return self
 
     def __array_function__(self, function: object, *_: object) -> "_Witness":
-        self.misled |= function not in (np.dot, np.ones_like, np.zeros_like)
+        self.seen.add(function)
         return self
 
     def __getitem__(self, _: object) -> "_Witness":
