@@ -134,3 +134,14 @@ def test_a_checkpoint_belongs_to_what_was_assembled(tmp_path):
         assert final.x.array == pytest.approx(np.exp(-0.2))
     with pytest.raises(ValueError, match="extra_form"):
         sx.Simulation(sx.Problem(**problem), 0.1).run(0.1, seed=1, checkpoint=tmp_path / "c")
+
+
+def test_a_run_does_not_go_on_from_the_frames_of_another(tmp_path):
+    sim = sx.Simulation(sx.Problem(box("interval", 4), noise="white"), 0.1)
+    files = {"output": tmp_path / "r.pvd", "checkpoint": tmp_path / "c"}
+    for _ in range(2):
+        sim.run(0.2, seed=1, **files)
+    sim.run(0.3, seed=2, output=files["output"])
+    with pytest.raises(ValueError, match="follows other frames"):
+        sim.run(0.2, seed=1, **files)
+    assert len(list(tmp_path.glob("r_frames/*.vtu"))) == 4

@@ -1,6 +1,7 @@
 """A ParaView collection: an index of times, and a folder of VTU frames beside it."""
 
 import re
+import zlib
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
@@ -19,6 +20,18 @@ _HEAD = (
 _TAIL = b"</Collection>\n</VTKFile>\n"
 
 
+def frame_checksum(path: Path, index: int) -> int | None:
+    """That of a frame of the collection at `path`, if it can be read."""
+    try:
+        return zlib.crc32((_folder(path) / f"{index:06d}.vtu").read_bytes())
+    except OSError:
+        return None
+
+
+def _folder(path: Path) -> Path:
+    return path.with_name(f"{path.stem}_frames")
+
+
 class Pvd:
     """The index only ever lists frames that are complete on disk."""
 
@@ -26,7 +39,7 @@ class Pvd:
         self, path: Path, V: fem.FunctionSpace, cell_data: dict[str, np.ndarray], keep: int
     ) -> None:
         self._path, self._comm = path, V.mesh.comm
-        self._folder = path.with_name(f"{path.stem}_frames")
+        self._folder = _folder(path)
         self._entries: list[bytes] = []
         self._grid = Grid(V, cell_data)
         self.frames = on_root(self._comm, path, lambda: self._open(keep))

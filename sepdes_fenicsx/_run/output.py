@@ -8,9 +8,9 @@ import numpy as np
 
 from .._discrete import Model
 from .._errors import BlowUpError
-from .._output import Series, distinct
+from .._output import Series, distinct, frame_checksum
 from .._parallel import warn
-from .archive import Archive, Header
+from .archive import Archive, Arrays, Header
 from .course import Course, Observer
 
 
@@ -33,8 +33,16 @@ class Output(Observer):
         self._archive: Archive | None = None
         self._renamed = set[str]()
 
+    def save(self, header: Header) -> Arrays:
+        if self._kept and self._team.is_root:
+            header["last_frame"] = frame_checksum(self._path, self._kept - 1)
+        yield from ()
+
     def restore(self, archive: Archive, header: Header) -> None:
-        self._archive = archive
+        self._archive, saved = archive, header.get("last_frame")
+        found = frame_checksum(self._path, self._kept - 1) if self._team.is_root else None
+        if saved is not None and self._team.everyone.bcast(found) not in (None, saved):
+            raise archive.refusal(f"follows other frames than '{self._path}' holds now")
 
     def __enter__(self) -> Self:
         self._team.lead(self._open)
@@ -50,10 +58,14 @@ class Output(Observer):
         if error is None or isinstance(error, BlowUpError) or interrupted:
             self._team.lead(self._write_the_rest)
 
+    @property
+    def _kept(self) -> int:
+        """An ensemble's frames can be written again from its statistics; a path's cannot."""
+        course = self._course
+        return 0 if course.ensemble else len(course.steps) if course.finished else course.frame
+
     def _open(self) -> None:
-        course, equations = self._course, self._model.equations
-        # An ensemble's frames can be written again from its statistics; a path's cannot.
-        keep = 0 if course.ensemble else len(course.steps) if course.finished else course.frame
+        course, equations, keep = self._course, self._model.equations, self._kept
         velocity = next((e.velocity for e in equations.species if e.velocity is not None), None)
         regions = equations.domain.region_numbers() if equations.domain.regions else None
         self._columns = self._distinct(list(self._observables), ["path", "time"])
