@@ -278,3 +278,12 @@ def test_data_that_change_after_assembly_are_noticed(keyword):
 
 def test_numpy_that_works_on_a_symbol_may_be_observed():
     assert observed(LINE, 3.0, lambda u: np.polyval([2, 0, 1], u) * ufl.dx) == pytest.approx(38)
+
+
+def test_a_species_may_be_called_velocity(tmp_path):
+    species = {"velocity": sx.Species(diffusivity=1.0, velocity=0.5, initial=3.0)}
+    with pytest.warns(UserWarning, match="'velocity_2'"):
+        sx.Simulation(sx.Problem(LINE, species=species), 0.1).run(0.1, output=tmp_path / "r.pvd")
+    frame = meshio.read(tmp_path / "r_frames/000001.vtu")
+    assert frame.point_data["velocity_2"] == pytest.approx(3)
+    assert frame.cell_data["velocity"][0][:, 0] == pytest.approx(0.5)

@@ -69,6 +69,7 @@ class Output(Observer):
         velocity = next((e.velocity for e in equations.species if e.velocity is not None), None)
         regions = equations.domain.region_numbers() if equations.domain.regions else None
         self._columns = self._distinct(list(self._observables), ["path", "time"])
+        self._taken = ["velocity"] * (velocity is not None) + ["region"] * (regions is not None)
         V = self._model.unknowns.nodes.V
         self._series = Series(self._path, V, velocity=velocity, regions=regions, keep=keep)
         if self._archive and self._series.frames < keep:
@@ -87,7 +88,7 @@ class Output(Observer):
             for name, part in zip(unknowns.names, unknowns.split(values), strict=True)
         ]
         names, values = zip(*parts, strict=True)
-        fields = dict(zip(self._distinct(names), values, strict=True))
+        fields = dict(zip(self._distinct(names, self._taken), values, strict=True))
         self._series.write(frame, self._course.times[frame], fields, self._counts[frame])
 
     def _distinct(self, names: Sequence[str], taken: Sequence[str] = ()) -> list[str]:
