@@ -145,3 +145,17 @@ def test_a_run_does_not_go_on_from_the_frames_of_another(tmp_path):
     with pytest.raises(ValueError, match="follows other frames"):
         sim.run(0.2, seed=1, **files)
     assert len(list(tmp_path.glob("r_frames/*.vtu"))) == 4
+
+
+def test_a_change_of_the_clay_beside_sand_is_refused(tmp_path):
+    def run(clay):
+        layers = {"sand": lambda x: x[1] < 0.7, "clay": lambda x: x[1] >= 0.7}
+        domain = sx.Domain(box("quadrilateral", 4), regions=layers)
+        q = sx.darcy(domain, {"sand": 1e-10, "clay": clay}, {left: 1e5, right: 0}, 1e-3)
+        sim = sx.Simulation(sx.Problem(domain, velocity=q), 1.0, discretization="upwind")
+        sim.run(1.0, seed=1, checkpoint=tmp_path / "c")
+
+    run(1e-19)
+    run(1e-19)
+    with pytest.raises(ValueError, match="velocity differs"):
+        run(1e-18)

@@ -130,7 +130,10 @@ class Fingerprint:
         computed = moved or isinstance(function, Outcome) or hasattr(function, "pressure")
         share = COMPUTED if computed else EVALUATED * bool(degree)
         share = share if element.discontinuous else max(share, self.rounding)
-        return self.add_values(name, values[np.argsort(gather(mesh.comm, ids))], share)
+        kept = self.add_values(name, values[np.argsort(gather(mesh.comm, ids))], share)
+        # The flow through clay is below the solver's error in sand, but its cause is known.
+        permeability = getattr(function, "permeability", None)
+        return kept if permeability is None else _digest(kept, self._describe(name, permeability))
 
     def _measure(self, name: str, measure: ufl.Measure) -> str:
         """What each node has of it."""

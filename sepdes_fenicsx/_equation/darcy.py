@@ -31,6 +31,7 @@ class Velocity(fem.Function):
     """The Darcy flux, in the Raviart–Thomas space. `pressure` is constant on each cell."""
 
     pressure: fem.Function
+    permeability: Expr
 
 
 def darcy(
@@ -101,6 +102,7 @@ def darcy(
     velocity.x.array[:] = flux.x.array / viscosity
     means = evaluate(solution.sub(1).collapse(), mesh, midpoint(mesh))[:, 0]
     velocity.pressure = cellwise(mesh, means + level.value, "pressure")
+    velocity.permeability = k
     return velocity
 
 
