@@ -54,7 +54,9 @@ def check_tolerances(
         ) -> object:
             if func is np.isclose:
                 gaps.append(_overreach(*args, **kwargs))
-            return super().__array_function__(func, types, args, kwargs)
+            result = super().__array_function__(func, types, args, kwargs)
+            # A distance from np.linalg.norm is as much a length as x is.
+            return result.view(Coordinates) if type(result) is np.ndarray else result
 
     with _rewound(function), contextlib.suppress(Exception), np.errstate(all="ignore"):
         trial(x.copy().view(Coordinates))

@@ -287,3 +287,10 @@ def test_a_species_may_be_called_velocity(tmp_path):
     frame = meshio.read(tmp_path / "r_frames/000001.vtu")
     assert frame.point_data["velocity_2"] == pytest.approx(3)
     assert frame.cell_data["velocity"][0][:, 0] == pytest.approx(0.5)
+
+
+def test_a_wide_tolerance_is_noticed_on_a_distance():
+    mesh = box("triangle", 8)
+    mesh.geometry.x[:] *= 2e-8
+    with pytest.warns(UserWarning, match="np.isclose"):
+        sx.Domain(mesh, {"side": lambda x: np.isclose(np.linalg.norm(x[:1], axis=0), 0)})
