@@ -1,6 +1,8 @@
 """Input that runs means what the user takes it to mean, or is named."""
 
 import csv
+import functools
+import types
 
 import meshio
 import numpy as np
@@ -158,6 +160,7 @@ def held(where, **groups):
         lambda x: left(x) | np.isclose(x[0], 0.25),
         lambda x: left(x) | (np.hypot(x[0] - 1.5, x[1] - 0.75) < 0.3),
         lambda x: x[0] < 0.8,
+        lambda x: np.isclose(x[0], 1) | np.isclose(x[1], 0),
     ],
 )
 def test_interior_facets_under_a_marker_are_noticed(marker):
@@ -220,3 +223,74 @@ def test_a_checkpoint_is_none_of_the_outputs_files(tmp_path, name):
     with pytest.raises(ValueError, match="name of its own"):
         noisy().run(0.5, output=tmp_path / "r.pvd", checkpoint=tmp_path / name)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda u: np.max(u) * ufl.dx,
+        lambda u: (u == 0) * ufl.dx(LINE),
+        lambda u: u * (u != 1) * ufl.dx,
+    ],
+)
+def test_an_observable_that_takes_the_symbol_for_an_array_is_refused(function):
+    with pytest.raises(TypeError, match=r"ufl\.eq.*write an integral"):
+        observed(LINE, lambda x: x[0], function)
+
+
+def draw(x, generator):
+    return generator.random(x.shape[1])
+
+
+@pytest.mark.parametrize(
+    "holding",
+    [
+        lambda g: functools.partial(draw, generator=g),
+        lambda g: types.MethodType(lambda self, x: draw(x, self.g), types.SimpleNamespace(g=g)),
+        lambda g: lambda x, inner=lambda x: draw(x, g): inner(x),
+    ],
+)
+def test_looking_for_own_draws_uses_none_up(holding):
+    def start(initial):
+        with pytest.warns(UserWarning, match="draws random numbers"):
+            return observed(LINE, initial, MASS["mass"])
+
+    own = np.random.default_rng(3)
+    assert start(holding(np.random.default_rng(3))) == start(lambda x: draw(x, own))
+
+
+@pytest.mark.parametrize("keyword", ["diffusivity", "drift", "initial", "boundary"])
+def test_data_that_change_after_assembly_are_noticed(keyword):
+    constant, function = fem.Constant(LINE, 2.0), fem.Function(fem.functionspace(LINE, ("P", 1)))
+    given = {
+        "diffusivity": constant,
+        "drift": lambda u: -constant * u,
+        "initial": function,
+        "boundary": sx.Dirichlet(lambda x: height * np.exp(x[0])),
+    }
+    height = 1
+    sim = sx.Simulation(sx.Problem(LINE, **{"diffusivity": 0.3, keyword: given[keyword]}), 0.1)
+    sim.run(0.1)
+    constant.value, function.x.array[3], height = 3.0, 1.0, 5
+    with pytest.warns(UserWarning, match=f"{keyword} has changed.*new Simulation"):
+        sim.run(0.1)
+
+
+def test_numpy_that_works_on_a_symbol_may_be_observed():
+    assert observed(LINE, 3.0, lambda u: np.polyval([2, 0, 1], u) * ufl.dx) == pytest.approx(38)
+
+
+def test_a_species_may_be_called_velocity(tmp_path):
+    species = {"velocity": sx.Species(diffusivity=1.0, velocity=0.5, initial=3.0)}
+    with pytest.warns(UserWarning, match="'velocity_2'"):
+        sx.Simulation(sx.Problem(LINE, species=species), 0.1).run(0.1, output=tmp_path / "r.pvd")
+    frame = meshio.read(tmp_path / "r_frames/000001.vtu")
+    assert frame.point_data["velocity_2"] == pytest.approx(3)
+    assert frame.cell_data["velocity"][0][:, 0] == pytest.approx(0.5)
+
+
+def test_a_wide_tolerance_is_noticed_on_a_distance():
+    mesh = box("triangle", 8)
+    mesh.geometry.x[:] *= 2e-8
+    with pytest.warns(UserWarning, match="np.isclose"):
+        sx.Domain(mesh, {"side": lambda x: np.isclose(np.linalg.norm(x[:1], axis=0), 0)})

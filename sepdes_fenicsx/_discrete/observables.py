@@ -84,6 +84,11 @@ class Observables:
         try:
             with Field.sealed(self._fields):
                 form = functions.call(function, names, self.symbols)
+            if functions.takes_for_array(function, names, self.symbols["x"]):
+                raise TypeError(
+                    "it uses ==, != or a NumPy reduction, which mistake the symbol that it gets. "
+                    "Use ufl.eq and ufl.ne; in place of np.max or np.sum, write an integral"
+                )
         except Exception as error:
             raise TypeError(f"{label} {remedy}, but it failed: {error}") from error
         if not isinstance(form, ufl.Form) or form.arguments():
