@@ -3,15 +3,12 @@
 dX = (εΔX + X − X³) dt + dW
 """
 
-from mpi4py import MPI
-
 import ufl
-from dolfinx.mesh import create_rectangle
 
 import sepdes_fenicsx as sx
 
 problem = sx.Problem(
-    create_rectangle(MPI.COMM_WORLD, [[0, 0], [2, 2]], [128, 128]),
+    sx.box((2.0, 2.0), 128),
     diffusivity=4e-4,
     drift=lambda u: u - u**3,
     noise=sx.noise("gaussian-spectrum", gamma=0.0005, lengths=0.1),

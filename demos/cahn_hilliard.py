@@ -41,7 +41,8 @@ if __name__ == "__main__":
     gmsh.finalize()
 
     # White noise has no limit in 2D, so this one is correlated over the width of an interface.
-    problem = cahn_hilliard_cook(domain, kappa=1.0, noise=sx.noise("matern", length=2.0), sigma=0.05)
+    noise = sx.noise("matern", length=2.0)
+    problem = cahn_hilliard_cook(domain, kappa=1.0, noise=noise, sigma=0.05)
     simulation = sx.Simulation(problem, dt=0.25, integrator="semi-implicit")
     mass = {"mass": lambda u: u * ufl.dx}
     late = simulation.run(T=400.0, seed=1, observe=mass, output="out/cahn_hilliard.pvd")

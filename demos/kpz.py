@@ -41,6 +41,6 @@ if __name__ == "__main__":
     right.loglog(t, width, ".", label=f"{stats.paths} paths")
     right.loglog(t, np.exp(offset) * t**exponent, "k", lw=1, label=f"fit: slope {exponent:.3f}")
     right.loglog(t, (t / (2 * np.pi * NU)) ** 0.25, "k--", lw=1, label="exact for λ = 0: slope 1/4")
-    right.set(xlabel="t", title="width")
+    right.set(xlabel="t", title="width", yticks=[1, 2, 3, 4], yticklabels=[1, 2, 3, 4])
     right.legend()
     figure.savefig("out/kpz.png", dpi=130)

@@ -1,6 +1,6 @@
 """A drum that is shaken at random in one spot. Its mean energy grows at a known rate.
 
-    du = v dt,    dv = c²Δu dt + b(x) dβ,    E ∫ (v² + c²|∇u|²)/2 dx = t ∫ b²/2 dx
+du = v dt,    dv = c²Δu dt + b(x) dβ,    E ∫ (v² + c²|∇u|²)/2 dx = t ∫ b²/2 dx
 """
 
 import matplotlib.pyplot as plt
@@ -36,15 +36,20 @@ if __name__ == "__main__":
     )
     simulation = sx.Simulation(problem, dt=0.01, discretization="lumped")
     stats = simulation.ensemble(
-        T, paths=128, seed=1, every=0.04, observe={"energy": energy}, output="out/noisy_wave.pvd"
+        T, paths=256, seed=1, every=0.04, observe={"energy": energy}, output="out/noisy_wave.pvd"
     )
     print(stats)
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.8), layout="constrained")
     sx.plot({f"velocity of one path at t = {T}": stats.sample["v"]}, ax=left)
-    right.plot(stats.times, stats.observables["energy"].T, color="0.8", lw=0.6)
-    right.plot(stats.times, stats.observables["energy"].mean(axis=0), "o", label="mean")
+    right.plot(stats.times, stats.observables["energy"][:40].T, color="0.8", lw=0.6)
+    right.plot(
+        stats.times,
+        stats.observables["energy"].mean(axis=0),
+        "o",
+        label=f"mean of {stats.paths} paths",
+    )
     right.plot(stats.times, np.pi / 2 * stats.times, "k", label="exact mean")  # ∫ b² dx = π
-    right.set(xlabel="t", title=f"energy of {stats.paths} paths")
+    right.set(xlabel="t", title="energy")
     right.legend()
     figure.savefig("out/noisy_wave.png", dpi=130)

@@ -24,17 +24,22 @@ def navier_stokes(domain, viscosity, noise, initial=0.0):
 
 if __name__ == "__main__":
     # The noise stirs the modes with about 8 waves to a side.
-    noise = sx.noise("cosine", eigenvalues=lambda i, j: 1.0 * (abs(np.hypot(i, j) - 8) < 1), modes=10)
+    shell = abs(np.hypot(*np.indices((10, 10))) - 8) < 1
+    noise = sx.noise("cosine", eigenvalues=3.0 * shell)
     domain = sx.box((2 * np.pi, 2 * np.pi), 128, periodic="xy", cell_type="quadrilateral")
     problem = navier_stokes(domain, viscosity=0.004, noise=noise)
-    simulation = sx.Simulation(problem, dt=0.005, discretization="lumped")
+    simulation = sx.Simulation(problem, dt=0.0025, discretization="lumped")
     energy = {"energy": lambda omega, psi: omega * psi / 2 * ufl.dx}
-    late = simulation.run(T=30.0, seed=1, observe=energy, output="out/vorticity.pvd")
+    late = simulation.run(T=15.0, seed=1, observe=energy, output="out/vorticity.pvd")
     print(late)
-    early = simulation.run(T=1.0, seed=1)
+    early = simulation.run(T=0.5, seed=1)
     panels = {
-        "vorticity at t = 1": early.final["omega"],
-        "vorticity at t = 30": late.final["omega"],
-        "stream function at t = 30": late.final["psi"],
+        "vorticity at t = 0.5": early.final["omega"],
+        "vorticity at t = 15": late.final["omega"],
+        "stream function at t = 15": late.final["psi"],
     }
-    sx.plot(panels, "out/vorticity.png")
+    figure = sx.plot(panels)
+    for ax, field in zip(figure.axes, panels.values(), strict=True):
+        limit = 3 * field.x.array.std()
+        ax.collections[0].set(cmap="RdBu_r", clim=(-limit, limit))
+    figure.savefig("out/vorticity.png", bbox_inches="tight")

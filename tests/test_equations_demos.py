@@ -131,9 +131,7 @@ def test_a_taylor_green_vortex_decays():
 def test_two_shear_flows_carry_each_other():
     """Taylor and Green's vortex does not feel the flux. Here −q·∇ω = (3/2) sin kx sin 2ky."""
     problem = flow(32, 0.05, None, lambda x: np.cos(K * x[0]) + np.cos(2 * K * x[1]))
-    observe = {
-        "mode": lambda omega, x: omega * ufl.sin(K * x[0]) * ufl.sin(2 * K * x[1]) * ufl.dx
-    }
+    observe = {"mode": lambda omega, x: omega * ufl.sin(K * x[0]) * ufl.sin(2 * K * x[1]) * ufl.dx}
     mode = sx.Simulation(problem, 1e-3).run(1e-3, observe=observe).observables["mode"]
     assert mode[-1] / 1e-3 == pytest.approx(1.5 * L**2 / 4, rel=0.05)
 

@@ -76,12 +76,14 @@ def test_the_import_says_what_to_install(preparation, message):
 
 
 def test_the_readme_example_runs(tmp_path):
-    code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    code = "".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL))
     shutil.copytree(ROOT / "demos" / "meshes", tmp_path / "demos" / "meshes")
     assert "mass: mean" in output(
         sys.executable, "-W", "error::UserWarning", "-c", code, cwd=tmp_path
     )
-    assert {"stats.pvd", "stats.csv", "stats.png"} <= {p.name for p in tmp_path.glob("out/*")}
+    assert {"ring.png", "stats.pvd", "stats.csv", "stats.png"} <= {
+        p.name for p in tmp_path.glob("out/*")
+    }
 
 
 def test_the_reference_lists_every_public_name():
