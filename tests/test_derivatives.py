@@ -146,7 +146,7 @@ def test_fluxes_conserve_mass(integrator, options):
     problem = sx.Problem(
         box("triangle", 6, distort=0.1),
         diffusivity=NU,
-        flux=lambda u, x, t: (u**2, ufl.sin(x[0] + t)),
+        flux=lambda u, x, t: (u**2 / 4, ufl.sin(x[0] + t)),
         noise="matern",
         noise_flux=lambda u: 0.2 * ufl.sqrt(1 + u**2),
         initial=1.0,
@@ -267,7 +267,8 @@ def test_milstein_takes_an_additive_noise_flux():
 @pytest.mark.parametrize("integrator", ["setdm1", "semi-implicit"])
 def test_too_long_a_step_ends_in_an_error_long_before_overflow(changes, T, integrator):
     sim = sx.Simulation(burgers(200, **changes), 0.1, integrator=integrator)
-    with pytest.raises(sx.BlowUpError, match="step dt is likely too long for the flux"):
+    with warnings.catch_warnings(), pytest.raises(sx.BlowUpError, match="dt is likely too long"):
+        warnings.filterwarnings("ignore", "At t = .* Péclet")
         sim.run(T)
 
 
@@ -324,3 +325,14 @@ def test_a_checkpoint_knows_the_fluxes(tmp_path):
     for name in ("flux", "noise_flux"):
         with pytest.raises(ValueError, match=f"its {name} differs"):
             run(**{name: lambda u: u})
+
+
+@pytest.mark.parametrize("changes", [{}, {"flux": None, "drift": lambda u: -u * u.dx(0)}])
+def test_a_flux_that_the_cells_do_not_resolve_is_noticed(changes):
+    def run(cells):
+        problem = burgers(cells, diffusivity=0.004, initial=lambda x: np.sin(K * x[0]), **changes)
+        sx.Simulation(problem, 0.002).run(0.1)
+
+    run(300)
+    with pytest.warns(UserWarning, match="Péclet number of the flux or drift.*Refine"):
+        run(40)

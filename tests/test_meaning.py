@@ -96,6 +96,11 @@ def test_a_switch_at_a_step_acts_from_that_step(on, length, place):
     assert sim.run(1.2, observe=MASS).observables["mass"][-1] == pytest.approx(length)
 
 
+def test_a_time_equals_a_number_up_to_rounding():
+    problem = sx.Problem(LINE, drift=lambda t: ufl.conditional(ufl.eq(t, 0.9), 1, 0))
+    assert sx.Simulation(problem, 0.3).run(1.5).final.x.array == pytest.approx(0.3)
+
+
 def test_a_dirichlet_pulse_in_python_fills_its_steps_exactly():
     def solve(g, T, initial=0.0):
         keywords = {"diffusivity": 0.3, "boundary": {left: sx.Dirichlet(g)}, "initial": initial}

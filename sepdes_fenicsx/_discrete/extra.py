@@ -8,7 +8,7 @@ from ufl.algorithms import expand_derivatives, extract_arguments, extract_type
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.classes import Argument, Grad
 
-from .._equation import Equation, Expr
+from .._equation import Equation, Expr, rewriting
 from .._mesh import cellwise
 from .elements import Elements
 
@@ -94,5 +94,4 @@ def _replaced(node: Expr, rule: Callable[[Expr, Expr], Expr]) -> Expr:
         return rule(node, symbol)
     if not extract_arguments(node):
         return node
-    # UFL offers this method to its users, despite the underscore.
-    return node._ufl_expr_reconstruct_(*(_replaced(part, rule) for part in node.ufl_operands))
+    return rewriting.rebuilt(node, tuple(_replaced(part, rule) for part in node.ufl_operands))

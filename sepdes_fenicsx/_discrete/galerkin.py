@@ -1,20 +1,17 @@
 """Lagrange finite elements: with consistent mass, lumped, or lumped and upwinded."""
 
-import warnings
 from collections.abc import Sequence
 
-import numpy as np
 import ufl
-from dolfinx import fem
 
 from .. import forms
 from .._equation import Equation, argument
 from .._linalg import Rows
-from .._mesh import Domain, evaluate, midpoint, outer_ds
-from .._parallel import largest
+from .._mesh import Domain, outer_ds
 from . import extra, inflow, upwind
 from .assembly import Assembled, Load, assemble, lumped
 from .elements import Elements
+from .peclet import check_velocity
 from .points import Nodes
 
 _DERIVATIVES = [extra.DIFFUSION, extra.ADVECTION, extra.ADJOINT]
@@ -37,7 +34,7 @@ def discretize(
         upwinding, more = _upwinding(equation, domain, nodes, diffusion + remainder)
         remainder, loads = remainder + upwinding, loads + more
     elif alone:
-        _check_peclet(equation, V, kind)
+        check_velocity(equation, V, kind)
     robin = matrix(equation.robin(u, v))
     remainder += (robin if kind == "fem" else lumped(robin)) + own
     stiffness = diffusion + remainder
@@ -85,33 +82,3 @@ def _upwinding(
     upwinding = upwind.correction(cells, galerkin, D, A)
     matrix, loads = inflow.restored(equation, domain.facets(), cells, upwinding, A)
     return upwinding + matrix + border - lumped(border), loads
-
-
-def _check_peclet(equation: Equation, V: fem.FunctionSpace, kind: str) -> None:
-    """Warns if h·D⁻¹q/2 exceeds 1, for a vector h between two points of a cell."""
-    mesh, centre, name = V.mesh, midpoint(V.mesh), "velocity"
-    diffusivity, velocity = equation.diffusivity, equation.velocity
-    if extra.order(equation) == 1:
-        cells = Elements(mesh)
-        diffusivity = extra.diffusivity(equation, cells)
-        velocity, _ = extra.velocities(equation, cells)
-        name = name if velocity is equation.velocity else "velocity in extra_form"
-    if velocity is None:
-        return
-    q = evaluate(velocity, mesh, centre)[:, 0]
-    D = np.zeros(len(q)) if diffusivity is None else evaluate(diffusivity, mesh, centre)[:, 0]
-    if D.ndim == 1:
-        slope = q / np.where(D > 0, D, np.inf)[:, None]
-    else:  # On a surface or a line, a tensor may vanish across it.
-        slope = np.einsum("cij,cj->ci", np.linalg.pinv((D + D.mT) / 2, 1e-13, hermitian=True), q)
-    x = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(q)], : mesh.geometry.dim]
-    peclet = np.ptp(np.einsum("cki,ci->ck", x - x[:, :1], slope), axis=1) / 2
-    peclet[q.any(axis=1) & ~D.any(axis=tuple(range(1, D.ndim)))] = np.inf
-    worst = largest(mesh.comm, peclet) / V.ufl_element().degree
-    if worst > 1.001 and mesh.comm.rank == 0:
-        warnings.warn(
-            f"The cell Péclet number of the {argument(name, equation.name)} reaches "
-            f"{worst:.3g}. Above 1, discretization={kind!r} can oscillate: use 'upwind' (any "
-            "mesh) or 'fv' (rectangular cells), or refine the mesh.",
-            stacklevel=6,
-        )

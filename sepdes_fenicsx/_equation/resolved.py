@@ -1,7 +1,5 @@
 """Compares data with what a mesh makes of them, and warns where their integrals differ."""
 
-import inspect
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -11,7 +9,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from .._parallel import total
+from .._parallel import total, warn
 from .numeric import Numeric
 from .patches import Patch, Rule, patches, scattered
 from .symbols import Expr
@@ -146,12 +144,7 @@ def check_coefficient(D: Expr, mesh: Mesh, name: str, rule: Rule, averaged: int 
 
 
 def warn_unresolved(mesh: Mesh, grid: str, name: str, figures: str, remedy: str) -> None:
-    """On rank 0, and at the user's line."""
-    level, frame, package = 1, inspect.currentframe(), __name__.partition(".")[0]
-    while frame and frame.f_globals.get("__name__", "").startswith(package):
-        level, frame = level + 1, frame.f_back
-    if mesh.comm.rank == 0:
-        warnings.warn(f"{grid} does not resolve the {name}: {figures}. {remedy}", stacklevel=level)
+    warn(mesh.comm, f"{grid} does not resolve the {name}: {figures}. {remedy}")
 
 
 def _budget(data: Numeric) -> int:

@@ -19,7 +19,7 @@ def rewritten(expression: Expr, rule: Callable[[Expr], Expr]) -> Expr:
     """With the rule applied to each node, from the leaves up."""
 
     def visit(node: Expr, *operands: Expr) -> Expr:
-        return rule(_rebuilt(node, operands))
+        return rule(rebuilt(node, operands))
 
     return ufl.corealg.map_dag.map_expr_dag(visit, expression, compress=False)
 
@@ -41,7 +41,7 @@ def with_numbers(expression: Expr) -> Expr:
 
     def rule(node: Expr) -> Expr:
         logical = isinstance(node, uc.Conditional | uc.Condition)
-        return node if logical else _rebuilt(node, tuple(map(number, node.ufl_operands)))
+        return node if logical else rebuilt(node, tuple(map(number, node.ufl_operands)))
 
     if not ufl.algorithms.extract_type(expression, uc.Condition):
         return expression
@@ -54,13 +54,18 @@ def switches(expression: Expr, time: Expr) -> bool:
 
 
 def just_after(expression: Expr, time: Expr) -> Expr:
-    """With t⁺ for t in its inequalities.
+    """With t⁺ for t in its inequalities, and with equations in t that hold up to rounding.
 
     A step takes its terms at its start, so t < 0.9 must fail and t > 0.9 must hold for the one
     from 0.9, even if that is 3 × 0.3 = 0.8999….
     """
 
     def rule(node: Expr) -> Expr:
+        if isinstance(node, uc.EQ | uc.NE) and depends(node, time):
+            a, b = node.ufl_operands
+            return (ufl.le if isinstance(node, uc.EQ) else ufl.gt)(
+                abs(a - b), NUDGE * (abs(a) + abs(b))
+            )
         if not isinstance(node, uc.LT | uc.LE | uc.GT | uc.GE):
             return node
         return rewritten(node, lambda n: (1 + NUDGE) * n + 1e-300 if n is time else n)
@@ -68,7 +73,8 @@ def just_after(expression: Expr, time: Expr) -> Expr:
     return rewritten(expression, rule) if switches(expression, time) else expression
 
 
-def _rebuilt(node: Expr, operands: tuple[Expr, ...]) -> Expr:
+def rebuilt(node: Expr, operands: tuple[Expr, ...]) -> Expr:
     if all(a is b for a, b in zip(operands, node.ufl_operands, strict=True)):
         return node
+    # UFL offers this method to its users, despite the underscore.
     return node._ufl_expr_reconstruct_(*operands)

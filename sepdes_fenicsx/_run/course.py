@@ -1,18 +1,14 @@
 """What `run` or `ensemble` is asked for, how far it has come, and who watches."""
 
 import contextlib
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from .._errors import multiple
 from .._paths import Batch, Paths
 from .archive import Archive, Arrays, Header
-
-DEFAULT_FRAMES = 50
 
 
 class Observer:
@@ -81,16 +77,3 @@ class Course:
             self.frame = 0
             if not paths.numbers:
                 return
-
-
-def schedule(
-    T: float, dt: float, every: float | None, watched: bool
-) -> tuple[list[int], np.ndarray]:
-    """The steps and the times of the frames."""
-    steps = multiple(T, "T", dt, "dt")
-    if every is not None:
-        stride = multiple(every, "every", dt, "dt")
-    else:
-        stride = math.ceil(steps / DEFAULT_FRAMES) if watched else steps
-    before = range(0, steps, stride)
-    return [*before, steps], np.array([*(float(f"{k * dt:.15g}") for k in before), T], dtype=float)

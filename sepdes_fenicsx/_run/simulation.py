@@ -12,18 +12,20 @@ from .._contracts import Backend, Integrator
 from .._discrete import Fields, Observables, Observe, Resolution
 from .._equation import Problem
 from .._errors import integer
-from .._output import File, check_beside, file_name
-from .._paths import Batch, Paths, Settings, check_counts, check_shifts, choose_seed
+from .._output import File
+from .._paths import Batch, Paths, Settings, check_shifts, choose_seed
 from . import signals
 from .archive import Archive
 from .checkpoint import Checkpoint, verify
-from .course import Course, Observer, schedule
+from .course import Course, Observer
 from .identity import check_ranks, identify
 from .output import Output
 from .progress import Progress
 from .readings import Readings
+from .request import Request
 from .results import EnsembleResult, RunResult
 from .snapshot import Snapshot
+from .speeds import Speeds
 from .statistics import FirstPath, Moments, Statistics
 from .tally import Tally
 
@@ -101,10 +103,11 @@ class Simulation:
     ) -> RunResult:
         """One path from time 0 to T. The other arguments are those of `ensemble`."""
         path = integer(path, "path", minimum=0)
-        fields, times, observed, seed = self._follow(
-            False, range(path, path + 1), T, seed, output, every, observe, progress, checkpoint
-        )
-        return RunResult(fields["path"], times, {k: v[0] for k, v in observed.items()}, seed, path)
+        numbers = range(path, path + 1)
+        request = Request(self._scheme, False, numbers, T, every, bool(observe), output, checkpoint)
+        fields, observed, seed = self._follow(request, seed, observe, progress)
+        observed = {name: values[0] for name, values in observed.items()}
+        return RunResult(fields["path"], request.times, observed, seed, path)
 
     def ensemble(
         self,
@@ -130,64 +133,60 @@ class Simulation:
             checkpoint: a file that is saved as the work goes on. The same call resumes from it.
         """
         numbers = range(integer(paths, "paths"))
-        fields, times, observed, seed = self._follow(
-            True, numbers, T, seed, output, every, observe, progress, checkpoint
-        )
+        request = Request(self._scheme, True, numbers, T, every, bool(observe), output, checkpoint)
+        fields, observed, seed = self._follow(request, seed, observe, progress)
         return EnsembleResult(
-            **fields, times=times, observables=observed, seed=seed, paths=len(numbers)
+            **fields, times=request.times, observables=observed, seed=seed, paths=len(numbers)
         )
 
     def _follow(
-        self,
-        ensemble: bool,
-        numbers: range,
-        T: float,
-        seed: int | None,
-        output: File | None,
-        every: float | None,
-        observe: Observe,
-        progress: bool | None,
-        checkpoint: File | None,
-    ) -> tuple[dict[str, Fields], np.ndarray, dict[str, np.ndarray], int]:
-        """The fields at the last frame, the times, the observables and the seed."""
+        self, request: Request, seed: int | None, observe: Observe, progress: bool | None
+    ) -> tuple[dict[str, Fields], dict[str, np.ndarray], int]:
+        """The fields at the last frame, the observables and the seed."""
         scheme, model, unknowns = self._scheme, self._model, self._unknowns
-        steps, times = schedule(T, scheme.dt, every, bool(output or observe))
-        check_counts(steps[-1] * scheme.draws, numbers.stop)
-        output = None if output is None else file_name(output, "output", "run.pvd")
-        checkpoint = None if checkpoint is None else file_name(checkpoint, "checkpoint", "run.ckpt")
-        if checkpoint and output:
-            check_beside(output, checkpoint, ensemble)
-        observables = Observables(observe, model)
-        changes = self._snapshot.changes()
-        self._resolution.check_run(steps[-1])
-        check_shifts(scheme, steps[-1])
+        numbers, steps, output, saved = (
+            request.numbers,
+            request.steps[-1],
+            request.output,
+            request.checkpoint,
+        )
+        observables, changes = Observables(observe, model), self._snapshot.changes()
+        self._resolution.check_run(steps)
+        check_shifts(scheme, steps)
         # With no seed to draw and no file to write, the ranks of a run have nothing to agree on.
-        alone = not (ensemble or seed is None or output or checkpoint)
+        alone = not (request.ensemble or seed is None or output or saved)
 
-        with self._settings.team(scheme, alone) as team, signals.deferred(bool(checkpoint)) as got:
-            archive = Archive(checkpoint, team) if checkpoint else None
-            seed = choose_seed(
-                archive.seed if archive and seed is None else seed, team, model, numbers
+        with self._settings.team(scheme, alone) as team, signals.deferred(bool(saved)) as received:
+            archive = Archive(saved, team) if saved else None
+            seed = archive.seed if archive and seed is None else seed
+            seed = choose_seed(seed, team, model, numbers)
+            check_ranks(
+                team, scheme, steps, observables, seed, paths=len(numbers), **request.settings
             )
-            call = "ensemble" if ensemble else f"run of path {numbers.start}"
-            asked = dict(call=call, every=float(f"{times[1]:.12g}"), output=bool(output))
-            check_ranks(team, scheme, steps[-1], observables, seed, paths=len(numbers), **asked)
-
             paths = Paths(team, functools.partial(Batch, scheme, seed), numbers[:0])
-            course = Course(ensemble, numbers, steps, times, paths)
+            course = Course(request.ensemble, numbers, request.steps, request.times, paths)
             readings = Readings(course, observables)
             tally = Tally(course, STATISTICS, unknowns, output.parent if output else None)
             observers: list[Observer] = [Progress(course, progress), readings, tally]
+            if model.terms.weak:
+                observers.append(Speeds(course, model))
             if output:
                 observers.append(Output(course, model, output, tally, readings.named))
             if archive:
-                identity = identify(scheme, steps[-1], observables, numbers, seed, **asked)
-                # What runs is then not the problem as it reads now.
-                identity.digests.update({f"{k} as assembled": v for k, v in changes.items()})
-                verify(archive, identity, scheme, steps[-1], observables)
-                observers.append(Checkpoint(archive, identity, course, unknowns, observers, got))
+                identity = identify(scheme, steps, observables, numbers, seed, **request.settings)
+                identity.digests.update(changes)
+                verify(archive, identity, scheme, steps, observables)
+                observers.append(
+                    Checkpoint(archive, identity, course, unknowns, observers, received)
+                )
             course.follow(observers)
-        last = {"sample" if ensemble and k == "path" else k: v for k, v in tally.last.items()}
+
         driven_by = model.equations.history + [(seed, numbers)] * bool(model.equations.noises)
-        fields = {kind: unknowns.functions(v, kind, driven_by) for kind, v in last.items()}
-        return fields, times, readings.named, seed
+        last = {
+            "sample" if request.ensemble and k == "path" else k: v for k, v in tally.last.items()
+        }
+        return (
+            {k: unknowns.functions(v, k, driven_by) for k, v in last.items()},
+            readings.named,
+            seed,
+        )

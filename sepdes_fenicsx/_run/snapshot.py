@@ -22,7 +22,7 @@ class Snapshot:
         self._built = self._checksums()
 
     def changes(self) -> dict[str, str]:
-        """The data that are no longer as they were, each with a digest of what it was."""
+        """The data that are no longer as they were, each with a digest of what still runs."""
         ranks = self._nodes.comm.allgather((self._built, self._checksums()))
         changed = [key for key in self._built if any(old[key] != now[key] for old, now in ranks)]
         # Called again, an extra_form may give another form, but no run uses that one.
@@ -34,7 +34,7 @@ class Snapshot:
                 "in a loop bind the variable, as in lambda x, k=k: k * x[0]."
             )
             warn(self._nodes.comm, message)
-        return {key: str([old[key] for old, _ in ranks]) for key in changed}
+        return {f"{key} as assembled": str([old[key] for old, _ in ranks]) for key in changed}
 
     def _checksums(self) -> dict[str, int]:
         V, sums = self._nodes.V, dict[str, int]()
@@ -45,6 +45,11 @@ class Snapshot:
                 for keyword, value in data.items():
                     parts = (zlib.crc32(np.ascontiguousarray(a)) for a in self._numbers(value))
                     sums[argument(keyword, e.name)] = sum(parts)
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        forms = [form(u, v) for form in self._model.equations.coupling.values()]
+        sums["coupling in extra_form"] = sum(
+            zlib.crc32(np.ascontiguousarray(a)) for a in self._numbers(forms)
+        )
         return sums
 
     def _numbers(self, value: object) -> Iterator[np.ndarray]:

@@ -1,7 +1,9 @@
 """The observer that keeps the statistics of frames, for as many as the disk holds."""
 
+import functools
 import tempfile
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
@@ -22,7 +24,11 @@ class Tally(Observer):
     ) -> None:
         self._course, self._statistics, self._unknowns = course, statistics, unknowns
         self._all, self.counts, self._slots = folder is not None, dict[int, int](), dict[int, int]()
-        self._file = tempfile.SpooledTemporaryFile(2**24, dir=str(folder) if folder else None)  # noqa: SIM115
+        self._folder = str(folder) if folder else None
+
+    @functools.cached_property
+    def _file(self) -> IO[bytes]:
+        return tempfile.SpooledTemporaryFile(2**24, dir=self._folder)
 
     def take(self, frame: int) -> None:
         course, statistics = self._course, self._statistics

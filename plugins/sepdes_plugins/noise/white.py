@@ -25,13 +25,18 @@ class White(sx.Noise):
         inverse, (low, high) = 1 / mass.diagonal()[:, None], mass.scaled_spectrum
         coefficients = _inverse_root(low, high)
 
+        scaled = scipy.sparse.diags_array(2 / (high - low or 1) * inverse[:, 0]) @ mass.csr
+        mapped, offset = sx.Matrix(scaled, mass.comm), -(high + low) / (high - low or 1)
+
         def colour(z: sx.Block) -> sx.Block:
             """(D⁻¹M)^(−½) D^(−½) z with D = diag(M), by Clenshaw's recurrence."""
             z = np.sqrt(inverse) * z
-            b, older = coefficients[-1] * z, 0.0
+            b, older = coefficients[-1] * z, None
             for j in range(len(coefficients) - 2, -1, -1):
-                mapped = (2 * inverse * (mass @ b) - (high + low) * b) / (high - low)
-                b, older = (2 if j else 1) * mapped - older + coefficients[j] * z, b
+                twice = 2 if j else 1
+                terms = [(twice * offset, b), (coefficients[j], z)]
+                terms += [] if older is None else [(-1, older)]
+                b, older = mapped.multiply(b, twice, terms, out=older), b
             return space.interpolate(b)
 
         def variance() -> np.ndarray:

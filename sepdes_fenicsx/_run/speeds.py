@@ -1,0 +1,22 @@
+"""The observer that holds the first path's fluxes against the mesh, at a few frames."""
+
+from .._discrete import Model, check_fluxes
+from .._equation import is_random
+from .course import Course, Observer
+
+
+class Speeds(Observer):
+    def __init__(self, course: Course, model: Model) -> None:
+        self._course, self._model, self._warned = course, model, False
+        self._frames = {(len(course.steps) - 1) * k // 4 for k in range(5)}
+        if any(is_random(e.initial) for e in model.equations.species):
+            self._frames.remove(0)  # Its roughness does not last.
+
+    def take(self, frame: int) -> None:
+        if frame in self._frames and not self._course.finished:
+            self._course.paths.team.lead(lambda: self._check(self._course.times[frame]))
+
+    def _check(self, t: float) -> None:
+        if not self._warned:
+            model, state = self._model, self._course.paths.blocks[0].nodal[:, 0]
+            self._warned = check_fluxes(model.equations, model.unknowns, t, state)
