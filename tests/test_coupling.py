@@ -302,3 +302,16 @@ def test_bad_systems_are_named(y, form, message):
     species = {"u": sx.Species(), "y": sx.Species(algebraic=True, **y)}
     with pytest.raises((ValueError, TypeError), match=message):
         sx.Simulation(sx.Problem(two_pieces(), species=species, extra_form=form), 0.1)
+
+
+@pytest.mark.parametrize("unit", [1e-45, 1e45])
+def test_solves_with_coupled_species_are_free_of_units(unit):
+    mesh, rate = box("interval", 40), eigenvalue(40)
+
+    def step(problem):
+        return sx.Simulation(problem, 0.1, integrator="semi-implicit").run(0.1).final["u"]
+
+    factor = 1 / (1 + 0.1 * 0.7 * rate * (0.05 * rate - 0.4))
+    assert error(step(cahn_hilliard(mesh, unit=unit)), lambda x: factor * mode(x)) < 1e-10
+    factor = 1 / (1 + 0.13**2 * rate)
+    assert error(step(wave(mesh, 1.3, unit)), lambda x: factor * mode(x)) < 1e-10

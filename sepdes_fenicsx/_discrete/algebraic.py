@@ -47,7 +47,10 @@ class Algebraic:
         volumes = np.tile(self._mass.sums(), len(numbers))[:, None] * self._ones
         self._means = volumes / total(self._comm, volumes.sum(axis=0))
         first = np.tile(unknowns.nodes.places == 0, len(numbers)) & self._ones.any(axis=1)
-        self._inverse = Inverse(Y + Y.diagonal_of(fixed + first * Y.diagonal()))
+        # The rows of Dirichlet nodes take the size, and so the units, of the others.
+        sizes = [largest(self._comm, abs(own)) for own in np.split(Y.diagonal(), len(numbers))]
+        ties = np.repeat([size if size > 0 else 1.0 for size in sizes], count) * fixed
+        self._inverse = Inverse(Y + Y.diagonal_of(ties + first * Y.diagonal()), len(numbers))
         self._check([unknowns.names[i] for i in numbers])
 
     def solve(self, load: Block) -> Block:

@@ -100,7 +100,6 @@ def _schur(species: Sequence[int], K: Blocks, algebraic: Algebraic | None, mass:
     direct, ys = part(K, species, species, mass), algebraic.numbers if algebraic else []
     keys = [(i, j) for i in species for j in ys]
     if not (algebraic and any(k in K for k in keys) and any(k[::-1] in K for k in keys)):
-        return Schur(direct, {})
-    return Schur(
-        direct, {algebraic.detour(part(K, species, ys, mass), part(K, ys, species, mass)): 1.0}
-    )
+        return Schur(direct, {}, len(species))
+    detour = algebraic.detour(part(K, species, ys, mass), part(K, ys, species, mass))
+    return Schur(direct, {detour: 1.0}, len(species))

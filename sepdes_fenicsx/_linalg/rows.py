@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from .._parallel import largest
+from .._parallel import largest, total
 from . import kernels
 from .halo import SplitSparse
 from .kernels import Block, Terms
@@ -89,6 +89,19 @@ class Rows:
         scaled.data *= np.repeat(factors, np.diff(scaled.indptr))
         scaled.eliminate_zeros()
         return self.like(scaled)
+
+    def balance(self, fields: int) -> tuple[np.ndarray, np.ndarray]:
+        """Powers of 2 for the rows and the columns, which free stacked fields of their units.
+
+        They bring the blocks' sizes as near to 1 as can be, by least squares on the logarithms.
+        """
+        count, unit = self.shape[0] // fields, np.eye(fields)
+        ones = np.repeat(unit, count, axis=0)
+        sizes = total(self.comm, ones.T @ (abs(self) @ ones)) * (fields / self.csr.shape[1])
+        i, j = np.nonzero(sizes)
+        powers = np.linalg.lstsq(np.hstack([unit[i], unit[j]]), -np.log2(sizes[i, j]))[0]
+        left, right = np.repeat(2 ** powers.round(), count).reshape(2, self.shape[0])
+        return left, right
 
     @functools.cached_property
     def is_diagonal(self) -> bool:

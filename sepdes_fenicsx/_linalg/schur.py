@@ -15,18 +15,18 @@ from .rows import Rows, stacked
 
 
 class Inverse:
-    """Y⁻¹, factorised at its first use."""
+    """Y⁻¹ for some stacked `fields`, factorised at its first use."""
 
-    def __init__(self, Y: Rows) -> None:
-        self.Y = Y
+    def __init__(self, Y: Rows, fields: int) -> None:
+        self.Y, self.fields = Y, fields
 
     @functools.cached_property
     def solve(self) -> Product:
-        return solvers.direct(self.Y, 1e-12)
+        return solvers.direct(self.Y, 1e-12, self.fields)
 
     @functools.cached_property
     def T(self) -> "Inverse":
-        return self if self.Y.is_symmetric else Inverse(self.Y.T)
+        return self if self.Y.is_symmetric else Inverse(self.Y.T, self.fields)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +58,7 @@ class Schur:
 
     K: Rows
     detours: Mapping[Detour, float]
+    fields: int
 
     __array_ufunc__ = None
 
@@ -70,25 +71,25 @@ class Schur:
         return self.K.shape
 
     def __add__(self, other: "Schur | Rows") -> "Schur":
-        other = other if isinstance(other, Schur) else Schur(other, {})
+        other = other if isinstance(other, Schur) else Schur(other, {}, self.fields)
         sums = {
             d: self.detours.get(d, 0) + other.detours.get(d, 0)
             for d in {**self.detours, **other.detours}
         }
-        return Schur(self.K + other.K, {detour: w for detour, w in sums.items() if w})
+        return Schur(self.K + other.K, {detour: w for detour, w in sums.items() if w}, self.fields)
 
     def __sub__(self, other: "Schur") -> "Schur":
         return self + -1.0 * other
 
     def __rmul__(self, factor: float) -> "Schur":
-        return Schur(factor * self.K, {d: factor * w for d, w in self.detours.items()})
+        return Schur(factor * self.K, {d: factor * w for d, w in self.detours.items()}, self.fields)
 
     def __matmul__(self, x: Block) -> Block:
         return self.K.multiply(x, plus=[(-w, detour @ x) for detour, w in self.detours.items()])
 
     @property
     def T(self) -> "Schur":
-        return Schur(self.K.T, {detour.T: w for detour, w in self.detours.items()})
+        return Schur(self.K.T, {d.T: w for d, w in self.detours.items()}, self.fields)
 
     @functools.cached_property
     def is_symmetric(self) -> bool:
@@ -106,7 +107,8 @@ class Schur:
         """As solvers.choose, by one sparse solve and Woodbury's formula."""
         whole, (rows, _), comm = self.whole(), self.K.shape, self.K.comm
         identity = self.K.diagonal_of(np.ones(rows))
-        solve = solvers.direct(whole, tol, rows)
+        fields = self.fields + sum(detour.inverse.fields for detour in self.detours)
+        solve = solvers.direct(whole, tol, fields, rows)
 
         def sparse(b: Block) -> Block:
             padded = np.zeros((whole.shape[0], b.shape[1]))

@@ -45,13 +45,15 @@ def choose(matrix: Rows, tol: float, right: Rows | None = None) -> Product:
     return functools.partial(_scaled, solve or _Ksp(matrix, tol), right)
 
 
-def direct(matrix: Rows, tol: float, wanted: int | None = None) -> Product:
-    """As `choose`, for coupled fields, where iterations fail. The first `wanted` rows matter.
+def direct(matrix: Rows, tol: float, fields: int, wanted: int | None = None) -> Product:
+    """As `choose`, for coupled `fields`, where iterations fail. The first `wanted` rows matter.
 
-    Their scales differ, so pivoting would undo the ordering. Refinement makes up for its lack.
+    Their orders differ, so pivoting would undo the ordering. Refinement makes up for its lack.
     """
     if matrix.is_diagonal:
         return choose(matrix, tol)
+    left, right = matrix.balance(fields)
+    matrix = matrix.scaled(left).T.scaled(right).T
     identity = scipy.sparse.eye_array(matrix.shape[0], format="csr")
     b = matrix @ np.random.default_rng(matrix.comm.rank).random((matrix.shape[0], 1))
     for threshold in (0.0, 0.1):
@@ -66,10 +68,10 @@ def direct(matrix: Rows, tol: float, wanted: int | None = None) -> Product:
     sweeps = sum(change > max(tol, 10 * changes[-1]) for change in changes)
 
     def refined(b: Block) -> Block:
-        x = solve(b)
+        x = solve(b := left[:, None] * b)
         for _ in range(sweeps):
             x += solve(matrix.multiply(x, -1.0, [(1, b)]))
-        return x
+        return np.multiply(x, right[:, None], out=x)
 
     return functools.partial(_scaled, refined, None)
 
