@@ -324,3 +324,24 @@ def test_a_checkpoint_knows_the_fluxes(tmp_path):
     for name in ("flux", "noise_flux"):
         with pytest.raises(ValueError, match=f"its {name} differs"):
             run(**{name: lambda u: u})
+
+
+@pytest.mark.parametrize(
+    ("pulse", "decay", "integrator"),
+    [
+        (lambda t, m=ufl: m.exp(-((t - 1) ** 2) / 0.01), 0, "setdm1"),
+        (lambda t, m=ufl: t**4, 0, "setdm1"),
+        (lambda t, m=ufl: t, 1000, "rosenbrock"),
+    ],
+)
+def test_a_flux_that_sets_in_is_no_instability(pulse, decay, integrator):
+    problem = sx.Problem(
+        sx.box(2 * np.pi, 64, "x"),
+        diffusivity=0.1,
+        drift=lambda u: -decay * u,
+        flux=lambda x, t: pulse(t) * ufl.sin(x[0]),
+    )
+    final = sx.Simulation(problem, 0.01, integrator=integrator).run(2.0).final
+    t = np.linspace(0, 2, 200_001)
+    size = np.trapezoid(pulse(t, np) * np.exp((0.1 + decay) * (t - 2)), t)
+    assert error(final, lambda x: -size * np.cos(x[0])) < 0.02 * size

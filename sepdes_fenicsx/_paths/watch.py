@@ -19,7 +19,8 @@ class Watch:
     """Each time that a species' spread about its mean has doubled, it takes a step without noise.
 
     If that step adds much more to the spread than the equation does at that moment, and enough to
-    explain the doubling, the growth is the scheme's. Twice in a row, that is an instability.
+    explain the doubling, and the explicit terms answer to it, the growth is the scheme's. Twice in
+    a row, that is an instability.
     """
 
     def __init__(self, model: Model, system: System, dt: float) -> None:
@@ -46,20 +47,28 @@ class Watch:
 
     def _spurious(self, t: float, u: Block, spread: np.ndarray) -> np.ndarray:
         """What a step adds to the spread without cause, as a share of it; 0 if that is harmless."""
-        weak, system, dt = self._model.terms.weak, self._system, self._dt
-        assert weak is not None
-        value, explicit = weak.inputs(t, u), np.zeros_like(u)
-        for i, symbol in weak.F.items():
-            self._model.unknowns.split(explicit)[i][:] = dt * value(symbol)
+        system, dt, explicit = self._system, self._dt, self._explicit(t, u)
         suspect = self._covariance(explicit, explicit)[1] * self._steps > 0.7 * spread
         if not suspect.any():
             return np.zeros_like(spread)
         F = dt * system.drift(t, u)
         later = system.exponential(dt)(u, F)
         true = 2 * self._covariance(u, dt * system.apply(u) + F)[1].clip(0)
-        excess = self._covariance(later, later)[1] - spread - true
+        excess = (after := self._covariance(later, later)[1]) - spread - true
         suspect &= (excess > true) & (excess * self._steps > 0.7 * spread)
+        # A forcing that sets in outgrows the state too, but does not depend on it.
+        answer = self._explicit(t, later) - explicit
+        suspect &= ~(np.sqrt(self._covariance(answer, answer)[1]) * np.sqrt(after) < excess / 2)
         return np.where(suspect, excess / np.maximum(spread, 1e-300), 0)
+
+    def _explicit(self, t: float, u: Block) -> Block:
+        """dt times the part of F that is not pointwise."""
+        weak, out = self._model.terms.weak, np.zeros_like(u)
+        assert weak is not None
+        value = weak.inputs(t, u)
+        for i, symbol in weak.F.items():
+            self._model.unknowns.split(out)[i][:] = self._dt * value(symbol)
+        return out
 
     def _covariance(self, u: Block, v: Block) -> tuple[np.ndarray, np.ndarray]:
         """The means of u, and the covariances of u and v over the domain: species × paths."""
