@@ -315,3 +315,23 @@ def test_solves_with_coupled_species_are_free_of_units(unit):
     assert error(step(cahn_hilliard(mesh, unit=unit)), lambda x: factor * mode(x)) < 1e-10
     factor = 1 / (1 + 0.13**2 * rate)
     assert error(step(wave(mesh, 1.3, unit)), lambda x: factor * mode(x)) < 1e-10
+
+
+@pytest.mark.parametrize("integrator", ["setdm1", "semi-implicit"])
+def test_a_pure_laplacian_may_have_an_algebraic_source(integrator):
+    """u' = 0.4 Δφ with −3 Δφ = ρ and ρ = 2u + 5, whose mean is dropped."""
+
+    def form(u, v):
+        charge = (u["rho"] - 2 * u["u"]) * v["rho"] - u["rho"] * v["phi"]
+        return (charge + 0.4 * dot(u["phi"], v["u"])) * ufl.dx
+
+    species = {
+        "u": sx.Species(initial=lambda x: 1 + mode(x)),
+        "rho": sx.Species(algebraic=True, drift=5.0),
+        "phi": sx.Species(algebraic=True, diffusivity=3.0),
+    }
+    problem = sx.Problem(box("interval", 30), species=species, extra_form=form)
+    final = sx.Simulation(problem, 0.5, integrator=integrator).run(0.5).final
+    size = np.exp(-0.4 / 3) if integrator == "setdm1" else 1 / (1 + 0.4 / 3)
+    assert error(final["u"], lambda x: 1 + size * mode(x)) < 1e-8
+    assert error(final["phi"], lambda x: 2 * size * mode(x) / (3 * eigenvalue(30))) < 1e-8

@@ -36,10 +36,13 @@ class Algebraic:
         Y, count = part(K, numbers, numbers, self._mass), unknowns.nodes.count
         fixed = unknowns.is_fixed.reshape(len(unknowns.names), count)[numbers].ravel()
         ones = np.kron(np.eye(len(numbers)), np.ones((count, 1)))
+
+        def vanishes(Z: Rows, one: Block, rows: Block | float = 1.0) -> bool:
+            return largest(self._comm, rows * (np.abs(Z @ one) - 1e-12 * (abs(Z) @ one))) <= 0
+
         floats = [
-            all(
-                largest(self._comm, np.abs(Z @ one) - 1e-12 * (abs(Z) @ one)) <= 0 for Z in (Y, Y.T)
-            )
+            vanishes(Y, one)
+            and vanishes(Y.T, one, one)
             and not self._comm.allreduce(int(fixed @ one[:, 0]))
             for one in np.hsplit(ones, len(numbers))
         ]
@@ -52,11 +55,16 @@ class Algebraic:
         ties = np.repeat([size if size > 0 else 1.0 for size in sizes], count) * fixed
         self._inverse = Inverse(Y + Y.diagonal_of(ties + first * Y.diagonal()), len(numbers))
         self._check([unknowns.names[i] for i in numbers])
+        self._totals = self._ones
+        if self._ones.shape[1] and not vanishes(Y.T, self._ones):
+            # Other algebraic species are its source, so their loads count towards its mean.
+            kernel = self._inverse.T.solve(first[:, None] * self._ones)
+            self._totals = kernel @ np.linalg.inv(total(self._comm, self._means.T @ kernel))
 
     def solve(self, load: Block) -> Block:
         if not self._ones.shape[1]:
             return self._inverse.solve(load)
-        y = self._inverse.solve(load - self._means @ total(self._comm, self._ones.T @ load))
+        y = self._inverse.solve(load - self._means @ total(self._comm, self._totals.T @ load))
         return y - self._ones @ total(self._comm, self._means.T @ y)
 
     def detour(self, L: Rows, R: Rows) -> Detour:
@@ -66,7 +74,7 @@ class Algebraic:
             return Detour(L, Y, R, *[np.empty((L.shape[0], 0))] * 2)
         spread = Y.solve(means)
         U = np.hstack([L @ ones, L @ (spread - ones @ total(self._comm, means.T @ spread))])
-        return Detour(L, Y, R, U, R.T @ np.hstack([Y.T.solve(means), ones]))
+        return Detour(L, Y, R, U, R.T @ np.hstack([Y.T.solve(means), self._totals]))
 
     def _check(self, names: Sequence[str | None]) -> None:
         """A solution that is far too large for its load shows a kernel."""
