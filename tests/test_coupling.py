@@ -335,3 +335,25 @@ def test_a_pure_laplacian_may_have_an_algebraic_source(integrator):
     size = np.exp(-0.4 / 3) if integrator == "setdm1" else 1 / (1 + 0.4 / 3)
     assert error(final["u"], lambda x: 1 + size * mode(x)) < 1e-8
     assert error(final["phi"], lambda x: 2 * size * mode(x) / (3 * eigenvalue(30))) < 1e-8
+
+
+def travelling_wave(cells, fixed="uv"):
+    exact = {
+        "u": lambda x, t: ufl.sin(3 * (x[0] - 2 * t)),
+        "v": lambda x, t: -6 * ufl.cos(3 * (x[0] - 2 * t)),
+    }
+    species = {
+        name: sx.Species(initial=g, boundary=sx.Dirichlet(g) if name in fixed else None)
+        for name, g in exact.items()
+    }
+
+    def form(u, w):
+        return (4 * dot(u["u"], w["v"]) - u["v"] * w["u"]) * ufl.dx
+
+    return sx.Problem(sx.box(1.0, cells), species=species, extra_form=form)
+
+
+def test_a_wave_follows_moving_boundary_data():
+    final = sx.Simulation(travelling_wave(40), 0.002).run(0.5).final
+    assert error(final["u"], lambda x: np.sin(3 * (x[0] - 1))) < 1e-3
+    assert error(final["v"], lambda x: -6 * np.cos(3 * (x[0] - 1))) < 1e-2

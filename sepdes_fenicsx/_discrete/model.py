@@ -85,7 +85,9 @@ def discretize(
     fixed = np.concatenate([data.fixed for data in boundary])
     unknowns = Unknowns(nodes, [e.name for e in species], fixed, tail)
     # Dropping the mass coupling to Dirichlet nodes costs O(h²), which only degree 1 can spare.
-    coupled = projection == "l2" or (degree > 1 and unknowns.any_fixed)
+    # Not so where A couples masses: a wave's velocity would be off by a quarter of moving data.
+    moving = kind == "fem" and bool(blocks) and any(data.timed for data in boundary)
+    coupled = projection == "l2" or ((degree > 1 or moving) and unknowns.any_fixed)
     linear = Linear(unknowns, species, assembled, blocks, boundary, coupled)
 
     cells = Cells(nodes) if any(e.has_derivatives for e in species) else None
