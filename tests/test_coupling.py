@@ -357,3 +357,8 @@ def test_a_wave_follows_moving_boundary_data():
     final = sx.Simulation(travelling_wave(40), 0.002).run(0.5).final
     assert error(final["u"], lambda x: np.sin(3 * (x[0] - 1))) < 1e-3
     assert error(final["v"], lambda x: -6 * np.cos(3 * (x[0] - 1))) < 1e-2
+
+
+def test_a_velocity_without_its_boundary_data_gives_a_warning():
+    with pytest.warns(UserWarning, match="'v' is driven by the Laplacian of 'u'"):
+        sx.Simulation(travelling_wave(8, fixed="u"), 0.1)

@@ -9,9 +9,10 @@ from dolfinx import fem
 
 from .. import forms
 from .._contracts import Space
-from .._equation import Equations, Problem
+from .._equation import Equation, Equations, Problem
 from .._errors import choice, integer
 from .._linalg import Block, Rows, kernels
+from .._parallel import warn
 from .._twins import Twins
 from . import extra, finite_volume, galerkin
 from .assembly import assemble, lumped
@@ -82,6 +83,8 @@ def discretize(
     ]
     boundary = [BoundaryData(one, nodes, equations.time) for one in assembled]
     tail = 0 if all(data.homogeneous for data in boundary) else 2
+    for (i, j), pair in pairs.items():
+        _check_conditions(species[i], species[j], pair, boundary[j].fixed > boundary[i].fixed, V)
     fixed = np.concatenate([data.fixed for data in boundary])
     unknowns = Unknowns(nodes, [e.name for e in species], fixed, tail)
     # Dropping the mass coupling to Dirichlet nodes costs O(h²), which only degree 1 can spare.
@@ -102,6 +105,21 @@ def discretize(
     return Model(
         equations, settings, unknowns, points, seen, gram, linear, increments, terms, initial
     )
+
+
+def _check_conditions(
+    e: Equation, other: Equation, pair: Equation, loose: np.ndarray, V: fem.FunctionSpace
+) -> None:
+    """The other's flux through its Dirichlet nodes piles up in a species that is `loose` there."""
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    spreads = e.algebraic or e.diffusivity is not None or extra.terms(e, u, v, extra.DIFFUSION)
+    if not (spreads or other.algebraic) and extra.terms(pair, u, v, extra.DIFFUSION):
+        message = (
+            f"Species {e.name!r} is driven by the Laplacian of {other.name!r}, but lacks its "
+            "Dirichlet condition, so it will be far off near that boundary. Give it one there too: "
+            "for a wave's velocity, the time derivative of the displacement's data."
+        )
+        warn(V.mesh.comm, message if loose.any() else None)
 
 
 def _increments(equations: Equations, seen: Space, nodes: Nodes, cells: Cells | None) -> Increments:
