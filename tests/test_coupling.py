@@ -362,3 +362,23 @@ def test_a_wave_follows_moving_boundary_data():
 def test_a_velocity_without_its_boundary_data_gives_a_warning():
     with pytest.warns(UserWarning, match="'v' is driven by the Laplacian of 'u'"):
         sx.Simulation(travelling_wave(8, fixed="u"), 0.1)
+
+
+@pytest.mark.parametrize("back", [0.0, 1e-22])
+@pytest.mark.parametrize(
+    "options", [{"backend": "krylov"}, {"backend": "rational"}, {"integrator": "rosenbrock"}]
+)
+def test_a_species_that_decays_slowly_into_another_keeps_its_tolerance(options, back):
+    def pulse(x, t=0.0):
+        return np.exp(-((x[0] - 0.4 - t) ** 2) / (1e-3 + 4e-3 * t)) / np.sqrt(1 + 4 * t)
+
+    def form(u, v):
+        return (1e-8 * u["a"] - back * u["b"]) * (v["a"] - v["b"]) * ufl.dx
+
+    species = {
+        "a": sx.Species(diffusivity=1e-3, velocity=[1.0], initial=lambda x: pulse(x)),
+        "b": sx.Species(diffusivity=1e-3, drift=lambda b: -0.1 * b**2, initial=1.0),
+    }
+    problem = sx.Problem(sx.box(1.0, 600, "x"), species=species, extra_form=form)
+    final = sx.Simulation(problem, 0.05, **options).run(0.2).final
+    assert error(final["a"], lambda x: pulse(x, 0.2)) < 1e-4

@@ -28,6 +28,10 @@ class Group:
         """The pencil in those units."""
         return self.pencil
 
+    def fed(self, sizes: np.ndarray, dt: float) -> np.ndarray:
+        """The sizes of the species (× paths), or of what the others feed into them in a step."""
+        return sizes
+
 
 class Coupled(Group):
     """`rates[i, j]` is how fast species j changes species i, on the scale of the cells."""
@@ -54,6 +58,13 @@ class Coupled(Group):
         ratios = np.where(forth * back > 1, np.sqrt(forth / np.maximum(back, 1e-300)), forth)
         edges = np.eye(len(self._rates))[i] - np.eye(len(self._rates))[j]
         return 2 ** np.linalg.lstsq(edges, np.log2(ratios))[0].round()
+
+    def fed(self, sizes: np.ndarray, dt: float) -> np.ndarray:
+        forth = self._rates * dt
+        gains = forth / np.maximum(np.sqrt(forth * forth.T), 1)
+        for _ in self.species[1:]:
+            sizes = np.maximum(sizes, np.max(gains[:, :, None] * sizes, axis=1))
+        return sizes
 
     def balanced(self, dt: float) -> Pencil:
         if (units := tuple(self.units(dt))) not in self._balanced:

@@ -67,8 +67,7 @@ class Jacobian:
         for _ in range(count - 1):
             sizes = np.maximum(sizes, np.max(gains * sizes, axis=1))
             for group in linear.groups:
-                units = group.units(dt)[:, None]
-                sizes[group.species] = units * np.max(sizes[group.species] / units, axis=0)
+                sizes[group.species] = group.fed(sizes[group.species], dt)
         return sizes
 
 

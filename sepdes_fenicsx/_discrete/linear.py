@@ -12,9 +12,11 @@ from .._parallel import total
 from .algebraic import Algebraic, Blocks, part
 from .assembly import Assembled, eliminated
 from .boundary_data import BoundaryData
-from .groups import groups
+from .groups import Group, groups
 from .shift import least_shift
 from .unknowns import Unknowns
+
+DWARFED = 0.01  # Below this share of its group, a species would lose too much of its tolerance.
 
 
 class Linear:
@@ -82,15 +84,37 @@ class Linear:
         each = [backend.bind(PencilOperator(group.balanced(dt)), dt) for group in self.groups]
         if len(self.pencils) == 1:
             return each[0]
-        units = [np.repeat(g.units(dt), self.unknowns.nodes.count)[:, None] for g in self.groups]
+        each = [
+            self._in_units(group, one, dt) for group, one in zip(self.groups, each, strict=True)
+        ]
 
         def propagate(*vectors: Block) -> Block:
             out = np.zeros_like(vectors[0])
-            for group, one, unit in zip(self.groups, each, units, strict=True):
-                own = [v[group.rows] for v in vectors]
-                alone = len(group.species) == 1
-                out[group.rows] = one(*own) if alone else unit * one(*(v / unit for v in own))
+            for group, one in zip(self.groups, each, strict=True):
+                out[group.rows] = one(*(v[group.rows] for v in vectors))
             return out
+
+        return propagate
+
+    def _in_units(self, group: Group, balanced: Propagator, dt: float) -> Propagator:
+        """Where A couples weakly, one species can still dwarf another. Then each goes alone."""
+        if (count := len(group.species)) == 1:
+            return balanced
+        units, nodes = group.units(dt)[:, None], self.unknowns.nodes
+        members = np.repeat(np.eye(count), nodes.count, axis=0)
+        unit, weights = members @ units, members.T * np.tile(nodes.weights, count)
+        tight = (group.fed(np.diagflat(units), dt) > DWARFED * units).all()
+
+        def dwarfed(vectors: Sequence[Block]) -> bool:
+            sizes = np.sqrt(total(nodes.comm, sum(weights @ v**2 for v in vectors)))
+            fed = group.fed(sizes, dt) / units
+            return bool(((sizes > 0) & (fed < DWARFED * fed.max(axis=0))).any())
+
+        def propagate(*vectors: Block) -> Block:
+            scaled = [v / unit for v in vectors]
+            if tight or not dwarfed(vectors):
+                return unit * balanced(*scaled)
+            return unit * sum(balanced(*(v * m for v in scaled)) for m in np.hsplit(members, count))
 
         return propagate
 
