@@ -28,6 +28,13 @@ def test_one_seed_gives_one_result_on_any_ranks(tmp_path):
         assert len((folder / "x.csv").read_text().splitlines()) == 1 + 5 * 3
 
 
+@pytest.mark.slow
+def test_fluxes_and_coupling_give_one_result_on_a_split_mesh():
+    whole, *split = (json.loads(finished("coupled.py", ranks=n)[0]) for n in (1, 2, 3))
+    for figures in split:
+        np.testing.assert_allclose(figures, whole, rtol=1e-5)
+
+
 @pytest.mark.parametrize("per_mesh", [1, 2])
 def test_an_error_on_one_rank_ends_all(per_mesh):
     _, errors = finished("one_rank_fails.py", per_mesh, ranks=2, succeeds=False)
