@@ -382,3 +382,19 @@ def test_a_species_that_decays_slowly_into_another_keeps_its_tolerance(options, 
     problem = sx.Problem(sx.box(1.0, 600, "x"), species=species, extra_form=form)
     final = sx.Simulation(problem, 0.05, **options).run(0.2).final
     assert error(final["a"], lambda x: pulse(x, 0.2)) < 1e-4
+
+
+def test_a_waves_neumann_data_belong_to_its_velocity():
+    def pulled(name):
+        species = {"u": sx.Species(), "v": sx.Species()}
+        species[name] = sx.Species(boundary={"left": sx.Neumann(0.8)})
+        return sx.Problem(
+            sx.box(1.0, 100),
+            species=species,
+            extra_form=lambda u, w: (4 * dot(u["u"], w["v"]) - u["v"] * w["u"]) * ufl.dx,
+        )
+
+    final = sx.Simulation(pulled("v"), 0.1).run(0.3).final
+    assert error(final["u"], lambda x: 0.2 * np.maximum(0.6 - x[0], 0)) < 5e-4
+    with pytest.raises(ValueError, match="a wave's velocity"):
+        pulled("u")

@@ -59,3 +59,10 @@ def blocks(
     return {
         k: functools.partial(block, *p) for k, p in pairs.items() if not block(*p, u, v).empty()
     }
+
+
+def has_flux(block: ExtraForm, V: ufl.FunctionSpace) -> bool:
+    """Whether it differentiates v, so that a natural boundary condition has a meaning."""
+    v = ufl.TestFunction(V)
+    gradients = ufl.algorithms.extract_type(block(ufl.TrialFunction(V), v), ufl.classes.Grad)
+    return any(gradient.ufl_operands[0] == v for gradient in gradients)

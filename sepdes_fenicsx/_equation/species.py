@@ -19,7 +19,7 @@ from .._parallel import warn
 from .._screening import screen
 from . import boundary, data, functions, rewriting
 from .boundary import Boundary
-from .coupling import SystemForm, blocks
+from .coupling import SystemForm, blocks, has_flux
 from .equations import Equation, Equations, ExtraForm, Wiener, argument
 from .sampled import Sampled, Shape, StandIn
 from .symbols import Data, Expr, Outcome, Time, Unknown
@@ -78,7 +78,7 @@ def read(
                 f"its own and name a species that has one: {list(noises)}."
             )
         noise, own = noises.get(shared or name), {"u": symbols[name or "u"], **symbols}
-        in_form = any(i == row for row, _ in coupled)
+        in_form = any(i == row and has_flux(block, V) for (row, _), block in coupled.items())
         e = _equation(name, one, domain, own, noise, one.calculus or calculus, in_form)
         if block := coupled.pop((i, i), None):
             e = replace(e, extra_form=functools.partial(_with_block, e, block))
@@ -143,6 +143,8 @@ def _equation(
             raise ValueError(
                 f"{part.name} sets a diffusive flux, but there is no diffusion. "
                 "Give a diffusivity, or use a Dirichlet condition."
+                + " In a system it belongs to the species whose equation has the Laplacian, such "
+                "as a wave's velocity." * (name is not None)
             )
     b = _term(
         given.noise_coefficient,
