@@ -398,3 +398,18 @@ def test_a_waves_neumann_data_belong_to_its_velocity():
     assert error(final["u"], lambda x: 0.2 * np.maximum(0.6 - x[0], 0)) < 5e-4
     with pytest.raises(ValueError, match="a wave's velocity"):
         pulled("u")
+
+
+def test_a_screened_potential_keeps_its_mean_on_thin_cells():
+    species = {
+        "u": sx.Species(initial=0.06),
+        "y": sx.Species(
+            algebraic=True,
+            diffusivity=1.0,
+            drift=lambda u: u,
+            extra_form=lambda u, v: 0.02 * u * v * ufl.dx,
+        ),
+    }
+    film = sx.box((1.0, 1e-4), (40, 10), cell_type="quadrilateral")
+    final = sx.Simulation(sx.Problem(film, species=species), 0.1).run(0.1).final
+    assert error(final["y"], lambda x: 3.0) < 0.01

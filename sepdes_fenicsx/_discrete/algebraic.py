@@ -25,10 +25,13 @@ class Algebraic:
     """Solves for the species `numbers`. One whose constants have no effect gets mean zero.
 
     Such a species is tied down at one node, and the means of its load and of the result are taken
-    out. `outward` and `inward` are the columns and the rows of K for these species.
+    out. `outward` and `inward` are the columns and the rows of K for these species. `remainders`
+    are blocks of K without diffusion, which on thin cells would hide a small term in itself.
     """
 
-    def __init__(self, unknowns: Unknowns, K: Blocks, numbers: Sequence[int]) -> None:
+    def __init__(
+        self, unknowns: Unknowns, K: Blocks, remainders: Blocks, numbers: Sequence[int]
+    ) -> None:
         self.numbers, self._mass, self._comm = numbers, unknowns.nodes.mass, unknowns.comm
         everyone = range(len(unknowns.names))
         self.outward = part(K, everyone, numbers, self._mass)
@@ -38,10 +41,12 @@ class Algebraic:
         ones = np.kron(np.eye(len(numbers)), np.ones((count, 1)))
 
         def vanishes(Z: Rows, one: Block, rows: Block | float = 1.0) -> bool:
-            return largest(self._comm, rows * (np.abs(Z @ one) - 1e-12 * (abs(Z) @ one))) <= 0
+            rounding = 1e-12 * (abs(Z) @ one) + 4e-16 * (abs(Y) @ one)
+            return largest(self._comm, rows * (np.abs(Z @ one) - rounding)) <= 0
 
+        rest = part({**K, **remainders}, numbers, numbers, self._mass)
         floats = [
-            vanishes(Y, one)
+            vanishes(rest, one)
             and vanishes(Y.T, one, one)
             and not self._comm.allreduce(int(fixed @ one[:, 0]))
             for one in np.hsplit(ones, len(numbers))

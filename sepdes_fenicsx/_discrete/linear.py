@@ -54,7 +54,8 @@ class Linear:
         blocks = {(i, j): K.scaled(free[i]).T.scaled(free[j]).T for (i, j), K in coupling.items()}
         blocks |= {(i, i): pencil.K for i, pencil in enumerate(self.pencils)}
         ys = [i for i, e in enumerate(equations) if e.algebraic]
-        self._algebraic = Algebraic(unknowns, blocks, ys) if ys else None
+        remainders = {(i, i): self.pencils[i].remainder or blocks[i, i] for i in ys}
+        self._algebraic = Algebraic(unknowns, blocks, remainders, ys) if ys else None
         self._ys = np.flatnonzero(np.repeat([e.algebraic for e in equations], nodes.count))
         self.feels_algebraic = any(i not in ys and j in ys for i, j in coupling)
         self.groups = groups(unknowns, self.pencils, blocks, self._algebraic)
