@@ -345,3 +345,39 @@ def test_a_flux_that_sets_in_is_no_instability(pulse, decay, integrator):
     t = np.linspace(0, 2, 200_001)
     size = np.trapezoid(pulse(t, np) * np.exp((0.1 + decay) * (t - 2)), t)
     assert error(final, lambda x: -size * np.cos(x[0])) < 0.02 * size
+
+
+@pytest.mark.parametrize("dt", [0.001, 0.1])
+def test_species_that_feed_each_other_one_way_are_stable(dt):
+    species = {
+        "a": sx.Species(diffusivity=0.1, noise="white"),
+        "b": sx.Species(diffusivity=1.0, drift=lambda a: a.dx(0) ** 2),
+        "c": sx.Species(diffusivity=1.0, flux=lambda b: ufl.grad(b)),
+    }
+    sim = sx.Simulation(sx.Problem(sx.box(1.0, 50, "x"), species=species), dt)
+    stats = sim.ensemble(70 * dt, 16, seed=1, observe={"mass": lambda c: c * ufl.dx})
+    assert np.abs(stats.observables["mass"]).max() < 1e-7 * np.abs(stats.sample["c"].x.array).max()
+
+
+def test_two_fluxes_that_drive_each_other_are_unstable():
+    species = {
+        "a": sx.Species(flux=lambda b: 2e6 * b, initial=lambda x: np.sin(2 * np.pi * x[0])),
+        "b": sx.Species(flux=lambda a: 2e-6 * a),
+    }
+    sim = sx.Simulation(sx.Problem(sx.box(1.0, 20, "x"), species=species), 0.03)
+    with pytest.raises(sx.BlowUpError, match="too long for the flux"):
+        sim.run(3.0)
+
+
+def test_an_instability_that_saturates_ends_in_the_error_too():
+    """Buckley and Leverett's flux is bounded, and so is what too long a step makes of it."""
+    problem = sx.Problem(
+        sx.box(1.0, 200),
+        diffusivity=0.01,
+        flux=lambda u: u**2 / (u**2 + (1 - u) ** 2),
+        initial=lambda x: 0.5 - 0.5 * np.tanh((x[0] - 0.2) / 0.02),
+        boundary={"left": sx.Dirichlet(1.0)},
+    )
+    assert sx.Simulation(problem, 0.005).run(0.4).final.x.array.max() < 1.001
+    with pytest.raises(sx.BlowUpError, match="too long for the flux"):
+        sx.Simulation(problem, 0.04).run(0.4)

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._contracts import Backend, Integrator
+from .._contracts import Backend, Integrator, Step
 from .._discrete import BlockSystem, Forcing, Model, Propagators
 from .._errors import BlowUpError, PluginError, multiple
 from .._linalg import Block, kernels
@@ -54,8 +54,9 @@ class Batch:
                 f"bind of the integrator {label(scheme.integrator)} must return the step "
                 f"function, but returned {self._step!r}."
             )
+        spare = functools.partial(_spare_step, scheme, self._forcing)
         explicit = model.terms.weak and model.terms.weak.F
-        self._watch = Watch(model, self.system, scheme.dt) if explicit else None
+        self._watch = Watch(model, self.system, scheme.dt, spare) if explicit else None
         self.u = model.initial(seed, numbers)
         self._forcing.impose(self.u, 0.0)
 
@@ -90,7 +91,21 @@ class Batch:
         self._forcing.impose(u, end)
         if self._watch:
             with np.errstate(all="ignore"):
-                unstable = self._watch.unstable(end, u)
+                unstable = self._watch.unstable(self.index + 1, u)
             if len(unstable):
                 raise BlowUpError(end, self.seed, self.numbers[unstable[0]], TOO_LONG)
         self.u, self.index = u, self.index + 1
+
+
+def _spare_step(scheme: Scheme, forcing: Forcing) -> Step:
+    """A step with a memory of its own, under the boundary data of a batch's last one."""
+    model = scheme.model
+    system = BlockSystem(model.linear, model.terms, forcing, scheme.backend, scheme.propagators)
+    step = scheme.integrator.bind(system, scheme.dt)
+
+    def spare(t: float, u: Block, dW: Block) -> Block:
+        u = kernels.checked(step(t, u, dW), *u.shape)
+        forcing.impose(u, t)
+        return u
+
+    return spare

@@ -1,9 +1,13 @@
 """Tells growth that comes from too long a step for an explicit flux, before it overflows."""
 
+import contextlib
+from collections.abc import Callable
+
 import numpy as np
 
-from .._contracts import System
+from .._contracts import Step, System
 from .._discrete import Model
+from .._errors import ToleranceError
 from .._linalg import Block
 from .._parallel import total
 
@@ -19,19 +23,20 @@ class Watch:
     """Each time that a species' spread about its mean has doubled, it takes a step without noise.
 
     If that step adds much more to the spread than the equation does at that moment, and enough to
-    explain the doubling, and the explicit terms answer to it, the growth is the scheme's. Twice in
-    a row, that is an instability.
+    explain the doubling, and the explicit terms feed it back, the growth is the scheme's. Twice in
+    a row, that is an instability. One that has saturated is looked for now and then, with the
+    `spare` step of the integrator, whose memory is not that of the paths.
     """
 
-    def __init__(self, model: Model, system: System, dt: float) -> None:
-        self._model, self._system, self._dt = model, system, dt
+    def __init__(self, model: Model, system: System, dt: float, spare: Callable[[], Step]) -> None:
+        self._model, self._system, self._dt, self._spare = model, system, dt, spare
         self._weights = model.unknowns.nodes.weights
         self._weights = self._weights / total(model.unknowns.comm, self._weights.sum())
         self._base: np.ndarray | None = None
 
-    def unstable(self, t: float, u: Block) -> np.ndarray:
-        """The columns of the paths that are, after the step to t."""
-        means, spread = self._covariance(u, u)
+    def unstable(self, index: int, u: Block) -> np.ndarray:
+        """The columns of the paths that are, after so many steps."""
+        t, (means, spread) = index * self._dt, self._covariance(u, u)
         # Below this, the spread is the error of the backend.
         spread = np.maximum(spread, 1e-12 * means**2)
         if self._base is None:
@@ -43,23 +48,66 @@ class Watch:
         self._strikes = np.where(doubled, strikes, self._strikes * ~fallen)
         renewed = doubled | fallen | (self._base == 0)
         self._base, self._steps = np.where(renewed, spread, self._base), self._steps * ~renewed
-        return np.flatnonzero((self._strikes >= 2).any(axis=0))
+        unstable = self._strikes >= 2
+        if index in (4, 8, 16, 32) or index % 64 == 0:
+            with contextlib.suppress(ToleranceError):  # The paths themselves may never get there.
+                unstable |= self._flutters(t, u, spread)
+        return np.flatnonzero(unstable.any(axis=0))
+
+    def _flutters(self, t: float, u: Block, spread: np.ndarray) -> np.ndarray:
+        """Whether the explicit terms keep turning the steps about, without noise and at a fixed t.
+
+        Each step must differ from the one before by more than its size, and they must not fade.
+        """
+        step, calm = self._spare(), np.zeros((self._model.increments.rows, u.shape[1]))
+        states, sizes, suspect = [u, step(t, u.copy(), calm)], [], spread > 0
+        for _ in range(6):
+            states = [*states[-2:], step(t, states[-1].copy(), calm)]
+            first, second = states[1] - states[0], states[2] - states[1]
+            sizes.append(self._spread(first))
+            suspect &= (self._spread(second - first) > sizes[-1]) & (sizes[-1] > 1e-3 * spread)
+            if not suspect.any():
+                return suspect
+        suspect &= sum(sizes[-2:]) > 0.9 * sum(sizes[1:3])
+        return suspect & (self._gains(t, states[0], states[1], suspect) > 0.5)
 
     def _spurious(self, t: float, u: Block, spread: np.ndarray) -> np.ndarray:
         """What a step adds to the spread without cause, as a share of it; 0 if that is harmless."""
         system, dt, explicit = self._system, self._dt, self._explicit(t, u)
-        suspect = self._covariance(explicit, explicit)[1] * self._steps > 0.7 * spread
+        suspect = self._spread(explicit) * self._steps > 0.7 * spread
         if not suspect.any():
             return np.zeros_like(spread)
         F = dt * system.drift(t, u)
         later = system.exponential(dt)(u, F)
         true = 2 * self._covariance(u, dt * system.apply(u) + F)[1].clip(0)
-        excess = (after := self._covariance(later, later)[1]) - spread - true
+        excess = (after := self._spread(later)) - spread - true
         suspect &= (excess > true) & (excess * self._steps > 0.7 * spread)
-        # A forcing that sets in outgrows the state too, but does not depend on it.
-        answer = self._explicit(t, later) - explicit
-        suspect &= ~(np.sqrt(self._covariance(answer, answer)[1]) * np.sqrt(after) < excess / 2)
+        suspect &= ~(self._gains(t, u, later, suspect) * after < excess / 2)
         return np.where(suspect, excess / np.maximum(spread, 1e-300), 0)
+
+    def _gains(self, t: float, u: Block, later: Block, suspect: np.ndarray) -> np.ndarray:
+        """The share of a species' change that explicit terms feed back, at once or through another.
+
+        Data that set in, or other species, can outgrow a state too, but they have no gain.
+        """
+        system, unknowns, gains = self._system, self._model.unknowns, np.zeros(suspect.shape)
+        for i in np.flatnonzero(suspect.any(axis=1)):
+            propagate, change = system.exponential(self._dt), np.zeros_like(u)
+            unknowns.split(change)[i][:] = unknowns.split(later - u)[i]
+            change[unknowns.fixed] = 0
+            passed = propagate(
+                change, self._dt * (system.drift(t, u + change) - system.drift(t, u))
+            )
+            unknowns.split(passed)[i][:] = 0
+            answers = [
+                self._explicit(t, u + one) - self._explicit(t, u) for one in (change, passed)
+            ]
+            effects = [self._spread(propagate(np.zeros_like(u), answer))[i] for answer in answers]
+            gains[i] = np.sqrt(np.maximum(*effects) / self._spread(change)[i])
+        return gains
+
+    def _spread(self, u: Block) -> np.ndarray:
+        return self._covariance(u, u)[1]
 
     def _explicit(self, t: float, u: Block) -> Block:
         """dt times the part of F that is not pointwise."""
