@@ -302,3 +302,114 @@ def test_bad_systems_are_named(y, form, message):
     species = {"u": sx.Species(), "y": sx.Species(algebraic=True, **y)}
     with pytest.raises((ValueError, TypeError), match=message):
         sx.Simulation(sx.Problem(two_pieces(), species=species, extra_form=form), 0.1)
+
+
+@pytest.mark.parametrize("unit", [1e-45, 1e45])
+def test_solves_with_coupled_species_are_free_of_units(unit):
+    mesh, rate = box("interval", 40), eigenvalue(40)
+
+    def step(problem):
+        return sx.Simulation(problem, 0.1, integrator="semi-implicit").run(0.1).final["u"]
+
+    factor = 1 / (1 + 0.1 * 0.7 * rate * (0.05 * rate - 0.4))
+    assert error(step(cahn_hilliard(mesh, unit=unit)), lambda x: factor * mode(x)) < 1e-10
+    factor = 1 / (1 + 0.13**2 * rate)
+    assert error(step(wave(mesh, 1.3, unit)), lambda x: factor * mode(x)) < 1e-10
+
+
+@pytest.mark.parametrize("integrator", ["setdm1", "semi-implicit"])
+def test_a_pure_laplacian_may_have_an_algebraic_source(integrator):
+    """u' = 0.4 Δφ with −3 Δφ = ρ and ρ = 2u + 5, whose mean is dropped."""
+
+    def form(u, v):
+        charge = (u["rho"] - 2 * u["u"]) * v["rho"] - u["rho"] * v["phi"]
+        return (charge + 0.4 * dot(u["phi"], v["u"])) * ufl.dx
+
+    species = {
+        "u": sx.Species(initial=lambda x: 1 + mode(x)),
+        "rho": sx.Species(algebraic=True, drift=5.0),
+        "phi": sx.Species(algebraic=True, diffusivity=3.0),
+    }
+    problem = sx.Problem(box("interval", 30), species=species, extra_form=form)
+    final = sx.Simulation(problem, 0.5, integrator=integrator).run(0.5).final
+    size = np.exp(-0.4 / 3) if integrator == "setdm1" else 1 / (1 + 0.4 / 3)
+    assert error(final["u"], lambda x: 1 + size * mode(x)) < 1e-8
+    assert error(final["phi"], lambda x: 2 * size * mode(x) / (3 * eigenvalue(30))) < 1e-8
+
+
+def travelling_wave(cells, fixed="uv"):
+    exact = {
+        "u": lambda x, t: ufl.sin(3 * (x[0] - 2 * t)),
+        "v": lambda x, t: -6 * ufl.cos(3 * (x[0] - 2 * t)),
+    }
+    species = {
+        name: sx.Species(initial=g, boundary=sx.Dirichlet(g) if name in fixed else None)
+        for name, g in exact.items()
+    }
+
+    def form(u, w):
+        return (4 * dot(u["u"], w["v"]) - u["v"] * w["u"]) * ufl.dx
+
+    return sx.Problem(sx.box(1.0, cells), species=species, extra_form=form)
+
+
+def test_a_wave_follows_moving_boundary_data():
+    final = sx.Simulation(travelling_wave(40), 0.002).run(0.5).final
+    assert error(final["u"], lambda x: np.sin(3 * (x[0] - 1))) < 1e-3
+    assert error(final["v"], lambda x: -6 * np.cos(3 * (x[0] - 1))) < 1e-2
+
+
+def test_a_velocity_without_its_boundary_data_gives_a_warning():
+    with pytest.warns(UserWarning, match="'v' is driven by the Laplacian of 'u'"):
+        sx.Simulation(travelling_wave(8, fixed="u"), 0.1)
+
+
+@pytest.mark.parametrize("back", [0.0, 1e-22])
+@pytest.mark.parametrize(
+    "options", [{"backend": "krylov"}, {"backend": "rational"}, {"integrator": "rosenbrock"}]
+)
+def test_a_species_that_decays_slowly_into_another_keeps_its_tolerance(options, back):
+    def pulse(x, t=0.0):
+        return np.exp(-((x[0] - 0.4 - t) ** 2) / (1e-3 + 4e-3 * t)) / np.sqrt(1 + 4 * t)
+
+    def form(u, v):
+        return (1e-8 * u["a"] - back * u["b"]) * (v["a"] - v["b"]) * ufl.dx
+
+    species = {
+        "a": sx.Species(diffusivity=1e-3, velocity=[1.0], initial=lambda x: pulse(x)),
+        "b": sx.Species(diffusivity=1e-3, drift=lambda b: -0.1 * b**2, initial=1.0),
+    }
+    problem = sx.Problem(sx.box(1.0, 600, "x"), species=species, extra_form=form)
+    final = sx.Simulation(problem, 0.05, **options).run(0.2).final
+    assert error(final["a"], lambda x: pulse(x, 0.2)) < 1e-4
+
+
+def test_a_waves_neumann_data_belong_to_its_velocity():
+    def pulled(name):
+        species = {"u": sx.Species(), "v": sx.Species()}
+        species[name] = sx.Species(boundary={"left": sx.Neumann(0.8)})
+        return sx.Problem(
+            sx.box(1.0, 100),
+            species=species,
+            extra_form=lambda u, w: (4 * dot(u["u"], w["v"]) - u["v"] * w["u"]) * ufl.dx,
+        )
+
+    final = sx.Simulation(pulled("v"), 0.1).run(0.3).final
+    assert error(final["u"], lambda x: 0.2 * np.maximum(0.6 - x[0], 0)) < 5e-4
+    with pytest.raises(ValueError, match="a wave's velocity"):
+        pulled("u")
+
+
+def test_a_screened_potential_keeps_its_mean_on_thin_cells():
+    species = {
+        "u": sx.Species(initial=0.06),
+        "y": sx.Species(
+            algebraic=True,
+            diffusivity=1.0,
+            drift=lambda u: u,
+            extra_form=lambda u, v: 0.02 * u * v * ufl.dx,
+        ),
+    }
+    film = sx.box((1.0, 1e-4), (40, 10), cell_type="quadrilateral")
+    final = sx.Simulation(sx.Problem(film, species=species), 0.1).run(0.1).final
+    assert error(final["y"], lambda x: 3.0) < 0.01

@@ -331,8 +331,66 @@ def test_a_checkpoint_knows_the_fluxes(tmp_path):
 def test_a_flux_that_the_cells_do_not_resolve_is_noticed(changes):
     def run(cells):
         problem = burgers(cells, diffusivity=0.004, initial=lambda x: np.sin(K * x[0]), **changes)
-        sx.Simulation(problem, 0.002).run(0.1)
+        sx.Simulation(problem, 0.002).run(1.2)
 
     run(300)
     with pytest.warns(UserWarning, match="Péclet number of the flux or drift.*Refine"):
         run(40)
+
+
+@pytest.mark.parametrize(
+    ("pulse", "decay", "integrator"),
+    [
+        (lambda t, m=ufl: m.exp(-((t - 1) ** 2) / 0.01), 0, "setdm1"),
+        (lambda t, m=ufl: t**4, 0, "setdm1"),
+        (lambda t, m=ufl: t, 1000, "rosenbrock"),
+    ],
+)
+def test_a_flux_that_sets_in_is_no_instability(pulse, decay, integrator):
+    problem = sx.Problem(
+        sx.box(2 * np.pi, 64, "x"),
+        diffusivity=0.1,
+        drift=lambda u: -decay * u,
+        flux=lambda x, t: pulse(t) * ufl.sin(x[0]),
+    )
+    final = sx.Simulation(problem, 0.01, integrator=integrator).run(2.0).final
+    t = np.linspace(0, 2, 200_001)
+    size = np.trapezoid(pulse(t, np) * np.exp((0.1 + decay) * (t - 2)), t)
+    assert error(final, lambda x: -size * np.cos(x[0])) < 0.02 * size
+
+
+@pytest.mark.parametrize("dt", [0.001, 0.1])
+def test_species_that_feed_each_other_one_way_are_stable(dt):
+    species = {
+        "a": sx.Species(diffusivity=0.1, noise="white"),
+        "b": sx.Species(diffusivity=1.0, drift=lambda a: a.dx(0) ** 2),
+        "c": sx.Species(diffusivity=1.0, flux=lambda b: ufl.grad(b)),
+    }
+    sim = sx.Simulation(sx.Problem(sx.box(1.0, 50, "x"), species=species), dt)
+    stats = sim.ensemble(70 * dt, 16, seed=1, observe={"mass": lambda c: c * ufl.dx})
+    assert np.abs(stats.observables["mass"]).max() < 1e-7 * np.abs(stats.sample["c"].x.array).max()
+
+
+@pytest.mark.parametrize("dt", [0.03, 0.01])
+def test_two_fluxes_that_drive_each_other_are_unstable(dt):
+    species = {
+        "a": sx.Species(flux=lambda b: 2e6 * b, initial=lambda x: np.sin(2 * np.pi * x[0])),
+        "b": sx.Species(flux=lambda a: 2e-6 * a),
+    }
+    sim = sx.Simulation(sx.Problem(sx.box(1.0, 20, "x"), species=species), dt)
+    with pytest.raises(sx.BlowUpError, match="too long for the flux"):
+        sim.run(3.0)
+
+
+def test_an_instability_that_saturates_ends_in_the_error_too():
+    """Buckley and Leverett's flux is bounded, and so is what too long a step makes of it."""
+    problem = sx.Problem(
+        sx.box(1.0, 200),
+        diffusivity=0.01,
+        flux=lambda u: u**2 / (u**2 + (1 - u) ** 2),
+        initial=lambda x: 0.5 - 0.5 * np.tanh((x[0] - 0.2) / 0.02),
+        boundary={"left": sx.Dirichlet(1.0)},
+    )
+    assert sx.Simulation(problem, 0.005).run(0.4).final.x.array.max() < 1.001
+    with pytest.raises(sx.BlowUpError, match="too long for the flux"):
+        sx.Simulation(problem, 0.04).run(0.4)

@@ -1,6 +1,8 @@
 """The forms that data may take, and the errors for those that it may not."""
 
 import math
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -223,3 +225,17 @@ def test_three_tenths_is_a_multiple_of_one_tenth():
     result = sx.Simulation(sx.Problem(MESH, drift=2.0), dt=0.1).run(T=0.3)
     assert result.times[-1] == 0.3
     np.testing.assert_allclose(result.final.x.array, 0.6)
+
+
+def test_an_error_beside_a_temporary_mesh_is_only_an_error():
+    code = """
+import sepdes_fenicsx as sx
+P = lambda: sx.Problem(sx.box(1, 3), diffusivity=1, noise="matern")
+for call in [lambda: sx.Simulation(P()), lambda: sx.Simulation(P(), 1).run(1).plot(1, 2)] * 2:
+    try:
+        call()
+    except TypeError:
+        print("caught")
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    assert (done.returncode, done.stdout) == (0, "caught\n" * 4), done.stderr

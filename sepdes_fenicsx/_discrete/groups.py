@@ -28,6 +28,10 @@ class Group:
         """The pencil in those units."""
         return self.pencil
 
+    def fed(self, sizes: np.ndarray, dt: float) -> np.ndarray:
+        """The sizes of the species (× paths), or of what the others feed into them in a step."""
+        return sizes
+
 
 class Coupled(Group):
     """`rates[i, j]` is how fast species j changes species i, on the scale of the cells."""
@@ -54,6 +58,13 @@ class Coupled(Group):
         ratios = np.where(forth * back > 1, np.sqrt(forth / np.maximum(back, 1e-300)), forth)
         edges = np.eye(len(self._rates))[i] - np.eye(len(self._rates))[j]
         return 2 ** np.linalg.lstsq(edges, np.log2(ratios))[0].round()
+
+    def fed(self, sizes: np.ndarray, dt: float) -> np.ndarray:
+        forth = self._rates * dt
+        gains = forth / np.maximum(np.sqrt(forth * forth.T), 1)
+        for _ in self.species[1:]:
+            sizes = np.maximum(sizes, np.max(gains[:, :, None] * sizes, axis=1))
+        return sizes
 
     def balanced(self, dt: float) -> Pencil:
         if (units := tuple(self.units(dt))) not in self._balanced:
@@ -100,7 +111,6 @@ def _schur(species: Sequence[int], K: Blocks, algebraic: Algebraic | None, mass:
     direct, ys = part(K, species, species, mass), algebraic.numbers if algebraic else []
     keys = [(i, j) for i in species for j in ys]
     if not (algebraic and any(k in K for k in keys) and any(k[::-1] in K for k in keys)):
-        return Schur(direct, {})
-    return Schur(
-        direct, {algebraic.detour(part(K, species, ys, mass), part(K, ys, species, mass)): 1.0}
-    )
+        return Schur(direct, {}, len(species))
+    detour = algebraic.detour(part(K, species, ys, mass), part(K, ys, species, mass))
+    return Schur(direct, {detour: 1.0}, len(species))

@@ -14,6 +14,7 @@ from .._equation import (
     gradients,
     rewriting,
 )
+from .._linalg import Rows
 from .._mesh import evaluate, midpoint
 from .._parallel import largest, total, warn
 from . import extra
@@ -36,8 +37,13 @@ def check_velocity(equation: Equation, V: fem.FunctionSpace, kind: str) -> None:
         warn(V.mesh.comm, message)
 
 
-def check_fluxes(equations: Equations, unknowns: Unknowns, t: float, state: np.ndarray) -> bool:
-    """Warns if, in this state, the explicit terms move a species too fast for its cells."""
+def check_fluxes(
+    equations: Equations, unknowns: Unknowns, gram: Rows, t: float, state: np.ndarray
+) -> bool:
+    """Warns if, in this state, the explicit terms move a species too fast for its cells.
+
+    A high Péclet number alone is harmless in a smooth eddy, so the species must zigzag too.
+    """
     V, time = unknowns.nodes.V, fem.Constant(unknowns.nodes.mesh, float(t))
     fields = [fem.Function(V) for _ in equations.species]
     unknowns.assign(fields, state)
@@ -48,19 +54,33 @@ def check_fluxes(equations: Equations, unknowns: Unknowns, t: float, state: np.n
         alone = not (
             e.algebraic or extra.order(e) or any(i == row for row, _ in equations.coupling)
         )
-        if not alone or (q := _speed(e)) is None:
+        if (
+            not alone
+            or (q := _speed(e)) is None
+            or _roughness(gram, unknowns.split(state)[i]) < 0.4
+        ):
             continue
         numbers = _numbers(rewriting.replaced(q, values), e.diffusivity, V)
         fast, cells = total(V.mesh.comm, [int(np.sum(numbers > 2)), len(numbers)])
         if fast > 0.1 * cells:  # A few cells prove nothing in a random field.
             message = (
                 f"At t = {t:g} the cell Péclet number of the {argument('flux or drift', e.name)} "
-                f"is above 2 in {fast / cells:.0%} of the cells. These terms are not upwinded, so "
-                "the solution can oscillate. Refine the mesh, or give a larger diffusivity."
+                f"is above 2 in {fast / cells:.0%} of the cells, and the solution zigzags, since "
+                "these terms are not upwinded. Refine the mesh, or give a larger diffusivity."
             )
             warn(V.mesh.comm, message)
             return True
     return False
+
+
+def _roughness(gram: Rows, u: np.ndarray) -> float:
+    """The share of u's slopes that changes from node to node: 0 if it is smooth, 1 in a zigzag."""
+    edges = abs(gram - gram.diagonal_of(gram.diagonal()))
+    sizes = edges.sums()
+    steps = sizes * u - (edges @ u[:, None])[:, 0]
+    mean = total(gram.comm, sizes @ u) / total(gram.comm, sizes.sum())
+    bends, slopes = total(gram.comm, [steps @ (steps / sizes), steps @ (u - mean)])
+    return float(bends / (2 * slopes)) if slopes > 0 else 0.0
 
 
 def _speed(e: Equation) -> Expr | None:

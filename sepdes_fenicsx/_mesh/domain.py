@@ -1,7 +1,9 @@
 """A DOLFINx mesh with named boundaries and regions."""
 
+import collections
 import numbers
 import unicodedata
+import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -20,6 +22,10 @@ from .seams import Seams
 type Key = str | int
 type Where = Key | Marker | Facets
 type Groups = dolfinx.mesh.MeshTags | Mapping[Key, Marker | ArrayLike] | None
+
+# mpi4py aborts if a communicator is freed while an error unwinds, as that of a temporary mesh would
+# be. So each mesh's C++ part waits here for the next one's finalizer, in which no error is pending.
+_LAST = collections.deque[object](maxlen=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +53,7 @@ class Domain:
     ) -> None:
         _check(mesh)
         self.mesh = mesh
+        weakref.finalize(mesh, _LAST.append, mesh.ufl_domain().ufl_cargo()).atexit = False
         topology, dim = mesh.topology, mesh.topology.dim
         topology.create_entities(dim - 1)
         topology.create_connectivity(dim - 1, dim)

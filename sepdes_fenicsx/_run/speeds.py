@@ -1,16 +1,13 @@
 """The observer that holds the first path's fluxes against the mesh, at a few frames."""
 
 from .._discrete import Model, check_fluxes
-from .._equation import is_random
 from .course import Course, Observer
 
 
 class Speeds(Observer):
     def __init__(self, course: Course, model: Model) -> None:
         self._course, self._model, self._warned = course, model, False
-        self._frames = {(len(course.steps) - 1) * k // 4 for k in range(5)}
-        if any(is_random(e.initial) for e in model.equations.species):
-            self._frames.remove(0)  # Its roughness does not last.
+        self._frames = {-((1 - len(course.steps)) * k // 4) for k in range(1, 5)}
 
     def take(self, frame: int) -> None:
         if frame in self._frames and not self._course.finished:
@@ -19,4 +16,4 @@ class Speeds(Observer):
     def _check(self, t: float) -> None:
         if not self._warned:
             model, state = self._model, self._course.paths.blocks[0].nodal[:, 0]
-            self._warned = check_fluxes(model.equations, model.unknowns, t, state)
+            self._warned = check_fluxes(model.equations, model.unknowns, model.gram, t, state)
