@@ -48,6 +48,7 @@ def test_packages_pass_their_own_tests(workshop):
     assert "6 passed" in workshop[1](f"python -m pytest -q {folders}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "name"), NEW.items())
 def test_a_new_package_is_found_and_passes_the_check(installed, capsys, kind, name):
     assert main(["check", kind, name]) == 0

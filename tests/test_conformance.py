@@ -22,6 +22,7 @@ BUILT_IN = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "name"), BUILT_IN)
 def test_built_in_passes(kind, name):
     assert f"{name!r} passed all" in CHECKS[kind](name)
@@ -111,6 +112,7 @@ def balanced(dt):
 FIRST_ORDER = {"order": 1.0, "additive_order": 1.0, "needs": ("commuting-noise",)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "plugin",
     [
@@ -212,6 +214,7 @@ class KeepsItsStepOnSelf(sx.Integrator):
         return lambda t, u, dW: euler(system, self.dt, t, u, dW)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plugin", "check"),
     [

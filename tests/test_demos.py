@@ -135,6 +135,7 @@ def channel():
     return sx.read_mesh(DEMOS / "meshes" / "channel.msh"), 0.3, 0.004, 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The cell Péclet number")
 @pytest.mark.parametrize("medium", [channel, pytest.param(spe10, marks=needs_shared)])
 def test_uniform_concentration_stays_uniform_in_darcy_flow(medium):

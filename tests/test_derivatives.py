@@ -157,6 +157,7 @@ def test_fluxes_conserve_mass(integrator, options):
     assert stats.variance.x.array.min() > 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cell", "n", "options"),
     [

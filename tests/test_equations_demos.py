@@ -59,6 +59,7 @@ def test_kpz_is_the_logarithm_of_noisy_heat():
     assert_mean(Z["mode"][:, -1], growth * 0.8 * np.exp(-nu * K**2 * T))
 
 
+@pytest.mark.slow
 def test_cahn_hilliard_cook_has_the_gibbs_variance_in_a_phase():
     """About X = 0.9, small fluctuations see μ = (3 · 0.9² − 1) X − κΔX."""
     kappa, sigma = 0.3, 0.01
@@ -94,6 +95,7 @@ def test_kuramoto_sivashinsky_grows_a_mode_and_its_harmonic():
     assert modes["2"][-1] == pytest.approx(harmonic, rel=0.01)
 
 
+@pytest.mark.slow
 def test_dean_kawasaki_counts_are_binomial():
     N, D, T = 5000, 0.7, 3.0
 
@@ -150,6 +152,7 @@ def test_stirring_adds_enstrophy_at_half_the_trace():
     assert_mean(stats.observables["enstrophy"][:, -1] + lost, 8 * q * T / 2)
 
 
+@pytest.mark.slow
 def test_a_shaken_wave_has_its_mean_and_its_energy():
     c, T = 1.3, 0.8
     omega = c * K / np.sqrt(2)

@@ -22,6 +22,7 @@ def linear_function():
     return function
 
 
+@pytest.mark.slow
 def test_every_spelling_of_data_gives_one_result():
     def solve(scalar, vector):
         problem = sx.Problem(

@@ -23,6 +23,7 @@ def observed(mesh, initial, function, **options):
     return sim.run(1.0, observe={"it": function}).observables["it"][-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", ["interval", "quadrilateral", "hexahedron"])
 def test_gradients_of_cell_values_are_observed(cell):
     mesh = box(cell, 4)

@@ -35,6 +35,7 @@ def test_fluxes_and_coupling_give_one_result_on_a_split_mesh():
         np.testing.assert_allclose(figures, whole, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("per_mesh", [1, 2])
 def test_an_error_on_one_rank_ends_all(per_mesh):
     _, errors = finished("one_rank_fails.py", per_mesh, ranks=2, succeeds=False)

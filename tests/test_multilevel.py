@@ -52,6 +52,7 @@ def problems():
     return [geometric(2 << level) for level in range(8)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("meshes", [False, True])
 def test_error_over_seeds_is_within_the_request(problems, meshes):
     rmse, seeds = 0.01, 16
@@ -134,6 +135,7 @@ def energy(u):
     return u * u * ufl.dx
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dt", "unit", "offset"), [(0.25, 1, 0), (1.0, 1e-30, 0), (1.0, 1e9, 1e15)]
 )
@@ -248,6 +250,7 @@ def test_a_source_between_the_nodes_of_all_levels_is_warned_of():
         estimate(problem, T=1.0, dt=0.5, observable=lambda u: u * ufl.dx, rmse=0.05)
 
 
+@pytest.mark.slow
 def test_an_event_that_the_first_paths_miss():
     mesh, noise = create_interval(MPI.COMM_WORLD, 1, [0, 1]), sx.noise("modes", functions=[SIGMA])
 
@@ -269,6 +272,7 @@ def test_a_request_below_rounding_is_reported(problems):
     assert not result.converged
 
 
+@pytest.mark.slow
 def test_noise_that_depends_on_the_mesh_refines_only_the_step():
     problem = geometric(noise=sx.noise("matern", length=0.7, variance=0.3))
     for levels in ([problem, problem], lambda level: problem):

@@ -66,6 +66,7 @@ def test_example1_with_leja_gives_the_errors_of_a_dense_exponential():
     assert leja.errors["setdm1"] == pytest.approx(dense.errors["setdm1"], rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flow", [lambda grid: (1.0, 0.0), examples.streak_flow], ids=["homogeneous", "streaks"]
 )

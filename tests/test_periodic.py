@@ -92,6 +92,7 @@ def test_a_wave_travels_through_the_seams(cell, kind, degree, n, rate):
     assert order(errors) > rate - 0.35 and errors[1] < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("advection", ["convective", "conservative"])
 @pytest.mark.parametrize(
     ("cell", "kind"), [("triangle", "upwind"), ("quadrilateral", "upwind"), ("quadrilateral", "fv")]
@@ -123,6 +124,7 @@ def test_the_seam_is_like_any_other_place(cell, kind, advection):
         np.testing.assert_allclose(here, there, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fem", "upwind", "fv"])
 @pytest.mark.parametrize("across", [1, 2])
 def test_a_thin_strip_is_an_interval(kind, across):

@@ -20,6 +20,7 @@ def frames(pvd):
     return {float(s.get("timestep")): meshio.read(pvd.parent / s.get("file")) for s in sets}
 
 
+@pytest.mark.slow
 def test_paraview_shows_the_statistics_at_their_times(tmp_path):
     domain = sx.Domain(box("triangle", 5), regions={"all": lambda x: x[0] > -1})
     problem = sx.Problem(domain, diffusivity=0.3, velocity=(0.2, 0.1), noise="matern")

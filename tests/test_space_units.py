@@ -31,6 +31,7 @@ WARPED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", WARPED)
 def test_uniform_flow_is_exact_on_warped_cells(cells):
     velocity = sx.darcy(WARPED[cells](), 3.0, {left: 7.0, right: 2.0}, viscosity=1.5)
@@ -97,6 +98,7 @@ class Units:
         return (x - self.origin[: len(x), None]) / self.L
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", DIMENSION)
 def test_darcy_is_free_of_units(cell):
     def solve(seed):
@@ -114,6 +116,7 @@ def test_darcy_is_free_of_units(cell):
             np.testing.assert_allclose(values, right_values, atol=1e-6 * np.abs(right_values).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", ["interval", "triangle", "quadrilateral", "hexahedron"])
 def test_darcy_on_cells_graded_over_eight_decades(cell):
     domain = Units(None).domain(box(cell, [10, 2, 2][: DIMENSION[cell]]), grading=8)
@@ -136,6 +139,7 @@ def test_darcy_checks_a_surface_in_any_units(seed):
         solve([[0, 1, 2], [0, 3, 2]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "hexahedron"])
 @pytest.mark.parametrize("jitter", [0, 0.2])
 def test_upwinding_is_free_of_units(cell, jitter):

@@ -92,6 +92,7 @@ def stratonovich(root="plain"):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("root", ["plain", "abs", "conditional"])
 def test_stratonovich_noise_leaves_zero(root):
     check_moments(totals(stratonovich(root)), 0.8**2 / 4, 0, 0.8, 0.0)

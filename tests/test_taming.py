@@ -46,6 +46,7 @@ def test_an_unknown_taming_is_refused():
         sx.integrator("tamed", taming="l2")
 
 
+@pytest.mark.slow
 def test_a_system_is_free_of_units():
     def solve(L, T, A, B):
         first = sx.Species(
@@ -66,6 +67,7 @@ def test_allen_cahn_reaches_its_well(start):
     assert final(problem, 0.25, 50.0) == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("twist", [0.5, 5.0, -40.0])
 def test_ginzburg_landau_comes_down_from_large_values(twist):
     problem = reactions(

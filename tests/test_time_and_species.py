@@ -15,6 +15,7 @@ L, D = SIDES[0], 0.3
 SCHEMES = ["setdm0", "setdm1", "semi-implicit"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("integrator", "options"),
     [

@@ -86,6 +86,7 @@ INTEGRATORS += ["positive-splitting", "rosenbrock"]
 BACKENDS = ["auto", "dense", "krylov", "leja", "rational", "slepc"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -95,6 +95,7 @@ def wave(mesh, q, alpha=None, advection="convective"):
     return problem, lambda x: exact(x, 1.0, np.sin, np.exp)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cell", "kind", "alpha", "advection"),
     [
@@ -153,6 +154,7 @@ def test_an_extra_decay_is_lumped(kind):
     np.testing.assert_allclose(together, expected, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cell", "advection"), [("interval", "convective"), ("triangle", "conservative")]
 )
@@ -213,6 +215,7 @@ def test_a_split_mesh_gives_the_same():
     finished("split_space.py", ranks=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_a_tilted_surface_gives_what_the_plane_gives(cell):
     def solve(frame):
@@ -232,6 +235,7 @@ def test_a_tilted_surface_gives_what_the_plane_gives(cell):
     np.testing.assert_allclose(solve(tilted), solve(np.eye(2)), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_curved_cells_keep_the_bounds(cell):
     problem = sx.Problem(curved(cell, 8), diffusivity=1e-4, velocity=(1.2, 0.5), initial=pulse)

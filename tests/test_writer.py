@@ -126,6 +126,7 @@ def write_in_parallel(folder):
     assert figure is None or len(figure.axes[0].collections[0].get_paths()) == 6 * 8
 
 
+@pytest.mark.slow
 def test_two_ranks_write_one_seamless_grid_that_one_rank_resumes(tmp_path):
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
     if mpiexec is None:
