@@ -159,3 +159,27 @@ def test_a_change_of_the_clay_beside_sand_is_refused(tmp_path):
     run(1e-19)
     with pytest.raises(ValueError, match="velocity differs"):
         run(1e-18)
+
+
+class Logging(sx.Integrator):
+    def __init__(self, log, weight=1.0):
+        self.log, self.weight = log, weight
+
+    def bind(self, system, dt):
+        def step(t, u, dW):
+            self.log.append(t)
+            return self.weight * u
+
+        return step
+
+
+def test_an_option_that_the_integrator_fills_does_not_count(tmp_path):
+    def final(integrator):
+        sim = sx.Simulation(sx.Problem(box("interval", 2), initial=1.0), 0.1, integrator=integrator)
+        return sim.run(0.2, checkpoint=tmp_path / "c").final.x.array
+
+    log = []
+    for _ in range(3):
+        assert final(Logging(log, 0.5)) == pytest.approx(0.25)
+    with pytest.raises(ValueError, match="another integrator"):
+        final(Logging(log, 0.4))

@@ -56,6 +56,8 @@ def test_a_derivative_that_the_elements_lose_is_refused(discretization):
     "function",
     [
         lambda u: u.x.array.max() * ufl.dx(LINE),
+        lambda u: u.copy() * ufl.dx,
+        lambda u: u.copy().x.array.max() * u * ufl.dx,
         lambda u: (u - fem.assemble_scalar(fem.form(u * ufl.dx))) ** 2 * ufl.dx,
         lambda u: float(u.eval([[0.1, 0, 0]], [0])[0]) * ufl.dx(LINE),
     ],
@@ -63,6 +65,15 @@ def test_a_derivative_that_the_elements_lose_is_refused(discretization):
 def test_an_observable_that_reads_values_is_refused(function):
     with pytest.raises(TypeError, match=r"reads the values.*Write an integral"):
         observed(LINE, lambda x: x[0], function)
+
+
+def test_an_observable_may_fill_a_copy_with_its_weight():
+    def moment(u):
+        weight = u.copy()
+        weight.interpolate(lambda x: x[0])
+        return weight * u * ufl.dx
+
+    assert observed(LINE, lambda x: x[0], moment) == pytest.approx(8 / 3)
 
 
 def test_the_time_has_no_value_to_freeze():

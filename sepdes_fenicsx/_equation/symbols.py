@@ -7,6 +7,7 @@ import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NoReturn
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
@@ -17,6 +18,12 @@ type Expr = ufl.core.expr.Expr
 type Function = Callable[..., object]
 """A user's function, whose parameters are chosen by name."""
 type Data = ArrayLike | Expr | Function | Mapping[Where, Data] | None
+
+_NO_VALUES = (
+    "it reads the values of the solution, but is called only once, with a symbol. Write an "
+    "integral, such as u**20 * ufl.dx towards a maximum; combine observables afterwards; or take "
+    "the values from the result's fields or the output's frames"
+)
 
 
 def _refuse(*_: object) -> NoReturn:
@@ -33,18 +40,24 @@ class Field(fem.Function):
 
     evaluate = __float__ = __complex__ = _refuse
     is_sealed = False
+    blanks: Sequence[fem.Function] = ()
 
     def is_cellwise_constant(self) -> bool:
         return False
 
     def __getattribute__(self, name: str) -> Any:
-        if name in ("x", "eval", "copy", "_cpp_object") and self.is_sealed:
-            raise TypeError(
-                "it reads the values of the solution, but is called only once, with a symbol. "
-                "Write an integral, such as u**20 * ufl.dx towards a maximum; combine observables "
-                "afterwards; or take the values from the result's fields or the output's frames"
-            )
+        if name in ("x", "eval", "_cpp_object") and self.is_sealed:
+            raise TypeError(_NO_VALUES)
         return super().__getattribute__(name)
+
+    def copy(self) -> fem.Function:
+        """A copy of the symbol serves to be overwritten, with a weight for example."""
+        if not self.is_sealed:
+            return super().copy()
+        blank = fem.Function(self.function_space)
+        blank.x.array[:] = np.nan
+        self.blanks = [*self.blanks, blank]
+        return blank
 
     @staticmethod
     @contextlib.contextmanager
@@ -54,9 +67,12 @@ class Field(fem.Function):
             field.is_sealed = True
         try:
             yield
+            for blank in (blank for field in fields for blank in field.blanks):
+                if blank.function_space.mesh.comm.allreduce(int(np.isnan(blank.x.array).sum())):
+                    raise TypeError(_NO_VALUES)
         finally:
             for field in fields:
-                field.is_sealed = False
+                field.is_sealed, field.blanks = False, ()
 
 
 class Time(fem.Constant):

@@ -33,7 +33,9 @@ class Checkpoint(Observer):
     ) -> None:
         self._archive, self._identity, self._course = archive, identity, course
         self._unknowns, self._all, self._received = unknowns, [self, *observers], received
+        self._records = set[str]()
         if header := archive.header:
+            self._records.update(header["identity"].get("records", ()))
             if (held := header["wave"][1]) > course.numbers.stop:
                 raise archive.refusal(f"holds {held} paths, more than paths={len(course.numbers)}")
             for observer in self._all:
@@ -60,10 +62,12 @@ class Checkpoint(Observer):
 
     def save(self, header: Header) -> Arrays:
         paths, identity = self._course.paths, self._identity
+        self._records |= identity.records()
         header["identity"] = {
             "exact": identity.exact,
             "digests": identity.digests,
             "revision": identity.revision,
+            "records": sorted(self._records),
         }
         header["identity"]["arrays"] = list(identity.arrays)
         yield from ((f"data/{i}", v.array) for i, v in enumerate(identity.arrays.values()))
@@ -126,6 +130,10 @@ def verify(
     if archive.header["version"] == 1:
         reason, corrected = version1.compare(saved, identity.exact, scheme, steps, observables)
     else:
+        theirs, ours = saved["exact"]["integrator"][1], identity.exact["integrator"][1]
+        for key in saved["records"]:
+            theirs.pop(key, None)
+            theirs |= {key: ours[key]} if key in ours else {}
         with together(comm):
             places = {key: f"data/{i}" for i, key in enumerate(saved["arrays"])}
 

@@ -28,6 +28,13 @@ class Identity:
     digests: dict[str, str]
     arrays: dict[str, Values]
     revision: int
+    integrator: Plugin | None = None
+
+    def records(self) -> set[str]:
+        """The integrator's options that it has changed itself, such as a list that it fills."""
+        then = self.exact["integrator"][1]
+        now = json.loads(json.dumps(_options(self.integrator))) if self.integrator else then
+        return {key for key in {**then, **now} if then.get(key) != now.get(key)}
 
     def difference(
         self,
@@ -95,7 +102,8 @@ def identify(
             found.add_values("random initial", column, max(1e-12, found.rounding))
     # A plugin may have a method of that name.
     revision = scheme.integrator.revision if isinstance(scheme.integrator.revision, int) else 0
-    return Identity(json.loads(json.dumps(exact)), found.digests, found.arrays, revision)
+    plain = json.loads(json.dumps(exact))
+    return Identity(plain, found.digests, found.arrays, revision, scheme.integrator)
 
 
 def check_ranks(
@@ -107,7 +115,7 @@ def check_ranks(
     asked["order of the nodes"] = hashlib.sha256(scheme.model.unknowns.nodes.ids).hexdigest()[:8]
     asked["paths asked for"] = asked.pop("paths", None)
     mine = identify(scheme, steps, observables, range(1), seed, **asked)
-    first = team.across.bcast(mine)
+    first = team.across.bcast(dataclasses.replace(mine, integrator=None))
     reason = mine.difference(first.exact, first.digests, lambda key: first.arrays[key].array)
     if reason := next(filter(None, team.everyone.allgather(reason)), None):
         raise ValueError(
