@@ -23,7 +23,7 @@ def screen(
 ) -> None:
     """Warns if `trial`, which calls the function, gives another result each time."""
     differs = False
-    with _rewound(function) as drew, contextlib.suppress(Exception), np.errstate(all="ignore"):
+    with rewound(function) as drew, contextlib.suppress(Exception), np.errstate(all="ignore"):
         first = _numbers(trial())
         # A choice among a few values may well repeat.
         others = (_numbers(trial()) for _ in range(12 if drew() else 1))
@@ -58,7 +58,7 @@ def check_tolerances(
             # A distance from np.linalg.norm is as much a length as x is.
             return result.view(Coordinates) if type(result) is np.ndarray else result
 
-    with _rewound(function), contextlib.suppress(Exception), np.errstate(all="ignore"):
+    with rewound(function), contextlib.suppress(Exception), np.errstate(all="ignore"):
         trial(x.copy().view(Coordinates))
     message = (
         f"{name} uses np.isclose, whose default tolerance is too wide here: it takes in points "
@@ -92,14 +92,16 @@ def _numbers(result: object) -> np.ndarray:
 
 
 @contextlib.contextmanager
-def _rewound(function: object) -> Iterator[Callable[[], bool]]:
+def rewound(function: object) -> Iterator[Callable[[], bool]]:
     """Leaves the generators that the function is seen to use as they were. Tells if it drew."""
     held = (one for one in _generators(function) if not isinstance(one, random.SystemRandom))
     generators = [np.random, random, *held]
     before = [_state(one) for one in generators]
-    yield lambda: pickle.dumps(before) != pickle.dumps([_state(one) for one in generators])
-    for generator, state in zip(generators, before, strict=True):
-        _restore(generator, state)
+    try:
+        yield lambda: pickle.dumps(before) != pickle.dumps([_state(one) for one in generators])
+    finally:
+        for generator, state in zip(generators, before, strict=True):
+            _restore(generator, state)
 
 
 def _generators(value: object, depth: int = 4) -> Iterator[object]:

@@ -67,5 +67,5 @@ def eliminated(matrix: Rows, fixed: np.ndarray, diagonal: np.ndarray | None = No
     """The matrix without the rows and columns where `fixed` holds, but for this diagonal."""
     if not matrix.comm.allreduce(int(fixed.sum())):
         return matrix
-    kept = matrix.scaled(1.0 - fixed).T.scaled(1.0 - fixed).T
+    kept = matrix.between(1.0 - fixed, 1.0 - fixed)
     return kept if diagonal is None else kept + matrix.diagonal_of(fixed * diagonal)

@@ -69,9 +69,8 @@ class Fingerprint:
             self.add("extra_form", [species, form(u, v)])
 
     def add(self, name: str, value: object) -> None:
-        if (
-            value is not None and value is not False
-        ):  # So a keyword that comes later leaves old checkpoints valid.
+        # What is unset does not count, so a keyword that comes later leaves old checkpoints valid.
+        if value is not None and value is not False:
             self.digests[name] = _digest(self.digests.get(name), self._describe(name, value))
 
     def add_values(self, name: str, array: np.ndarray, share: float) -> str:
@@ -79,6 +78,11 @@ class Fingerprint:
         taken = sum(key.rpartition("/")[0] == name for key in self.arrays)
         self.arrays[f"{name}/{taken}"] = Values(array, share * size)
         return f"values {taken}"
+
+    def add_nodal(self, name: str, values: np.ndarray, share: float) -> str:
+        """The same for values at this rank's nodes."""
+        whole, order = gather(self._nodes.comm, values), self._nodes.order
+        return self.add_values(name, whole[order] if len(whole) else whole, share)
 
     def _describe(self, name: str, value: object) -> object:
         match value:
@@ -147,9 +151,7 @@ class Fingerprint:
         share = la.vector(nodes.V.dofmap.index_map)
         form = (ufl.avg(v) if measure.integral_type() == "interior_facet" else v) * measure
         fem.assemble_vector(share.array, _jit.form(form))
-        whole = gather(nodes.comm, nodes.collect(share))
-        order = nodes.order
-        return self.add_values(name, whole[order] if len(whole) else whole, 1e-12)
+        return self.add_nodal(name, nodes.collect(share), 1e-12)
 
     def _on_facets(self, name: str, part: Part) -> str:
         """Sums of NumPy data over their nodes; if they move, at both ends of each step."""

@@ -51,7 +51,7 @@ class Linear:
         self.K = part({**own, **coupling}, everyone, everyone, M)
 
         free = [1.0 - data.fixed for data in boundary]
-        blocks = {(i, j): K.scaled(free[i]).T.scaled(free[j]).T for (i, j), K in coupling.items()}
+        blocks = {(i, j): K.between(free[i], free[j]) for (i, j), K in coupling.items()}
         blocks |= {(i, i): pencil.K for i, pencil in enumerate(self.pencils)}
         ys = [i for i, e in enumerate(equations) if e.algebraic]
         remainders = {(i, i): self.pencils[i].remainder or blocks[i, i] for i in ys}

@@ -75,7 +75,7 @@ def check_fluxes(
 
 def _roughness(gram: Rows, u: np.ndarray) -> float:
     """The share of u's slopes that changes from node to node: 0 if it is smooth, 1 in a zigzag."""
-    edges = abs(gram - gram.diagonal_of(gram.diagonal()))
+    edges = abs(gram.off_diagonal())
     sizes = edges.sums()
     steps = sizes * u - (edges @ u[:, None])[:, 0]
     mean = total(gram.comm, sizes @ u) / total(gram.comm, sizes.sum())

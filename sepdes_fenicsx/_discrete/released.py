@@ -14,7 +14,7 @@ def released_stiffness(equation: Equation, V: fem.FunctionSpace, kind: str) -> R
     advection = assemble(equation.advection(u, v), V)
     K = assemble(equation.diffusion(u, v), V) + advection
     if kind == "upwind":
-        coupling = K - K.diagonal_of(K.diagonal())
+        coupling = K.off_diagonal()
         needed = coupling.csr.maximum(coupling.T.csr).maximum(0)
         cap = K.like(needed.sign()).scaled(abs(advection).sums())
         edges = K.like(needed.minimum(cap.csr.maximum(cap.T.csr)))

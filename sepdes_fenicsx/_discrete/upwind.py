@@ -82,7 +82,7 @@ def _along_edges(stiffness: Rows, added: Rows, advection: np.ndarray) -> Rows:
     It takes back at most what upwinding has `added`. Where an obtuse cell or a rotated tensor
     calls for more, it is capped at the size of the advection, and so vanishes with the mesh width.
     """
-    coupling = stiffness - stiffness.diagonal_of(stiffness.diagonal())
+    coupling = stiffness.off_diagonal()
     larger = coupling.csr.maximum(coupling.T.csr)
     needed, spare = larger.maximum(0), (-larger).maximum(0)
     cap = coupling.like(needed.sign()).scaled(advection)

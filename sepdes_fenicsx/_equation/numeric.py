@@ -2,10 +2,8 @@
 
 import contextlib
 import functools
-import inspect
-import random
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import scipy.special
@@ -16,6 +14,7 @@ from ufl import classes as uc
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._mesh import basis, geometry_element, midpoint, positions
+from .._screening import rewound
 from .sampled import Sampled, StandIn
 from .symbols import Expr, Time, Unknown
 
@@ -168,7 +167,7 @@ def _at(f: fem.Function, x: np.ndarray) -> np.ndarray:
 
 def _call(data: Sampled, x: np.ndarray, times: list[float]) -> np.ndarray:
     """Its values at each time. NaN if it fails, or is no function of the point, as a draw is."""
-    with contextlib.suppress(Exception), _rewound(data.function), warnings.catch_warnings():
+    with contextlib.suppress(Exception), rewound(data.function), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         few = np.arange(7) * x.shape[1] // 7
         first, second = (data.unchecked(x[:, few], times[0]) for _ in range(2))
@@ -181,34 +180,3 @@ def _call(data: Sampled, x: np.ndarray, times: list[float]) -> np.ndarray:
 
 def _same(a: np.ndarray, b: np.ndarray) -> bool:
     return np.allclose(a, b, rtol=1e-9, atol=1e-9 * np.abs(np.nan_to_num(b)).max(), equal_nan=True)
-
-
-@contextlib.contextmanager
-def _rewound(function: object) -> Iterator[None]:
-    """Puts back the global random generators, and those that the function refers to."""
-    legacy = [np.random, *_within(function, np.random.RandomState)]
-    plain = [random, *_within(function, random.Random)]
-    bits = [generator.bit_generator for generator in _within(function, np.random.Generator)]
-    with contextlib.ExitStack() as stack:
-        for old in legacy:
-            stack.callback(old.set_state, old.get_state(legacy=False))  # type: ignore[attr-defined]
-        for one in plain:
-            stack.callback(one.setstate, one.getstate())  # type: ignore[attr-defined]
-        for bit in bits:
-            stack.callback(setattr, bit, "state", bit.state)
-        yield
-
-
-def _within[T](item: object, kind: type[T], depth: int = 3) -> list[T]:
-    if isinstance(item, kind):
-        return [item]
-    if not depth or inspect.ismodule(item) or inspect.isclass(item):
-        return []
-    if inspect.isfunction(item):
-        outer = inspect.getclosurevars(item)
-        held = [*outer.nonlocals.values(), *outer.globals.values(), *(item.__defaults__ or ())]
-    elif isinstance(item, functools.partial):
-        held = [item.func, *item.args, *item.keywords.values()]
-    else:
-        held = [getattr(item, "__self__", None), *getattr(item, "__dict__", {}).values()]
-    return [found for part in held for found in _within(part, kind, depth - 1)]

@@ -87,11 +87,7 @@ class CoupledPencil(Pencil):
 
     @functools.cached_property
     def product_cost(self) -> float:
-        return (
-            4
-            + self.K.comm.allreduce(self.K.csr.nnz) / self.K.csr.shape[1]
-            + len(self._S.detours) * (self.fill or 0) / 4
-        )
+        return super().product_cost + len(self._S.detours) * (self.fill or 0) / 4
 
     @functools.cached_property
     def fill(self) -> float | None:

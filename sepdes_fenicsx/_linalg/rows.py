@@ -80,6 +80,9 @@ class Rows:
         arrays = (values, index[:-1] + self.offset, index)
         return self.like(scipy.sparse.csr_array(arrays, self.csr.shape))
 
+    def off_diagonal(self) -> "Rows":
+        return self - self.diagonal_of(self.diagonal())
+
     def sums(self) -> np.ndarray:
         return self.csr @ np.ones(self.csr.shape[1])
 
@@ -89,6 +92,10 @@ class Rows:
         scaled.data *= np.repeat(factors, np.diff(scaled.indptr))
         scaled.eliminate_zeros()
         return self.like(scaled)
+
+    def between(self, left: np.ndarray, right: np.ndarray) -> "Rows":
+        """diag(left) · this · diag(right)."""
+        return self.scaled(left).T.scaled(right).T
 
     def balance(self, fields: int) -> tuple[np.ndarray, np.ndarray]:
         """Powers of 2 for the rows and the columns, which free stacked fields of their units.

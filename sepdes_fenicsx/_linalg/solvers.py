@@ -53,7 +53,7 @@ def direct(matrix: Rows, tol: float, fields: int, wanted: int | None = None) -> 
     if matrix.is_diagonal:
         return choose(matrix, tol)
     left, right = matrix.balance(fields)
-    matrix = matrix.scaled(left).T.scaled(right).T
+    matrix = matrix.between(left, right)
     identity = scipy.sparse.eye_array(matrix.shape[0], format="csr")
     b = matrix @ np.random.default_rng(matrix.comm.rank).random((matrix.shape[0], 1))
     for threshold in (0.0, 0.1):

@@ -15,7 +15,6 @@ from dolfinx import fem
 from .._contracts import Plugin
 from .._discrete import COMPUTED, Fingerprint, Observables, Values
 from .._equation import Sampled, is_random
-from .._parallel import gather
 from .._paths import Scheme, Team
 from .._registry import label
 
@@ -81,17 +80,13 @@ def identify(
     found = Fingerprint(model, scheme.dt * np.arange(steps + 1), observables.symbols)
     found.add("observe", observables.forms)
 
-    def keep(name: str, values: np.ndarray, share: float) -> None:
-        whole, order = gather(nodes.comm, values), nodes.order
-        found.add_values(name, whole[order] if len(whole) else whole, share)
-
     # A noise model is linear in its normal numbers, so one sample shows any change of it.
     dW = model.increments(0, range(1), range(1), 1.0)
     for k in range(len(model.equations.noises)):
-        keep("noise", model.points.project(model.increments.parts(dW, k)[0]), COMPUTED)
+        found.add_nodal("noise", model.points.project(model.increments.parts(dW, k)[0]), COMPUTED)
     for e, part in zip(species, unknowns.split(model.initial(seed, paths[:1])), strict=True):
         if isinstance(e.initial, Sampled):
-            keep("initial", part, max(1e-11, found.rounding))
+            found.add_nodal("initial", part, max(1e-11, found.rounding))
     if any(is_random(e.initial) for e in species):
         weights = 1 + nodes.ids % 1009 / 1009
         draws = (model.initial(seed, paths[p : p + 1]) for p in range(len(paths)))

@@ -37,20 +37,20 @@ class Snapshot:
         return {f"{key} as assembled": str([old[key] for old, _ in ranks]) for key in changed}
 
     def _checksums(self) -> dict[str, int]:
-        V, sums = self._nodes.V, dict[str, int]()
+        u, v = ufl.TrialFunction(self._nodes.V), ufl.TestFunction(self._nodes.V)
+        sums = dict[str, int]()
         for e in self._model.equations.species:
             data = {field.name: getattr(e, field.name) for field in dataclasses.fields(e)}
-            data["extra_form"] = e.extra(ufl.TrialFunction(V), ufl.TestFunction(V))
+            data["extra_form"] = e.extra(u, v)
             with together(self._nodes.comm):
                 for keyword, value in data.items():
-                    parts = (zlib.crc32(np.ascontiguousarray(a)) for a in self._numbers(value))
-                    sums[argument(keyword, e.name)] = sum(parts)
-        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+                    sums[argument(keyword, e.name)] = self._checksum(value)
         forms = [form(u, v) for form in self._model.equations.coupling.values()]
-        sums["coupling in extra_form"] = sum(
-            zlib.crc32(np.ascontiguousarray(a)) for a in self._numbers(forms)
-        )
+        sums["coupling in extra_form"] = self._checksum(forms)
         return sums
+
+    def _checksum(self, value: object) -> int:
+        return sum(zlib.crc32(np.ascontiguousarray(a)) for a in self._numbers(value))
 
     def _numbers(self, value: object) -> Iterator[np.ndarray]:
         match value:

@@ -40,7 +40,8 @@ class Exact:
         count, paths = len(model.points.weights), len(ladder.numbers)
         drivers, noises = model.equations.drivers, ladder.increments[model][ladder.index]
         W = [
-            np.zeros((count, paths)) if k is None else noises[k * count :][:count] for k in drivers
+            np.zeros((count, paths)) if k is None else model.increments.parts(noises, k)[0]
+            for k in drivers
         ]
         with together(model.unknowns.comm):
             if "steps" in self._parameters:
