@@ -7,7 +7,7 @@ from . import _parallel, forms
 from ._contracts import Backend, Integrator, Noise, Propagator, Sampler, Space, Step, System
 from ._equation import Dirichlet, Neumann, Problem, Robin, Species, darcy
 from ._errors import BlowUpError, PluginError, ToleranceError
-from ._linalg import Block, Brownian, Matrix, Operator, combine
+from ._linalg import Block, Brownian, Matrix, Operator, combine, psi
 from ._mesh import Domain, box, read_mesh
 from ._output import plot
 from ._parallel import split_ranks
@@ -22,6 +22,6 @@ __all__ = [
     "EnsembleResult", "Integrator", "Matrix", "MultilevelResult", "Neumann", "Noise", "Operator",
     "PluginError", "Problem", "Propagator", "Robin", "RunResult", "Sampler", "Simulation", "Space",
     "Species", "Step", "System", "ToleranceError", "backend", "box", "combine", "convergence",
-    "darcy", "forms", "integrator", "mesh_convergence", "multilevel", "noise", "plot", "read_mesh",
-    "split_ranks",
+    "darcy", "forms", "integrator", "mesh_convergence", "multilevel", "noise", "plot", "psi",
+    "read_mesh", "split_ranks",
 ]  # fmt: skip

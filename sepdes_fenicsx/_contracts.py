@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from ._errors import positive
-from ._linalg import Block, Brownian, Map, Matrix, Operator
+from ._linalg import Block, Brownian, Map, Matrix, Operator, by_substeps
 
 type Step = Callable[[float, Block, Block], Block]
 """(t, u, dW) ↦ u one step later. It must leave u and dW unchanged."""
@@ -21,6 +21,11 @@ type Step = Callable[[float, Block, Block], Block]
 class Propagator(Protocol):
     def __call__(self, *vectors: Block) -> Block:
         """(v0, v1, ...) ↦ Σ φ_k(dt A) v_k, as a new block."""
+
+
+class Convolution(Protocol):
+    def __call__(self, *vectors: Block, moments: Sequence[Block] = ()) -> Block:
+        """(v0, v1, ..., moments=(g0, g1, ...)) ↦ Σ φ_k(dt A) v_k + Σ ψ_k(dt A) g_k."""
 
 
 class Plugin:
@@ -70,6 +75,25 @@ class System(abc.ABC):
         """The function (v0, v1, ...) ↦ Σ φ_k(dt A) v_k; with a Jacobian J, that of A + J."""
 
     @abc.abstractmethod
+    def convolution(self, dt: float, moments: int | None = None) -> tuple[Convolution, int]:
+        """As `exponential`, with the stochastic convolution; and how many moments it takes.
+
+        The function also takes `moments=`, the noise terms of `system.moments`. Their number is
+        by default the least that misses under 1% of a step's variance.
+        """
+
+    @abc.abstractmethod
+    def moments(self, count: int) -> list[Block]:
+        """The Legendre moments ∫ p_k dW of the present step. The first is its dW.
+
+        They are independent, and each is distributed and used as dW is.
+        """
+
+    @abc.abstractmethod
+    def draw(self, index: int = 1) -> Block:
+        """A further draw of dW for the present step. Each index from 1 gives an independent one."""
+
+    @abc.abstractmethod
     def resolvent(self, dt: float) -> Map:
         """The function v ↦ (I − dt A)⁻¹ v."""
 
@@ -85,6 +109,14 @@ class System(abc.ABC):
     def norm(self, u: Block) -> np.ndarray:
         """The L² norm of each path."""
 
+    @abc.abstractmethod
+    def inner(self, u: Block, v: Block) -> np.ndarray:
+        """The L² inner product of each path."""
+
+    @abc.abstractmethod
+    def spectral_radius(self) -> float:
+        """An upper bound on the size of A's eigenvalues."""
+
 
 class Integrator(Plugin, abc.ABC):
     """A time integrator.
@@ -93,10 +125,14 @@ class Integrator(Plugin, abc.ABC):
     smooth additive noise. `needs` may hold "commuting-noise" and "vanishing-noise" (b = 0 at
     u = 0); problems without that property are refused. Raise `revision` when a correction
     changes the scheme's results, and resuming an older checkpoint gives a warning.
+
+    `noise_filter` is what a step applies to the noise: "exp(A)", "exp(A+J)", "resolvent(A)",
+    "resolvent(A+J)" or "convolution". Runs then warn of a step that loses much of the variance.
     """
 
     order: ClassVar[float] = 0.5
     additive_order: ClassVar[float] = 0.5
+    noise_filter: ClassVar[str | None] = None
     revision: int = 0
 
     @abc.abstractmethod
@@ -192,3 +228,10 @@ class Backend(Plugin, abc.ABC):
     @abc.abstractmethod
     def bind(self, operator: Operator, dt: float) -> Propagator:
         """The propagator for this step size. Threads call it at once."""
+
+    def bind_convolution(self, operator: Operator, dt: float, moments: int) -> Convolution:
+        """A propagator that also takes up to so many `moments`.
+
+        This one is made of substeps of `bind`. A backend that has a faster way overrides it.
+        """
+        return by_substeps(self.bind, operator, dt, moments)

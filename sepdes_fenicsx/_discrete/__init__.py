@@ -7,5 +7,6 @@ from .observables import Observables, Observe
 from .peclet import check_fluxes
 from .released import released_stiffness
 from .resolution import Resolution
-from .system import BlockSystem, Propagators
+from .stretch import Drawn, Joined, Stretch
+from .system import BlockSystem, Present, Shared
 from .unknowns import Fields, Unknowns

@@ -25,7 +25,7 @@ class Forcing:
     """g₀ and g₁ of the current step, for one block of paths."""
 
     def __init__(self, linear: Linear, step: float, paths: int) -> None:
-        self._linear, self._step, self._paths = linear, step, paths
+        self._linear, self.step, self._paths = linear, step, paths
         self._timed, self._unknowns = linear.timed, linear.unknowns
         # These caches hold no reference to self: a cycle would keep finished blocks in memory.
         self._at = at = functools.lru_cache(2)(linear.data)
@@ -60,13 +60,13 @@ class Forcing:
         """A u."""
         out = kernels.empty(*u.shape)
         out[:-2] = self._linear.apply(u[:-2], plus=self._terms(u[-2], u[-1]))
-        out[-2], out[-1] = 0, u[-2] / self._step
+        out[-2], out[-1] = 0, u[-2] / self.step
         return out
 
     def solve(self, resolvent: Product, gamma: float, v: Block) -> Block:
         """(I − γA)⁻¹ v."""
         out = kernels.empty(*v.shape)
-        out[-2], out[-1] = v[-2], v[-1] + gamma / self._step * v[-2]
+        out[-2], out[-1] = v[-2], v[-1] + gamma / self.step * v[-2]
         terms = self._terms(gamma * out[-2], gamma * out[-1])
         resolvent(kernels.combine([(1, v[:-2]), *terms], out[:-2]), out=out[:-2])
         return out
@@ -93,7 +93,7 @@ class Forcing:
         # Within the step, w and θ are polynomials: these are their derivatives at its start.
         weights = np.array([v[-2] for v in vectors] + [np.zeros(paths)])
         clocks = np.array([v[-1] for v in vectors] + [np.zeros(paths)])
-        clocks[1:] += dt / self._step * weights[:-1]
+        clocks[1:] += dt / self.step * weights[:-1]
         out = kernels.empty(*vectors[0].shape)
         if response is None or weights[1:].any() or paths != self._paths:
             self._forced(nodal, dt, nodes, [weights, clocks], jacobian, out[:-2])

@@ -44,14 +44,19 @@ class Increments:
 
     def __call__(self, seed: int, paths: range, draws: range, noise_dt: float) -> Block:
         """ΔW over the steps `draws` of the noise's grid."""
-        parts = [
-            kernels.checked(one.sample(Brownian(seed, k, paths, draws, noise_dt)), n, len(paths))
-            for k, one, n in self._streams
-        ]
+        return self.sample(self.motions(seed, paths, draws, noise_dt), len(paths))
+
+    def motions(
+        self, seed: int, paths: range, draws: range, noise_dt: float, draw: int = 0
+    ) -> list[Brownian]:
+        """Those of each noise and copy."""
+        return [Brownian(seed, k, paths, draws, noise_dt, draw) for k, _, _ in self._streams]
+
+    def sample(self, motions: Sequence[Brownian], paths: int) -> Block:
+        pairs = zip(self._streams, motions, strict=True)
+        parts = [kernels.checked(one.sample(own), n, paths) for (_, one, n), own in pairs]
         return (
-            parts[0]
-            if len(parts) == 1
-            else np.concatenate(parts or [np.zeros((self.rows, len(paths)))])
+            parts[0] if len(parts) == 1 else np.concatenate(parts or [np.zeros((self.rows, paths))])
         )
 
     def parts(self, dW: Block, k: int) -> list[Block]:

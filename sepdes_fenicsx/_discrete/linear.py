@@ -1,13 +1,25 @@
 """The linear part of the discrete equation: M du = (−K u + load) dt."""
 
 import functools
+import operator
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
-from .._contracts import Backend, Propagator
+from .._contracts import Backend, Convolution
 from .._equation import Equation
-from .._linalg import Block, Pencil, PencilOperator, Product, Rows, Terms, block_diagonal, kernels
+from .._linalg import (
+    Block,
+    Map,
+    Pencil,
+    PencilOperator,
+    Product,
+    Rows,
+    Terms,
+    block_diagonal,
+    kernels,
+)
 from .._parallel import total
 from .algebraic import Algebraic, Blocks, part
 from .assembly import Assembled, eliminated
@@ -80,24 +92,30 @@ class Linear:
         pencils = [group.pencil for group in self.groups]
         return self._by_groups([(p.resolvent if keep else p.factorise)(gamma) for p in pencils])
 
-    def propagator(self, backend: Backend, dt: float) -> Propagator:
+    def propagator(self, backend: Backend, dt: float, moments: int = 0) -> Convolution:
         """The backend's, which gets each group in the units that balance it."""
-        each = [backend.bind(PencilOperator(group.balanced(dt)), dt) for group in self.groups]
+        operators = [PencilOperator(group.balanced(dt)) for group in self.groups]
+        each = [
+            backend.bind_convolution(A, dt, moments)
+            if moments
+            else cast(Convolution, backend.bind(A, dt))
+            for A in operators
+        ]
         if len(self.pencils) == 1:
             return each[0]
         each = [
             self._in_units(group, one, dt) for group, one in zip(self.groups, each, strict=True)
         ]
 
-        def propagate(*vectors: Block) -> Block:
+        def propagate(*vectors: Block, moments: Sequence[Block] = ()) -> Block:
             out = np.zeros_like(vectors[0])
             for group, one in zip(self.groups, each, strict=True):
-                out[group.rows] = one(*(v[group.rows] for v in vectors))
+                out[group.rows] = _on(operator.itemgetter(group.rows), one, vectors, moments)
             return out
 
         return propagate
 
-    def _in_units(self, group: Group, balanced: Propagator, dt: float) -> Propagator:
+    def _in_units(self, group: Group, balanced: Convolution, dt: float) -> Convolution:
         """Where A couples weakly, one species can still dwarf another. Then each goes alone."""
         if (count := len(group.species)) == 1:
             return balanced
@@ -111,18 +129,26 @@ class Linear:
             fed = group.fed(sizes, dt) / units
             return bool(((sizes > 0) & (fed < DWARFED * fed.max(axis=0))).any())
 
-        def propagate(*vectors: Block) -> Block:
-            scaled = [v / unit for v in vectors]
-            if tight or not dwarfed(vectors):
-                return unit * balanced(*scaled)
-            return unit * sum(balanced(*(v * m for v in scaled)) for m in np.hsplit(members, count))
+        def propagate(*vectors: Block, moments: Sequence[Block] = ()) -> Block:
+            apart = not tight and dwarfed([*vectors, *moments])
+            factors = np.hsplit(members / unit, count) if apart else [1 / unit]
+            scalings = (functools.partial(np.multiply, factor) for factor in factors)
+            return unit * sum(_on(scaled, balanced, vectors, moments) for scaled in scalings)
 
         return propagate
 
+    def inner(self, u: Block, v: Block) -> np.ndarray:
+        """In the inner product of M, species × paths."""
+        parts = zip(self.pencils, *map(self.unknowns.split, (u, v)), strict=True)
+        return total(self.M.comm, [kernels.dots([x], p.M @ y)[0] for p, x, y in parts])
+
     def squared_norms(self, block: Block) -> np.ndarray:
-        """In the norm of M, species × paths."""
-        parts = zip(self.pencils, self.unknowns.split(block), strict=True)
-        return np.abs(total(self.M.comm, [kernels.dots([x], p.M @ x)[0] for p, x in parts]))
+        return np.abs(self.inner(block, block))
+
+    def radius(self, dt: float) -> float:
+        """A bound on the spectral radius of A."""
+        curves = (group.balanced(dt).range.curve(dt, lambda: False) for group in self.groups)
+        return max(float(np.abs(curve).max()) for curve in curves) / dt
 
     def solve_free(self, load: Block) -> Block:
         """M⁻¹ load on the functions that vanish at the Dirichlet nodes. It overwrites `load`."""
@@ -171,6 +197,15 @@ class Linear:
             return out
 
         return products[0] if len(self.pencils) == 1 else product
+
+
+def _on(
+    change: Map, propagate: Convolution, vectors: Sequence[Block], moments: Sequence[Block]
+) -> Block:
+    """A plain propagator never gets moments, and need not know the keyword."""
+    if moments:
+        return propagate(*map(change, vectors), moments=[*map(change, moments)])
+    return propagate(*map(change, vectors))
 
 
 def _loads(K: Rows, boundary: Sequence[BoundaryData], t: float) -> tuple[Block, Block]:

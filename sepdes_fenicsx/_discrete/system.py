@@ -1,40 +1,63 @@
 """The discrete equation as the integrator of one block of paths sees it."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 from mpi4py import MPI
 
 import numpy as np
 
-from .._contracts import Backend, Propagator, System
-from .._equation import Function
-from .._errors import ToleranceError
+from .._contracts import Backend, Convolution, Propagator, Step, System
+from .._equation import NUDGE, Function
+from .._errors import PluginError, ToleranceError, integer
 from .._linalg import Block, Map, kernels
 from .._parallel import total
 from .forcing import Forcing
 from .jacobian import Jacobian
-from .linear import Linear
-from .terms import Terms
+from .model import Model
+from .stretch import Stretch
 
-type Propagators = dict[float, tuple[Propagator, Block | None]]
-"""By step: the backend's propagator, and its response to the boundary data. Blocks share them."""
+
+@dataclass
+class Shared:
+    """What the blocks of a model and a backend compute once."""
+
+    propagators: dict[tuple[float, int], tuple[Convolution, Block | None]] = field(
+        default_factory=dict
+    )
+    """By step and moments: the backend's propagator, and its response to the boundary data."""
+
+
+class Present:
+    """The step that a block is taking. Without a `stretch`, its path is a straight line."""
+
+    def __init__(self) -> None:
+        self.end, self.moments = math.nan, 0
+        self.dW: Block | None = None
+        self.stretch: Stretch | None = None
+
+    def take(
+        self, step: Step, span: tuple[float, float], u: Block, dW: Block, stretch: Stretch | None
+    ) -> Block:
+        self.end, self.dW, self.stretch = span[1], dW, stretch
+        try:
+            return step(span[0], u, dW)
+        finally:
+            self.end, self.dW, self.stretch = math.nan, None, None
 
 
 class BlockSystem(System):
     def __init__(
-        self,
-        linear: Linear,
-        terms: Terms,
-        forcing: Forcing,
-        backend: Backend,
-        propagators: Propagators,
+        self, model: Model, forcing: Forcing, present: Present, backend: Backend, shared: Shared
     ) -> None:
-        self._linear, self._terms, self._forcing = linear, terms, forcing
-        self._backend, self._propagators = backend, propagators
-        self._rows, self._tail = linear.unknowns.rows, linear.unknowns.tail
-        self._drift = terms.projected(lambda f: f, "drift")
-        self._noise = terms.projected(lambda b, dW: b * dW, "noise_coefficient")
+        self._model, self._linear, self._terms = model, model.linear, model.terms
+        self._forcing, self._present = forcing, present
+        self._backend, self._shared = backend, shared
+        self._rows, self._tail = model.unknowns.rows, model.unknowns.tail
+        self._drift = self.pointwise(lambda f: f, "drift")
+        self._noise = self.pointwise(lambda b, dW: b * dW, "noise_coefficient")
         self.state = {}
 
     def drift(self, t: float, u: Block) -> Block:
@@ -44,32 +67,48 @@ class BlockSystem(System):
         return self._noise(t, u, dW)
 
     def pointwise(self, term: Function, name: str = "term") -> Callable[..., Block]:
-        return self._terms.projected(term, name)
+        projected, present = self._terms.projected(term, name), self._present
+
+        def inside(
+            t: float, u: Block, dW: Block | None = None, *, plus: Block | None = None
+        ) -> Block:
+            return projected(_inside(t, present), u, dW, plus=plus)
+
+        return inside if self._terms.switches else projected
 
     def exponential(self, dt: float, jacobian: Jacobian | None = None) -> Propagator:
         if jacobian:
             nodal, response = jacobian.propagator(self._backend, dt), None
         else:
-            nodal, response = self._propagators.get(dt) or self._bind(dt)
+            nodal, response = self._bound(dt, 0)
         product = jacobian.__matmul__ if jacobian else None
+        return lambda *vectors: self._propagate(nodal, response, dt, product, vectors)
 
-        def propagate(*vectors: Block) -> Block:
-            blocks = [kernels.checked(v, self._rows + self._tail) for v in vectors]
-            try:
-                if self._tail:
-                    return self._forcing.propagate(nodal, response, dt, blocks, product)
-                return nodal(*blocks)
-            except ToleranceError:
-                # A path that has blown up is no fault of the backend, and is reported as such.
-                blown = np.zeros(blocks[0].shape[1])
-                for block in blocks:
-                    blown[kernels.blown_up(block)] = 1
-                blown = total(self._linear.M.comm, blown, MPI.MAX)
-                if not blown.any():
-                    raise
-                return np.where(blown, np.nan, np.zeros_like(blocks[0]))
+    def convolution(self, dt: float, moments: int | None = None) -> tuple[Convolution, int]:
+        count = 4 if moments is None else integer(moments, "moments")
+        self._present.moments, (nodal, response) = count, self._bound(dt, count)
 
-        return propagate
+        def convolve(*vectors: Block, moments: Sequence[Block] = ()) -> Block:
+            terms = [kernels.checked(g, self._rows + self._tail) for g in moments]
+            if len(terms) > count or not vectors or any(g[self._rows :].any() for g in terms):
+                raise PluginError(
+                    f"This convolution takes one or more vectors, and as moments up to {count} "
+                    "increments, such as system.noise(t, u, xi) for xi in system.moments(...)."
+                )
+            whole = functools.partial(nodal, moments=[g[: self._rows] for g in terms])
+            return self._propagate(whole, response, dt, None, vectors, terms)
+
+        return convolve, count
+
+    def moments(self, count: int) -> list[Block]:
+        dW, stretch = self._noise_now("moments")
+        if integer(count, "count") > 1 and stretch:
+            return [dW, *stretch.moments(count)]
+        return [dW, *(np.zeros_like(dW) for _ in range(1, count))]
+
+    def draw(self, index: int = 1) -> Block:
+        (dW, stretch), index = self._noise_now("draw"), integer(index, "index")
+        return stretch.draw(index) if stretch else np.zeros_like(dW)
 
     def resolvent(self, dt: float) -> Map:
         solve = self._linear.resolvent(dt)
@@ -79,14 +118,58 @@ class BlockSystem(System):
         return self._forcing.apply(u) if self._tail else self._linear.apply(u)
 
     def jacobian(self, t: float, u: Block) -> Jacobian:
+        t = _inside(t, self._present) if self._terms.switches else t
         return Jacobian(self._linear, self._terms.jacobian(t, u))
 
     def norm(self, u: Block) -> np.ndarray:
         return np.sqrt(self._linear.squared_norms(u).sum(axis=0))
 
-    def _bind(self, dt: float) -> tuple[Propagator, Block | None]:
-        nodal = self._linear.propagator(self._backend, dt)
-        self._propagators[dt] = nodal, self._forcing.response(nodal, dt)
-        # What a backend puts off until its first call, threads would each compute.
-        nodal(np.zeros((self._rows, 1)))
-        return self._propagators[dt]
+    def inner(self, u: Block, v: Block) -> np.ndarray:
+        u = kernels.checked(u, self._rows + self._tail)
+        return self._linear.inner(u, kernels.checked(v, *u.shape)).sum(axis=0)
+
+    def spectral_radius(self) -> float:
+        return self._linear.radius(self._forcing.step)
+
+    def _noise_now(self, name: str) -> tuple[Block, Stretch | None]:
+        if self._present.dW is None:
+            raise PluginError(f"system.{name} belongs to a step. Call it in step, not in bind.")
+        return self._present.dW, self._present.stretch
+
+    def _bound(self, dt: float, moments: int) -> tuple[Convolution, Block | None]:
+        known = self._shared.propagators
+        if (dt, moments) not in known:
+            nodal = self._linear.propagator(self._backend, dt, moments)
+            known[dt, moments] = nodal, self._forcing.response(nodal, dt)
+            # What a backend puts off until its first call, threads would each compute.
+            nodal(np.zeros((self._rows, 1)))
+        return known[dt, moments]
+
+    def _propagate(
+        self,
+        nodal: Propagator,
+        response: Block | None,
+        dt: float,
+        jacobian: Map | None,
+        vectors: Sequence[Block],
+        moments: Sequence[Block] = (),
+    ) -> Block:
+        blocks = [kernels.checked(v, self._rows + self._tail) for v in vectors]
+        try:
+            if self._tail:
+                return self._forcing.propagate(nodal, response, dt, blocks, jacobian)
+            return nodal(*blocks)
+        except ToleranceError:
+            # A path that has blown up is no fault of the backend, and is reported as such.
+            blown = np.zeros(blocks[0].shape[1])
+            for block in [*blocks, *moments]:
+                blown[kernels.blown_up(block)] = 1
+            blown = total(self._linear.M.comm, blown, MPI.MAX)
+            if not blown.any():
+                raise
+            return np.where(blown, np.nan, np.zeros_like(blocks[0]))
+
+
+def _inside(t: float, present: Present) -> float:
+    """A term that switches at the end of the step counts with its value before that."""
+    return t * (1 - 3 * NUDGE) if abs(t - present.end) <= NUDGE * t else t

@@ -18,6 +18,7 @@ from .._equation import (
     functions,
     just_after,
     rewriting,
+    switches,
 )
 from .._linalg import Block, Map, kernels
 from .increments import Increments
@@ -53,6 +54,8 @@ class Terms:
         self.quantities = [*map(local.quantities, local.species, shifts)]
         self._symbols = [*(e.u for e in equations.species), *(w.dW for w in equations.noises)]
         self._symbols += [*weak.F.values(), *weak.G.values()] if weak else []
+        given = (term for e in equations.species for term in e.terms)
+        self.switches = any(switches(term, equations.time) for term in given)
         self._compiled: dict[tuple[Expr, Points], Pointwise] = {}
 
     def projected(self, term: Function, name: str) -> Callable[..., Block]:

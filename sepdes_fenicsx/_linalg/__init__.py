@@ -1,7 +1,9 @@
 """Linear algebra on blocks of paths."""
 
-from .brownian import Brownian, path_generator
+from .brownian import Brownian, higher_moments, path_generator
+from .convolution import by_substeps
 from .kernels import Block, Map, Product, Terms, combine
+from .legendre import polynomials, psi, restrictions
 from .matrix import Matrix
 from .operator import Operator, PencilOperator, PerPathOperator
 from .pencil import CoupledPencil, Pencil

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
+from .._discrete import Drawn
 from .._errors import BlowUpError, ToleranceError
 from .._linalg import Block
 from .._registry import label
@@ -40,20 +41,23 @@ class Ladder:
             for end in range(self.index // unit * unit + unit, index + 1, unit):
                 start, span = self._clock(), range(end - unit, end)
                 dW[unit] = model.increments(self.seed, self.numbers, span, self.noise_dt)
-                # A scheme on its own would draw once a step, so each step is charged for one draw.
+                # A scheme on its own would draw once a step, so each field is charged one draw.
                 drawing = (self._clock() - start) / unit
                 for m, k in sources.items():
                     if end % k == 0:
                         dW[m] = dW[m] + dW[k] if (end - k) % m else dW[k]
                 for scheme, m in draws.items():
                     if end % m == 0:
-                        self.seconds[scheme] += drawing + self._step(scheme, dW[m])
+                        where = (self.numbers, range(end - m, end), self.noise_dt)
+                        rest = Drawn(model.increments, self.seed, *where, self._clock)
+                        spent = self._step(scheme, dW[m], rest) - rest.seconds
+                        self.seconds[scheme] += spent + drawing * (1 + rest.fields)
         self.index = index
 
-    def _step(self, scheme: Scheme, dW: Block) -> float:
+    def _step(self, scheme: Scheme, dW: Block, rest: Drawn) -> float:
         start = self._clock()
         try:
-            self.batches[scheme].advance(dW)
+            self.batches[scheme].advance(dW, rest)
         except (BlowUpError, ToleranceError) as error:
             error.add_note(
                 f"This was the integrator {label(scheme.integrator)!r} at dt={scheme.dt!r}, with "

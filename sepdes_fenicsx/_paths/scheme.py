@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._contracts import Backend, Integrator, Step
-from .._discrete import BlockSystem, Forcing, Model, Propagators
+from .._discrete import BlockSystem, Drawn, Forcing, Model, Present, Shared, Stretch
 from .._errors import BlowUpError, PluginError, multiple
 from .._linalg import Block, kernels
 from .._parallel import total
@@ -19,14 +19,14 @@ from .watch import TOO_LONG, Watch
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """What blocks of paths share. Variants from `dataclasses.replace` share the propagators."""
+    """What blocks of paths share. Variants from `dataclasses.replace` share the set-up."""
 
     model: Model
     integrator: Integrator
     backend: Backend
     dt: float
     noise_dt: float
-    propagators: Propagators = field(default_factory=dict)
+    shared: Shared = field(default_factory=Shared)
 
     def __post_init__(self) -> None:
         check_needs(self.model, self.integrator, self.backend)
@@ -45,9 +45,8 @@ class Batch:
         self.scheme, self.seed, self.numbers, self.index = scheme, seed, numbers, 0
         model = scheme.model
         self._forcing = Forcing(model.linear, scheme.dt, len(numbers))
-        self.system = BlockSystem(
-            model.linear, model.terms, self._forcing, scheme.backend, scheme.propagators
-        )
+        self.present = Present()
+        self.system = BlockSystem(model, self._forcing, self.present, scheme.backend, scheme.shared)
         self._step = scheme.integrator.bind(self.system, scheme.dt)
         if not callable(self._step):
             raise PluginError(
@@ -69,14 +68,15 @@ class Batch:
         scheme, draws = self.scheme, self.scheme.draws
         while self.index < index:
             span = range(self.index * draws, (self.index + 1) * draws)
-            self.advance(scheme.model.increments(self.seed, self.numbers, span, scheme.noise_dt))
+            noise = Drawn(scheme.model.increments, self.seed, self.numbers, span, scheme.noise_dt)
+            self.advance(noise.dW(), noise)
 
-    def advance(self, dW: Block) -> None:
-        """One step with these increments."""
+    def advance(self, dW: Block, stretch: Stretch | None = None) -> None:
+        """One step with these increments, and the rest of their path if it is not straight."""
         start, end = self.index * self.scheme.dt, (self.index + 1) * self.scheme.dt
         self._forcing.begin(start, end)
         with np.errstate(over="ignore", invalid="ignore"):
-            u = self._step(start, self.u, dW)
+            u = self.present.take(self._step, (start, end), self.u, dW, stretch)
         if np.shape(u) != self.u.shape:
             raise PluginError(
                 f"The step of the integrator {label(self.scheme.integrator)} must return a block "
@@ -99,12 +99,12 @@ class Batch:
 
 def _spare_step(scheme: Scheme, forcing: Forcing) -> Step:
     """A step with a memory of its own, under the boundary data of a batch's last one."""
-    model = scheme.model
-    system = BlockSystem(model.linear, model.terms, forcing, scheme.backend, scheme.propagators)
+    present = Present()
+    system = BlockSystem(scheme.model, forcing, present, scheme.backend, scheme.shared)
     step = scheme.integrator.bind(system, scheme.dt)
 
     def spare(t: float, u: Block, dW: Block) -> Block:
-        u = kernels.checked(step(t, u, dW), *u.shape)
+        u = kernels.checked(present.take(step, (t, t + scheme.dt), u, dW, None), *u.shape)
         forcing.impose(u, t)
         return u
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._discrete import Drawn, Joined
 from .._linalg import Block
 from .._paths import Batch, Scheme
 
@@ -32,15 +33,16 @@ class LastStep:
         whole = Batch(self._scheme, seed, numbers)
         whole.u, whole.index = start.u, start.index
         whole.system.state.update(copy.deepcopy(start.system.state))
-        divided, total = start, np.zeros(())
+        divided, total, parts = start, np.zeros(()), list[Drawn]()
         for scheme in self._finer:
             before, divided = divided, Batch(scheme, seed, numbers)
             divided.u, divided.index = before.u, before.index * PARTS
             for _ in range(PARTS - (scheme is not self._finer[-1])):
-                dW = scheme.model.increments(seed, numbers, range(draw, draw + 1), scheme.dt)
-                divided.advance(dW)
+                span = range(draw, draw + 1)
+                parts.append(Drawn(scheme.model.increments, seed, numbers, span, scheme.dt))
+                divided.advance(dW := parts[-1].dW(), parts[-1])
                 draw, total = draw + 1, total + dW
-        whole.advance(total)
+        whole.advance(total, Joined(parts))
         return divided.u, whole.u
 
 

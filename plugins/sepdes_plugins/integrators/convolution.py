@@ -1,0 +1,28 @@
+import sepdes_fenicsx as sx
+
+from ._options import count_or_none
+
+
+class Convolution(sx.Integrator):
+    """Exponential Euler with the stochastic convolution: EX + hφ₁(hA)F + Σ ψ_k(hA) B ξ_k.
+
+    The ξ_k are Legendre moments of the path. By default there are enough to keep 99% of the
+    variance. It is Jentzen and Kloeden's accelerated exponential Euler, on any mesh.
+    """
+
+    order = 0.5
+    additive_order = 1.0
+    noise_filter = "convolution"
+
+    def __init__(self, moments: int | None = None) -> None:
+        self.moments = count_or_none(moments)
+
+    def bind(self, system: sx.System, dt: float) -> sx.Step:
+        convolve, count = system.convolution(dt, self.moments)
+        drift = system.pointwise(lambda f: dt * f)
+
+        def step(t: float, u: sx.Block, dW: sx.Block) -> sx.Block:
+            G = [system.noise(t, u, xi) for xi in system.moments(count)]
+            return convolve(u, drift(t, u), moments=G)
+
+        return step

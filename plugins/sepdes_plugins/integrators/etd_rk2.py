@@ -1,0 +1,29 @@
+import sepdes_fenicsx as sx
+
+from ._options import count_or_none
+
+
+class EtdRk2(sx.Integrator):
+    """`convolution` gives Y, and then Y + hφ₂(hA)(F(t + h, Y) − F(t, X)).
+
+    It is Cox and Matthews' second-order scheme in the drift. With b taken at the middle of the
+    step's time, it is of weak order 2 for additive noise.
+    """
+
+    order = 0.5
+    additive_order = 1.0
+    noise_filter = "convolution"
+
+    def __init__(self, moments: int | None = None) -> None:
+        self.moments = count_or_none(moments)
+
+    def bind(self, system: sx.System, dt: float) -> sx.Step:
+        convolve, count = system.convolution(dt, self.moments)
+        drift = system.pointwise(lambda f: dt * f)
+
+        def step(t: float, u: sx.Block, dW: sx.Block) -> sx.Block:
+            G = [system.noise(t + dt / 2, u, xi) for xi in system.moments(count)]
+            Y = convolve(u, F := drift(t, u), moments=G)
+            return Y + convolve(zero := 0 * F, zero, drift(t + dt, Y) - F)
+
+        return step
