@@ -2,7 +2,7 @@
 
 import functools
 import glob
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +22,7 @@ class Series:
     """Frames of scalar fields in `V`. Every method is collective, and fails on all ranks.
 
     The first `keep` frames of an earlier series at `path` stay, and the rest of it is removed.
-    `regions` has a number for each local cell.
+    `regions` has a number for each local cell. `about` is the seed and the settings, as in JSON.
     """
 
     def __init__(
@@ -33,6 +33,7 @@ class Series:
         velocity: ufl.core.expr.Expr | None,
         regions: np.ndarray | None,
         keep: int = 0,
+        about: Mapping[str, object] | None = None,
     ) -> None:
         file = file_name(path, "output", "run.pvd")
         if file.suffix.lower() not in _FORMATS:

@@ -4,4 +4,4 @@ from .identity import check_ranks, identify
 from .progress import bar
 from .results import EnsembleResult, RunResult
 from .simulation import Simulation
-from .statistics import Moments, Statistics, Summary
+from .statistics import Exceedance, Moments, Quantile, Statistics, Summary

@@ -32,7 +32,7 @@ class Identity:
     def records(self) -> set[str]:
         """The integrator's options that it has changed itself, such as a list that it fills."""
         then = self.exact["integrator"][1]
-        now = json.loads(json.dumps(_options(self.integrator))) if self.integrator else then
+        now = json.loads(json.dumps(options(self.integrator))) if self.integrator else then
         return {key for key in {**then, **now} if then.get(key) != now.get(key)}
 
     def difference(
@@ -66,7 +66,7 @@ def identify(
         "mesh": [f"{mesh:016x}", *(f"{x:.12g}" for x in nodes.bounds.ravel() + 0.0)],
         "species": unknowns.names,
         **model.settings,
-        "integrator": [label(scheme.integrator), _options(scheme.integrator)],
+        "integrator": [label(scheme.integrator), options(scheme.integrator)],
         "dt": scheme.dt,
         "noise_dt": scheme.noise_dt,
         "T": float(f"{steps * scheme.dt:.12g}"),
@@ -127,7 +127,7 @@ def other_setting(old: Mapping[str, object], new: Mapping[str, object]) -> str |
     return None
 
 
-def _options(integrator: Plugin) -> dict[str, object]:
+def options(integrator: Plugin) -> dict[str, object]:
     """Its plain attributes, and all that stand for arguments of its constructor."""
     arguments = inspect.signature(type(integrator)).parameters
     return {
@@ -156,7 +156,7 @@ def _described(value: object) -> object:
         case functools.partial():
             return _described([value.func, value.args, value.keywords])
         case Plugin():
-            return [type(value).__name__, _options(value)]
+            return [type(value).__name__, options(value)]
         case types.CodeType():
             code = hashlib.sha256(value.co_code).hexdigest()[:8]
             return [code, _described(value.co_consts), *value.co_names]

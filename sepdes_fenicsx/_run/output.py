@@ -1,6 +1,6 @@
 """The observer that writes the files for ParaView."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Protocol, Self
 
@@ -26,8 +26,15 @@ class Output(Observer):
     """Writes each frame as the last paths pass it, and at the end the observables."""
 
     def __init__(
-        self, course: Course, model: Model, path: Path, frames: Frames, read: dict[str, np.ndarray]
+        self,
+        course: Course,
+        model: Model,
+        path: Path,
+        frames: Frames,
+        read: dict[str, np.ndarray],
+        about: Mapping[str, object],
     ) -> None:
+        self._about = about
         self._course, self._model, self._path, self._team = course, model, path, course.paths.team
         self._fields, self._counts, self._observables = frames.fields, frames.counts, read
         self._archive: Archive | None = None
@@ -71,7 +78,9 @@ class Output(Observer):
         self._columns = self._distinct(list(self._observables), ["path", "time"])
         self._taken = ["velocity"] * (velocity is not None) + ["region"] * (regions is not None)
         V = self._model.unknowns.nodes.V
-        self._series = Series(self._path, V, velocity=velocity, regions=regions, keep=keep)
+        self._series = Series(
+            self._path, V, velocity=velocity, regions=regions, keep=keep, about=self._about
+        )
         if self._archive and self._series.frames < keep:
             raise self._archive.refusal(
                 f"follows {keep} frames, but '{self._path}' has only {self._series.frames}"

@@ -1,20 +1,32 @@
 """What a run and an ensemble return."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 from dolfinx import fem
 
 from .._discrete import Fields
+from .._mesh import Domain
 from .._output import File, plot
+from .origin import Json
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result:
+    """`recorded` has arrays of times × nodes, or paths × times × nodes, and `nodes` is 3 × n."""
+
+    recorded: dict[str, np.ndarray] = field(default_factory=dict)
+    nodes: np.ndarray | None = None
+    settings: dict[str, Json] = field(default_factory=dict)
+    domain: Domain | None = None
+
+
 @dataclass(frozen=True, repr=False, eq=False)
-class RunResult:
+class RunResult(Result):
     """One path: `final` at the last of the `times`, and each observable at all of them."""
 
     final: Fields
@@ -34,10 +46,11 @@ class RunResult:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class EnsembleResult:
+class EnsembleResult(Result):
     """Statistics at the last of the `times`, and each observable as paths × times.
 
-    `sample` is path 0. The variance is the unbiased one, and zero for a single path.
+    `sample` is path 0. The variance is the unbiased one, and zero for a single path. The
+    `dropped` paths count nowhere: `paths`, `observables` and `recorded` are of the others.
     """
 
     mean: Fields
@@ -49,6 +62,8 @@ class EnsembleResult:
     observables: dict[str, np.ndarray]
     seed: int
     paths: int
+    statistics: dict[str, Fields] = field(default_factory=dict, kw_only=True)
+    dropped: list[int] = field(default_factory=list, kw_only=True)
 
     def plot(self, path: File | None = None) -> "Figure | None":
         """Draws one path, the mean and the standard deviation, and saves that at `path`."""

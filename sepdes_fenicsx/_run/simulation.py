@@ -19,6 +19,7 @@ from .archive import Archive
 from .checkpoint import Checkpoint, verify
 from .course import Course, Observer
 from .identity import check_ranks, identify
+from .origin import origin, settings
 from .output import Output
 from .progress import Progress
 from .readings import Readings
@@ -107,7 +108,9 @@ class Simulation:
         request = Request(self._scheme, False, numbers, T, every, bool(observe), output, checkpoint)
         fields, observed, seed = self._follow(request, seed, observe, progress)
         observed = {name: values[0] for name, values in observed.items()}
-        return RunResult(fields["path"], request.times, observed, seed, path)
+        return RunResult(
+            fields["path"], request.times, observed, seed, path, **origin(self._scheme, T)
+        )
 
     def ensemble(
         self,
@@ -136,7 +139,12 @@ class Simulation:
         request = Request(self._scheme, True, numbers, T, every, bool(observe), output, checkpoint)
         fields, observed, seed = self._follow(request, seed, observe, progress)
         return EnsembleResult(
-            **fields, times=request.times, observables=observed, seed=seed, paths=len(numbers)
+            **fields,
+            times=request.times,
+            observables=observed,
+            seed=seed,
+            paths=len(numbers),
+            **origin(self._scheme, T),
         )
 
     def _follow(
@@ -171,7 +179,8 @@ class Simulation:
             if model.terms.weak:
                 observers.append(Speeds(course, model))
             if output:
-                observers.append(Output(course, model, output, tally, readings.named))
+                about = {"seed": seed, **settings(scheme, request.times[-1])}
+                observers.append(Output(course, model, output, tally, readings.named, about))
             if archive:
                 identity = identify(scheme, steps, observables, numbers, seed, **request.settings)
                 identity.digests.update(changes)

@@ -1,12 +1,14 @@
 """What is known of each unknown over the paths, in a form that two sets of paths can merge."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from .._errors import number
 from .._linalg import Block
+from . import sketch
 
 
 class Summary(NamedTuple):
@@ -20,6 +22,10 @@ class Statistic(Protocol):
     """`width` is how many arrays it keeps."""
 
     width: int
+
+    def bind(self, species: Sequence[str | None]) -> "Statistic":
+        """The one to use on blocks of these species, which are `Unknowns.names`."""
+        return self
 
     def of(self, block: Block) -> Sequence[np.ndarray]: ...
 
@@ -95,3 +101,62 @@ class Statistics:
         return (
             Summary(summary.paths, [next(values) for _ in range(m.width)]) for m in self._members
         )
+
+
+class Exceedance(Statistic):
+    """The share of the paths that are above `level`: a number, or a dict by species."""
+
+    width = 1
+
+    def __init__(self, level: float | Mapping[str, float]) -> None:
+        self.level: float | dict[str, float] = (
+            {name: number(value, f"level[{name!r}]") for name, value in level.items()}
+            if isinstance(level, Mapping)
+            else number(level, "level")
+        )
+
+    def bind(self, species: Sequence[str | None]) -> "Exceedance":
+        if not isinstance(self.level, dict):
+            return self
+        names = [name or "u" for name in species]
+        if set(self.level) != set(names):
+            raise ValueError(
+                f"{self!r} must give a level for each of the species {names}, and for no other."
+            )
+        return Exceedance({name: self.level[name] for name in names})
+
+    def of(self, block: Block) -> Sequence[np.ndarray]:
+        levels = list(self.level.values()) if isinstance(self.level, dict) else [self.level]
+        return [(block > np.repeat(levels, len(block) // len(levels))[:, None]).sum(1, float)]
+
+    def merge(self, earlier: Summary, later: Summary) -> Sequence[np.ndarray]:
+        return [earlier.values[0] + later.values[0]]
+
+    def fields(self, summary: Summary) -> dict[str, np.ndarray]:
+        return {"exceedance": summary.values[0] / summary.paths}
+
+    def __repr__(self) -> str:
+        return f"Exceedance({self.level!r})"
+
+
+class Quantile(Statistic):
+    """The value that a share `q` of the paths stays below, as `np.quantile` defines it."""
+
+    width = 64
+
+    def __init__(self, q: float) -> None:
+        self.q = number(q, "q")
+        if not 0 <= self.q <= 1:
+            raise ValueError(f"q must be from 0 to 1, but is {q!r}. The 90th percentile is 0.9.")
+
+    def of(self, block: Block) -> Sequence[np.ndarray]:
+        return sketch.of(block, self.q, self.width)
+
+    def merge(self, earlier: Summary, later: Summary) -> Sequence[np.ndarray]:
+        return sketch.merge(earlier, later, self.q)
+
+    def fields(self, summary: Summary) -> dict[str, np.ndarray]:
+        return {"quantile": sketch.quantile(summary, self.q)}
+
+    def __repr__(self) -> str:
+        return f"Quantile({self.q!r})"

@@ -1,0 +1,53 @@
+"""What a result says of the computation that it comes from."""
+
+import functools
+import importlib.metadata
+import json
+from typing import TypedDict
+
+import numpy as np
+
+from .._mesh import Domain
+from .._paths import Scheme
+from .._registry import label
+from .identity import options
+
+type Json = None | bool | int | float | str | list[Json] | dict[str, Json]
+
+
+class Origin(TypedDict):
+    """Keywords of both kinds of result."""
+
+    settings: dict[str, Json]
+    domain: Domain
+    nodes: np.ndarray
+
+
+def origin(scheme: Scheme, T: float) -> Origin:
+    """Collective on the mesh's ranks."""
+    nodes = scheme.model.unknowns.nodes
+    x = np.concatenate(nodes.comm.allgather(nodes.x), axis=1)[:, nodes.order]
+    return Origin(settings=settings(scheme, T), domain=scheme.model.equations.domain, nodes=x)
+
+
+def settings(scheme: Scheme, T: float) -> dict[str, Json]:
+    found = {
+        "dt": scheme.dt,
+        "noise_dt": scheme.noise_dt,
+        "T": float(T),
+        "integrator": label(scheme.integrator),
+        "integrator_options": options(scheme.integrator),
+        "backend": label(scheme.backend),
+        "tol": float(scheme.backend.tol),
+        **scheme.model.settings,
+        "version": _version(),
+    }
+    return json.loads(json.dumps(found))
+
+
+@functools.cache
+def _version() -> str:
+    try:
+        return importlib.metadata.version("sepdes-fenicsx")
+    except importlib.metadata.PackageNotFoundError:
+        return "unknown"
