@@ -12,7 +12,7 @@ from .._paths import Scheme
 from .._registry import label
 from .identity import options
 
-type Json = None | bool | int | float | str | list[Json] | dict[str, Json]
+type Json = bool | int | float | str | list[Json] | dict[str, Json] | None
 
 
 class Origin(TypedDict):
