@@ -1,10 +1,13 @@
 """From the equation to the system that integrators advance."""
 
+from . import variance
 from .fingerprint import COMPUTED, Fingerprint, Values
 from .forcing import Forcing
+from .groups import Group
 from .model import Model, discretize
 from .observables import Observables, Observe
 from .peclet import check_fluxes
+from .probes import Probes, is_linear
 from .released import released_stiffness
 from .resolution import Resolution
 from .stretch import Drawn, Joined, Stretch

@@ -34,6 +34,7 @@ class Increments:
         for k, inner in fluxes.items():
             sampler, directions = _bind(noises[k], inner), range(inner.bounds.shape[1])
             self._streams += [(k + COPY * (d + 1), sampler, len(inner.weights)) for d in directions]
+        self.streams = [stream for stream, _, _ in self._streams]
         ends = np.cumsum([0, *(count for _, _, count in self._streams)]).tolist()
         self.rows, self._parts = (
             ends[-1] if noises else len(space.weights),

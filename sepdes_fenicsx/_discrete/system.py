@@ -18,6 +18,7 @@ from .forcing import Forcing
 from .jacobian import Jacobian
 from .model import Model
 from .stretch import Stretch
+from .variance import Choice, choose_moments
 
 
 @dataclass
@@ -28,6 +29,8 @@ class Shared:
         default_factory=dict
     )
     """By step and moments: the backend's propagator, and its response to the boundary data."""
+    choices: dict[float, Choice] = field(default_factory=dict)
+    """By step: the moments that a convolution takes by default."""
 
 
 class Present:
@@ -85,7 +88,9 @@ class BlockSystem(System):
         return lambda *vectors: self._propagate(nodal, response, dt, product, vectors)
 
     def convolution(self, dt: float, moments: int | None = None) -> tuple[Convolution, int]:
-        count = 4 if moments is None else integer(moments, "moments")
+        if moments is None and dt not in self._shared.choices:
+            self._shared.choices[dt] = choose_moments(self._model, dt)
+        count = self._shared.choices[dt].moments if moments is None else integer(moments, "moments")
         self._present.moments, (nodal, response) = count, self._bound(dt, count)
 
         def convolve(*vectors: Block, moments: Sequence[Block] = ()) -> Block:

@@ -32,6 +32,15 @@ class Pencil:
             return self._scaled.multiply(x, -scale, plus, out)
         return self.solve_mass(self.K @ x, -scale, plus, out)
 
+    def stiff(self, x: Block) -> Block:
+        """−M A x."""
+        return self.K @ x
+
+    def known_resolvent(self) -> tuple[float, Product] | None:
+        """Of those that are kept, the one with the largest γ, and that γ."""
+        key = max(self._resolvents, default=None)
+        return (key[0], self._resolvents[key]) if key and key[0] > 0 else None
+
     def resolvent(self, gamma: float, tol: float = 1e-12) -> Product:
         """(I − γA)⁻¹, whose factors are kept."""
         if (gamma, tol) not in self._resolvents:
@@ -81,6 +90,9 @@ class CoupledPencil(Pencil):
         self, x: Block, scale: float = 1.0, plus: Terms = (), out: Block | None = None
     ) -> Block:
         return self.solve_mass(self._S @ x, -scale, plus, out)
+
+    def stiff(self, x: Block) -> Block:
+        return self._S @ x
 
     def factorise(self, gamma: float, tol: float = 1e-12) -> Product:
         return (float(gamma) * self._S + self.M).solver(tol, self.M)

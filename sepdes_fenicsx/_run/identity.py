@@ -74,6 +74,8 @@ def identify(
         "seed": seed,
         **asked,
     }
+    if choice := scheme.shared.choices.get(scheme.dt):
+        exact["number of moments"] = choice.moments
     if seams := model.equations.domain.seams:
         periods = [[float(f"{x:.10g}") for x in period] for period in seams.periods]
         exact = {"periodicity": f"{periods} on {2 * seams.count} facets", **exact}

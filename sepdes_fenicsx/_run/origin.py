@@ -42,6 +42,8 @@ def settings(scheme: Scheme, T: float) -> dict[str, Json]:
         **scheme.model.settings,
         "version": _version(),
     }
+    if choice := scheme.shared.choices.get(scheme.dt):
+        found["moments"] = choice.moments
     return json.loads(json.dumps(found))
 
 

@@ -1,5 +1,6 @@
 """The numerics of a problem, and the two ways to run it."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -19,6 +20,7 @@ from .archive import Archive
 from .checkpoint import Checkpoint, verify
 from .course import Course, Observer
 from .identity import check_ranks, identify
+from .losses import Losses
 from .origin import origin, settings
 from .output import Output
 from .progress import Progress
@@ -77,10 +79,15 @@ class Simulation:
 
     @property
     def noise_report(self) -> Mapping[str, Any]:
-        """What the noise model reports, such as its modes; for a system, by species."""
+        """What the noise model reports, such as its modes; for a system, by species.
+
+        An integrator that chooses its "moments" adds them, and the share that they leave "missed".
+        """
+        choice = self._scheme.shared.choices.get(self._scheme.dt)
+        chosen = dataclasses.asdict(choice) if choice else {}
         samplers, drivers = self._model.increments.samplers, self._model.equations.drivers
         return self._unknowns.by_species(
-            {} if k is None else {**samplers[k].report} for k in drivers
+            {} if k is None else {**samplers[k].report, **chosen} for k in drivers
         )
 
     def noise_variance(self) -> Fields:
@@ -176,6 +183,7 @@ class Simulation:
             readings = Readings(course, observables)
             tally = Tally(course, STATISTICS, unknowns, output.parent if output else None)
             observers: list[Observer] = [Progress(course, progress), readings, tally]
+            observers.append(Losses(course, scheme))
             if model.terms.weak:
                 observers.append(Speeds(course, model))
             if output:
