@@ -1,11 +1,14 @@
 """Σ φ_k(Z) v_k is u(1) for u' = Z u + Σ_{k≥1} v_k t^(k−1)/(k−1)!, u(0) = v_0. So it can be cut."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from math import factorial
 
 import numpy as np
 
 import sepdes_fenicsx as sx
+
+from ._moments import restricted
 
 
 def restart(u: sx.Block, vectors: Sequence[sx.Block], t: float, tau: float) -> list[sx.Block]:
@@ -19,12 +22,16 @@ def restart(u: sx.Block, vectors: Sequence[sx.Block], t: float, tau: float) -> l
 
 
 def in_substeps(
-    substep: Callable[..., sx.Block], count: int, vectors: Sequence[sx.Block]
+    substep: Callable[..., sx.Block],
+    count: int,
+    vectors: Sequence[sx.Block],
+    moments: Sequence[sx.Block] = (),
 ) -> sx.Block:
-    """Σ φ_k(Z) v_k from `substep`, which does the same for Z / count."""
+    """Σ φ_k(Z) v_k + Σ ψ_k(Z) g_k from `substep`, which does the same for Z / count."""
     u = vectors[0]
     for index in range(count):
-        u = substep(*restart(u, vectors, index / count, 1 / count))
+        part = index / count, 1 / count
+        u = substep(*restart(u, vectors, *part), *restricted(moments, *part))
     return u
 
 
@@ -39,9 +46,43 @@ def phi(z: np.ndarray, count: int) -> np.ndarray:
     return np.array(values)
 
 
-def scalar_tolerance(operator: sx.Operator, tol: float, vectors: int, substeps: int) -> float:
-    """The error of each φ_k on the numerical range that keeps the whole within `tol`.
+@dataclass(frozen=True)
+class Functions:
+    """φ_k for k < `vectors` and then ψ_k for k < `moments`, in each of the `substeps`."""
 
-    In a substep, the vectors after the first are smaller by the number of substeps.
-    """
-    return tol / ((substeps + vectors - 1) * (1 if operator.symmetric else 1 + np.sqrt(2)))
+    vectors: int
+    moments: int
+    substeps: int
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        phis = phi(z, self.vectors)
+        return np.concatenate([phis, sx.psi(z, self.moments)]) if self.moments else phis
+
+    def tolerance(self, operator: sx.Operator, tol: float) -> float:
+        """The `size` of the errors on the numerical range that keeps the whole within `tol`."""
+        return tol / (self._shares * (1 if operator.symmetric else 1 + np.sqrt(2)))
+
+    def size(self, errors: np.ndarray) -> float:
+        """One number for the errors, functions × points.
+
+        The moments of all substeps together are no larger, in the 2-norm, than those of the step.
+        """
+        phis, psis = np.abs(errors[: self.vectors]), np.abs(errors[self.vectors :])
+        return phis.max() + np.sqrt(self.moments * (psis**2).sum(axis=0).max()) / self._shares
+
+    def columns(self, vectors: int, moments: int) -> list[int]:
+        """The functions that a call with so many of each uses."""
+        return [*range(vectors), *range(self.vectors, self.vectors + moments)]
+
+    @property
+    def _shares(self) -> int:
+        """In a substep, the vectors after the first are smaller by the number of substeps."""
+        return self.substeps + self.vectors - 1
+
+
+def check_count(moments: Sequence[sx.Block], bound: int) -> None:
+    if len(moments) > bound:
+        raise ValueError(
+            f"This propagator takes up to {bound} moments, but got {len(moments)}. "
+            "Pass their number to bind_convolution."
+        )

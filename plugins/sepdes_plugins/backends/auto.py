@@ -1,12 +1,15 @@
 import contextlib
+from collections.abc import Callable
 
 import sepdes_fenicsx as sx
 
 from ._growth import bounded_range
+from ._moments import Convolution
+from ._shift_invert import ShiftInvert
 from .dense import Dense
 from .krylov import Krylov
-from .leja import LejaPropagator, expected_degree, least_substeps
-from .rational import Chebyshev, Rational
+from .leja import LejaPropagator, expected_degree, least_substeps, product_cost
+from .rational import Chebyshev
 
 DENSE_LIMIT = 600  # Beyond this, computing the dense matrices takes longer than most runs.
 
@@ -20,32 +23,46 @@ class Auto(sx.Backend):
     matrix_free = True
 
     def bind(self, operator: sx.Operator, dt: float) -> sx.Propagator:
-        tol = self.tol
-        if operator.per_path:
-            return Krylov(tol).bind(operator, dt)
-        z = bounded_range(operator, dt)
-        substeps = least_substeps(z, tol)
-        leja_cost = substeps * expected_degree(z / substeps, tol) * (operator.apply_cost() + 4)
-        series = Chebyshev.plan(operator, dt, tol)
-        # Arnoldi's process takes a dozen solves at the least, and learning more takes factors.
-        rational_cost = series.cost() if series else 12 * (operator.resolvent_cost(dt / 16) + 100)
+        found = None if operator.per_path else _cheapest(operator, dt, self.tol, 0)
+        return found or Krylov(self.tol).bind(operator, dt)
 
-        small = operator.size <= DENSE_LIMIT and operator.comm.size == 1
-        if small and operator.size < 1.5 * min(leja_cost, rational_cost):
+    def bind_convolution(self, operator: sx.Operator, dt: float, moments: int) -> Convolution:
+        found = _cheapest(operator, dt, self.tol, moments)
+        return found or super().bind_convolution(operator, dt, moments)
+
+
+def _cheapest(operator: sx.Operator, dt: float, tol: float, moments: int) -> Convolution | None:
+    """None if no method is valid, or if the moments are best left to substeps of `bind`."""
+    z = bounded_range(operator, dt)
+    substeps = least_substeps(z, tol)
+    leja_cost = substeps * expected_degree(z / substeps, tol) * product_cost(operator, moments)
+    # Arnoldi's process takes a dozen solves at the least, and learning more takes factors.
+    # With moments, it runs in about two substeps for each.
+    series = Chebyshev.plan(operator, dt, tol, moments)
+    solves = 12 * (1 + 2 * moments)
+    rational_cost = series.cost() if series else solves * (operator.resolvent_cost(dt / 16) + 100)
+
+    pairs = 1 + moments / 2  # Of dense matrices.
+    small = pairs * operator.size**3 <= DENSE_LIMIT**3 and operator.comm.size == 1
+    if small and pairs * operator.size < 1.5 * min(leja_cost, rational_cost):
+        dense = Dense(tol)
+        with contextlib.suppress(sx.ToleranceError):
+            if moments:
+                return dense.bind_convolution(operator, dt, moments)
+            return dense.bind(operator, dt)
+
+    def leja() -> LejaPropagator:
+        return LejaPropagator(operator, dt, tol, moments)
+
+    options: list[tuple[float, Callable[[], LejaPropagator | Chebyshev | ShiftInvert]]] = []
+    if series or not moments:
+        options.append((rational_cost, lambda: series or ShiftInvert(operator, dt, tol)))
+    if options or leja_cost < 3 * rational_cost:
+        options.insert(0, (leja_cost, leja))
+    best = None
+    for estimate, bind in sorted(options, key=lambda option: option[0]):
+        if best is None or estimate < 1.3 * best.cost():
             with contextlib.suppress(sx.ToleranceError):
-                return Dense(tol).bind(operator, dt)
-
-        def leja() -> LejaPropagator:
-            return LejaPropagator(operator, dt, tol)
-
-        options = [
-            (leja_cost, leja),
-            (rational_cost, lambda: series or Rational(tol).bind(operator, dt)),
-        ]
-        best = None
-        for estimate, bind in sorted(options, key=lambda option: option[0]):
-            if best is None or estimate < 1.3 * best.cost():
-                with contextlib.suppress(sx.ToleranceError):
-                    found = bind()
-                    best = found if best is None or found.cost() < best.cost() else best
-        return best or Krylov(tol).bind(operator, dt)
+                found = bind()
+                best = found if best is None or found.cost() < best.cost() else best
+    return best

@@ -1,11 +1,16 @@
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.special
 
 import sepdes_fenicsx as sx
 
+from ._moments import Convolution, doubled, taylor
+from ._substeps import check_count
+
 MAX_UNKNOWNS = 5000
+MAX_BYTES = 4e9  # For the matrices of the moments, and their temporaries.
 
 
 class Dense(sx.Backend):
@@ -44,6 +49,25 @@ class Dense(sx.Backend):
 
         return propagate
 
+    def bind_convolution(self, operator: sx.Operator, dt: float, moments: int) -> Convolution:
+        n = operator.size
+        if (memory := 32 * moments * n**2) > MAX_BYTES:
+            raise ValueError(
+                f"The backend 'dense' would need about {memory / 1e9:.3g} GB of memory for "
+                f"{moments} moments and {n} unknowns. Use the backend 'auto'."
+            )
+        propagate = Dense.bind(self, operator, dt)
+        psis = _psi_matrices(operator.apply(np.eye(n), dt), moments)
+
+        def convolve(*vectors: sx.Block, moments: Sequence[sx.Block] = ()) -> sx.Block:
+            check_count(moments, len(psis))
+            out = propagate(*vectors)
+            for matrix, g in zip(psis, moments, strict=False):
+                out += matrix @ g
+            return out
+
+        return convolve
+
 
 def _squaring_error(Z: np.ndarray, norm: float, exponential: np.ndarray) -> float:
     """Squares of a large non-normal matrix cancel. A second route shows what that has cost."""
@@ -71,3 +95,19 @@ def _phi_matrices(Z: np.ndarray, norm: float, count: int) -> list[np.ndarray]:
             for k in range(count)
         ]
     return phis
+
+
+def _psi_matrices(Z: np.ndarray, count: int) -> np.ndarray:
+    """ψ_0(Z) to ψ_{count−1}(Z), likewise."""
+    squarings = int(np.ceil(np.log2(max(2 * np.abs(Z).sum(axis=1).max(), 1))))
+    small, power = Z / 2**squarings, np.eye(len(Z))
+    psis = np.zeros((count, *Z.shape))
+    for j, coefficients in enumerate(taylor(count, 17).T):
+        psis[: j + 1] += coefficients[: j + 1, None, None] * power
+        power = small @ power
+    exponential = np.eye(len(Z)) + small @ psis[0]
+    for _ in range(squarings):
+        for matrix in (exponential, *psis):
+            matrix[np.abs(matrix) < 1e-150] = 0
+        psis, exponential = doubled(exponential, psis), exponential @ exponential
+    return psis

@@ -1,5 +1,6 @@
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,8 +8,9 @@ import scipy.sparse
 
 import sepdes_fenicsx as sx
 
-from ._growth import bounded_range
-from ._substeps import in_substeps, phi, scalar_tolerance
+from ._growth import TRIAL_TOL, bounded_range, tightened
+from ._moments import Convolution, doubled, taylor
+from ._substeps import Functions, check_count, in_substeps
 
 MAX_DEGREE = 300
 MAX_PRODUCTS = 2_000_000
@@ -24,55 +26,68 @@ class Leja(sx.Backend):
     def bind(self, operator: sx.Operator, dt: float) -> "LejaPropagator":
         return LejaPropagator(operator, dt, self.tol)
 
+    def bind_convolution(self, operator: sx.Operator, dt: float, moments: int) -> Convolution:
+        return LejaPropagator(operator, dt, self.tol, moments)
+
 
 @dataclass(frozen=True)
 class Polynomial:
-    """φ_k(z) ≈ Σ_j differences[j, k] Π_{i<j} (z − nodes[i]) / capacity, for z in a substep."""
+    """Function k ≈ Σ_j differences[j, k] Π_{i<j} (z − nodes[i]) / capacity, for z in a substep."""
 
-    substeps: int
+    functions: Functions
     capacity: float
     nodes: np.ndarray
     differences: np.ndarray
 
 
 class LejaPropagator:
-    def __init__(self, operator: sx.Operator, dt: float, tol: float) -> None:
-        self._operator, self._dt, self._tol = operator, dt, tol
+    def __init__(self, operator: sx.Operator, dt: float, tol: float, moments: int = 0) -> None:
+        self._operator, self._dt, self._tol, self._moments = operator, dt, tol, moments
         self._range = bounded_range(operator, dt)
         self._polynomial = functools.cache(self._plan)
-        self._polynomial(2)
+        if moments and self._range.real.max() > 1:
+            # A high moment's errors grow with the mode, though its own response does not.
+            self._tol = tightened(tol, operator, LejaPropagator(operator, dt, TRIAL_TOL))
+        self._polynomial(2, moments)
 
     def cost(self) -> float:
         """The estimated time of a call, in the unit of Operator.apply_cost."""
-        polynomial = self._polynomial(2)
-        return polynomial.substeps * len(polynomial.nodes) * (self._operator.apply_cost() + 4)
+        p = self._polynomial(2, self._moments)
+        return p.functions.substeps * len(p.nodes) * product_cost(self._operator, self._moments)
 
-    def __call__(self, *vectors: sx.Block) -> sx.Block:
-        p = self._polynomial(max(len(vectors), 2))
-        scale, shifts = self._dt / (p.substeps * p.capacity), -p.nodes / p.capacity
+    def __call__(self, *vectors: sx.Block, moments: Sequence[sx.Block] = ()) -> sx.Block:
+        check_count(moments, self._moments)
+        p = self._polynomial(max(len(vectors), 2), self._moments if moments else 0)
+        scale, shifts = self._dt / (p.functions.substeps * p.capacity), -p.nodes / p.capacity
+        differences = p.differences[:, p.functions.columns(len(vectors), len(moments))]
 
         def horner(*w: sx.Block) -> sx.Block:
-            y = sx.combine(list(zip(p.differences[-1], w, strict=False)))
-            for shift, d in zip(shifts[-2::-1], p.differences[-2::-1], strict=True):
-                y = self._operator.apply(y, scale, [(shift, y), *zip(d, w, strict=False)])
+            y = sx.combine(list(zip(differences[-1], w, strict=True)))
+            for shift, d in zip(shifts[-2::-1], differences[-2::-1], strict=True):
+                y = self._operator.apply(y, scale, [(shift, y), *zip(d, w, strict=True)])
             return y
 
-        return in_substeps(horner, p.substeps, vectors)
+        return in_substeps(horner, p.functions.substeps, vectors, moments)
 
-    def _plan(self, count: int) -> Polynomial:
+    def _plan(self, vectors: int, moments: int) -> Polynomial:
         z = self._range
         substeps = least_substeps(z, self._tol)
         while substeps * expected_degree(z / substeps, self._tol) < MAX_PRODUCTS:
-            tol = scalar_tolerance(self._operator, self._tol, count, substeps)
+            functions = Functions(vectors, moments, substeps)
+            tol = functions.tolerance(self._operator, self._tol)
             if tol < 1e-15:
                 break
-            if polynomial := _interpolate(z / substeps, count, tol, substeps):
+            if polynomial := _interpolate(z / substeps, functions, tol):
                 return polynomial
             substeps = math.ceil(1.5 * substeps)
         raise sx.ToleranceError(
             f"The backend 'leja' cannot reach tol = {self._tol:g} with dt‖A‖ ≈ "
             f"{np.abs(z).max():.3g}. Use the backend 'rational', a smaller dt or a larger tol."
         )
+
+
+def product_cost(operator: sx.Operator, moments: int) -> float:
+    return operator.apply_cost() + 4 + 2 * moments
 
 
 def expected_degree(z: np.ndarray, tol: float) -> float:
@@ -86,18 +101,18 @@ def least_substeps(z: np.ndarray, tol: float) -> int:
     return max(1, math.ceil(max(z.real.max() / 2, np.abs(z.imag).max() / 40, for_degree)))
 
 
-def _interpolate(z: np.ndarray, count: int, tol: float, substeps: int) -> Polynomial | None:
+def _interpolate(z: np.ndarray, functions: Functions, tol: float) -> Polynomial | None:
     """The polynomial of least degree within `tol` on z, rounding errors included, if any."""
     left, right = z.real.min(), z.real.max()
     capacity = max((right - left) / 4, np.abs(z.imag).max() / 2, 1e-30)
     nodes = _leja_points(left, right, min(MAX_DEGREE, int(1.5 * expected_degree(z, tol)) + 12))
-    differences = _divided_differences(nodes, capacity, count)
-    error, basis, rounding = phi(z, count), np.ones_like(z), np.zeros(len(z))
+    differences = _divided_differences(nodes, capacity, functions)
+    error, basis, rounding = functions(z), np.ones_like(z), np.zeros(len(z))
     for j, (node, d) in enumerate(zip(nodes, differences, strict=True)):
         error = error - np.outer(d, basis)
         rounding += np.finfo(float).eps / 2 * np.abs(d).max() * np.abs(basis)
-        if (np.abs(error) + rounding).max() <= tol:
-            return Polynomial(substeps, capacity, nodes[: j + 1], differences[: j + 1])
+        if functions.size(np.abs(error) + rounding) <= tol:
+            return Polynomial(functions, capacity, nodes[: j + 1], differences[: j + 1])
         if rounding.max() > tol:
             break
         basis = basis * (z - node) / capacity
@@ -115,23 +130,28 @@ def _leja_points(left: float, right: float, count: int) -> np.ndarray:
     return np.concatenate([[0.0], right - width * np.array(points[1:])])
 
 
-def _divided_differences(nodes: np.ndarray, capacity: float, count: int) -> np.ndarray:
+def _divided_differences(nodes: np.ndarray, capacity: float, functions: Functions) -> np.ndarray:
     """By Opitz's formula, columns of the exponential of a bidiagonal matrix.
 
     Those of φ_k are the ones of exp with k more nodes at 0. The plain recurrence would cancel.
+    Those of ψ_k are a column of ψ_k of the same matrix.
     """
-    zeros = count - 1
+    zeros = functions.vectors - 1
     below = np.concatenate([np.ones(zeros), np.full(len(nodes) - 1, capacity)])
     bidiagonal = np.diag(np.concatenate([np.zeros(zeros), nodes])) + np.diag(below, -1)
     # Squaring adds non-negative terms only, and the diagonal is known: no digits are lost.
     squarings = max(0, math.ceil(math.log2(np.abs(bidiagonal).sum(axis=0).max())))
     small = scipy.sparse.csr_array(bidiagonal / 2**squarings)
     exponential = term = np.eye(len(bidiagonal))
+    powers = [term[:, zeros]]
     for j in range(1, 60):
         term = small @ term / j
         exponential = exponential + term
+        powers.append(small @ powers[-1])
+    psis = (taylor(functions.moments, len(powers)) @ powers)[:, :, None]
     for j in range(squarings - 1, -1, -1):
         exponential[exponential < 1e-150] = 0  # Subnormal numbers are slow.
+        psis = doubled(exponential, psis) if functions.moments else psis
         exponential = exponential @ exponential
         np.fill_diagonal(exponential, np.exp(np.diag(bidiagonal) / 2**j))
-    return exponential[zeros:, zeros::-1]
+    return np.hstack([exponential[:, zeros::-1], *psis])[zeros:]
