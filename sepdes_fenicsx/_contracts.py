@@ -1,7 +1,10 @@
 """What an integrator, a noise model and a backend each promise. Each has one method, `bind`."""
 
 import abc
+import contextlib
+import copy
 import functools
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
@@ -225,6 +228,13 @@ class Backend(Plugin, abc.ABC):
             raise ValueError(f"tol = {tol!r} is out of reach. Use a value from 1e-13 to below 1.")
         self.tol = float(tol)
 
+    def __init_subclass__(cls, **keywords: object) -> None:
+        """An inherited `bind_convolution` must not bypass a newer `bind`."""
+        super().__init_subclass__(**keywords)
+        newest = next(c for c in cls.__mro__ if {"bind", "bind_convolution"} & vars(c).keys())
+        if "bind_convolution" not in vars(newest):
+            cls.bind_convolution = Backend.bind_convolution  # type: ignore[method-assign]
+
     @abc.abstractmethod
     def bind(self, operator: Operator, dt: float) -> Propagator:
         """The propagator for this step size. Threads call it at once."""
@@ -232,6 +242,24 @@ class Backend(Plugin, abc.ABC):
     def bind_convolution(self, operator: Operator, dt: float, moments: int) -> Convolution:
         """A propagator that also takes up to so many `moments`.
 
-        This one is made of substeps of `bind`. A backend that has a faster way overrides it.
+        This one is made of substeps of `bind`, at a finer `tol`. A backend that has a faster way
+        overrides it.
         """
-        return by_substeps(self.bind, operator, dt, moments)
+
+        def bind(tol: float, dt: float) -> Propagator:
+            return _with_tol(self, tol).bind(operator, dt)
+
+        return by_substeps(bind, self.tol, operator, dt, moments)
+
+
+def _with_tol(backend: Backend, tol: float) -> Backend:
+    """Built again if its options can be read, since a constructor may derive more from `tol`."""
+    if tol == backend.tol:
+        return backend
+    names = inspect.signature(type(backend)).parameters
+    if "tol" in names and all(hasattr(backend, name) for name in names):
+        with contextlib.suppress(TypeError, ValueError):
+            return type(backend)(**{**{name: getattr(backend, name) for name in names}, "tol": tol})
+    other = copy.copy(backend)
+    object.__setattr__(other, "tol", tol)  # It may be a frozen dataclass.
+    return other
