@@ -3,69 +3,44 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 
-from .._contracts import Backend, Propagator
+from .._contracts import Backend
 from .._errors import ToleranceError
-from .._linalg import Block, Matrix, Operator, PerPathOperator
-from ._exact import phi_matrices
+from .._linalg import Block
 from ._findings import SEED, Check, Finding, agreement, skipped, unchanged
+from ._operators import (
+    CASES,
+    DT,
+    NODES,
+    PER_PATH,
+    Case,
+    build,
+    matrices,
+    norm,
+    operator_of,
+    phis_of,
+    psis_of,
+    vectors_of,
+)
 
-NODES, WIDTH, DT = 64, 0.03, 0.2
 TOLERANCES = (1e-4, 1e-11)  # Besides the backend's own.
-SCALES = np.array([1.0, 1e12, 1e-12, 0.0])  # Of the paths of one block.
-RATES = np.random.default_rng(SEED).uniform(-50, 5, (NODES, len(SCALES)))  # A diagonal J by path.
-
-
-@dataclass(frozen=True)
-class Case:
-    """Diffusion and upwind advection with dt‖A‖ = `norm`, plus `growth` / dt.
-
-    The cells' sizes are `width` times 1 to `grading`. A `ring` joins the ends, and shuffles the
-    nodes, so that the eigenvalues are complex and the matrices have no band.
-    """
-
-    name: str
-    norm: float
-    peclet: float = 0.0
-    growth: float = 0.0
-    singular: bool = False
-    lumped: bool = False
-    per_path: bool = False
-    ring: bool = False
-    grading: float = 1.0
-    width: float = WIDTH
-    nodes: int = NODES
-    dt: float = DT
-
-    @property
-    def extreme(self) -> bool:
-        return self.norm > 200
-
-
-CASES = [
-    Case("mild", 1e-3),
-    Case("stiff", 200, lumped=True),
-    Case("singular", 100, singular=True),
-    Case("growing", 30, growth=3),
-    Case("non-normal", 30, peclet=50, lumped=True),
-    Case("non-normal with consistent mass", 30, peclet=5),
-    Case("graded with lumped mass", 30, lumped=True, grading=8),
-    Case("graded with consistent mass", 30, peclet=1, grading=8),
-    Case("circulating", 10, peclet=5, lumped=True, ring=True, grading=3),
-    Case("small cells and a long step", 30, grading=3, width=1e-15, dt=3e9),
-    Case("large cells and a short step", 30, lumped=True, grading=3, width=1e9, dt=2e-9),
-    Case("three unknowns", 5, peclet=1, nodes=3),
-    Case("no diffusion", 0),
-    Case("very stiff", 1e4, singular=True),
-    Case("very non-normal", 1e3, peclet=50, lumped=True),
-]
-PER_PATH = Case("differing by path", 30, per_path=True)
+MOMENTS = {
+    "mild": 1,
+    "stiff": 16,
+    "growing": 4,
+    "non-normal with consistent mass": 8,
+    "circulating": 3,
+    "small cells and a long step": 2,
+    "three unknowns": 64,
+    "no diffusion": 2,
+    "very stiff": 8,
+}
+# Substeps of `bind` are slow, and all that a backend adds to them is checked already.
+INHERITED = ("growing", "non-normal with consistent mass")
 
 
 def checks(backend: Backend) -> Iterator[Check]:
@@ -73,30 +48,55 @@ def checks(backend: Backend) -> Iterator[Check]:
         yield case.name, functools.partial(_accuracy, backend, case)
     yield "calls", functools.partial(_calls, backend)
     yield "reuse", functools.partial(_reuse, backend)
+    own = type(backend).bind_convolution is not Backend.bind_convolution
+    for case in CASES:
+        if case.name in (MOMENTS if own else INHERITED):
+            yield f"convolution, {case.name}", functools.partial(_convolution, backend, case, own)
+    if own:
+        yield "convolution, calls", functools.partial(_convolution_calls, backend)
 
 
 def _accuracy(backend: Backend, case: Case) -> Iterator[Finding]:
-    operator = _operator(case)
-    for tol, variant in {
-        backend.tol: backend,
-        **({} if case.extreme else _others(backend)),
-    }.items():
-        name = f"{case.name} (dt‖A‖ = {case.norm:g}), tol = {tol:g}"
-        # The reference has rounding errors of its own.
-        allowed = tol + 1e-15 * (case.norm + 100)
-        expected, errors = f"an error of at most {tol:g}", []
-        try:
-            propagate = variant.bind(operator, case.dt)
-            for count in (2,) if case.extreme else (1, 2, 4) if variant is backend else (3,):
-                errors.append(_error(propagate, case, _vectors(count, case.nodes)))
-        except ToleranceError as error:
-            if not (case.extreme or tol < 1e-8):
-                yield Finding(name, False, expected, f"a refusal of an ordinary case: {error}")
-                continue
-            if np.max(errors, initial=0) <= allowed:
-                yield skipped(name, "refused with ToleranceError, which is allowed here")
-                continue
-        yield Finding(name, np.max(errors) <= allowed, expected, f"{np.max(errors):.2g}")
+    def errors(variant: Backend) -> Iterator[float]:
+        propagate = variant.bind(operator_of(case), case.dt)
+        for count in (2,) if case.extreme else (1, 2, 4) if variant is backend else (3,):
+            yield _error(propagate, case, vectors_of(count, case.nodes))
+
+    for tol, variant in _variants(backend, not case.extreme).items():
+        yield _judged(case.name, case, tol, errors(variant))
+
+
+def _convolution(backend: Backend, case: Case, own: bool) -> Iterator[Finding]:
+    count = MOMENTS[case.name]
+
+    def errors(variant: Backend) -> Iterator[float]:
+        convolve = variant.bind_convolution(operator_of(case), case.dt, count)
+        blocks = vectors_of(3 + count, case.nodes)
+        v, g = blocks[:3], blocks[3:]
+        yield _error(convolve, case, v[:2], moments=g)
+        if own and variant is backend:
+            yield _error(convolve, case, v, moments=g[: (count + 1) // 2])
+            yield _error(convolve, case, v * np.eye(3)[2, :, None, None])
+            yield _error(convolve, case, 0 * v[:1, :, :1], moments=g[..., :1])
+
+    name = f"convolution with {count} moment{'s' * (count > 1)}, {case.name}"
+    for tol, variant in _variants(backend, own and not case.extreme).items():
+        yield _judged(name, case, tol, errors(variant))
+
+
+def _judged(name: str, case: Case, tol: float, errors: Iterator[float]) -> Finding:
+    name = f"{name} (dt‖A‖ = {case.norm:g}), tol = {tol:g}"
+    allowed = tol + 1e-15 * (case.norm + 100)  # The reference has rounding errors of its own.
+    expected, worst = f"an error of at most {tol:g}", 0.0
+    try:
+        for error in errors:
+            worst = np.maximum(worst, error)
+    except ToleranceError as refusal:
+        if not (case.extreme or tol < 1e-8):
+            return Finding(name, False, expected, f"a refusal of an ordinary case: {refusal}")
+        if worst <= allowed:
+            return skipped(name, "refused with ToleranceError, which is allowed here")
+    return Finding(name, worst <= allowed, expected, f"{worst:.2g}")
 
 
 def _reuse(backend: Backend) -> Iterator[Finding]:
@@ -109,48 +109,84 @@ def _reuse(backend: Backend) -> Iterator[Finding]:
     # In these units, steps that are rounded or compared loosely are all the same.
     case = Case("reused", 20, peclet=1, grading=3, dt=2e-9)
     shares = (0.25, 1, 1.001)
-    bound = {share: backend.bind(_operator(case), share * case.dt) for share in shares}
-    errors = [_error(bound[share], case, _vectors(2), share) for share in shares]
+    bound = {share: backend.bind(operator_of(case), share * case.dt) for share in shares}
+    errors = [_error(bound[share], case, vectors_of(2), share) for share in shares]
     yield finding("one operator at several steps", errors)
 
     # Each is dropped after use, as in `rosenbrock`, so the next may have the same id.
     others = [dataclasses.replace(case, growth=growth) for growth in (0.5, 1, 1.5, 2)]
-    errors = [_error(backend.bind(_build(one), one.dt), one, _vectors(2)) for one in others]
+    errors = [_error(backend.bind(build(one), one.dt), one, vectors_of(2)) for one in others]
     yield finding("several operators at one step", errors)
 
-    propagate = backend.bind(_operator(case), case.dt)
-    blocks = [_vectors(3)[..., :1], _vectors(1), np.tile(_vectors(4), 5)[..., :17], _vectors(2)]
+    propagate = backend.bind(operator_of(case), case.dt)
+    blocks = [
+        vectors_of(3)[..., :1],
+        vectors_of(1),
+        np.tile(vectors_of(4), 5)[..., :17],
+        vectors_of(2),
+    ]
     errors = [_error(propagate, case, vectors) for vectors in blocks]
     yield finding("other numbers of paths and vectors", errors)
-    errors = [_error(propagate, case, _vectors(3) * only[:, None, None]) for only in np.eye(3)]
+    errors = [_error(propagate, case, vectors_of(3) * only[:, None, None]) for only in np.eye(3)]
     yield finding("vectors that are zero", errors)
 
 
-def _error(propagate: Propagator, case: Case, vectors: np.ndarray, share: float = 1) -> float:
+def _error(
+    propagate: Callable[..., Block],
+    case: Case,
+    vectors: np.ndarray,
+    share: float = 1,
+    moments: np.ndarray | None = None,
+) -> float:
     """That of the worst path, relative as for `tol`, over this share of the case's step."""
-    phis, mass = _phis(case, share)[:, : len(vectors)], _matrices(case)[0] / case.width
+    phis, mass = phis_of(case, share)[:, : len(vectors)], matrices(case)[0] / case.width
     phis = np.broadcast_to(phis, (vectors.shape[2], *phis.shape[1:]))
-    exact, result = np.einsum("pkij,kjp->ip", phis, vectors), propagate(*vectors.copy())
+    exact = np.einsum("pkij,kjp->ip", phis, vectors)
+    if moments is None:
+        result = propagate(*vectors.copy())
+    else:
+        exact += np.einsum(
+            "kij,kjp->ip", psis_of(case, MOMENTS[case.name])[: len(moments)], moments
+        )
+        result = propagate(*vectors.copy(), moments=[*moments.copy()])
+        vectors = np.concatenate([vectors, moments])
     if np.shape(result) != exact.shape:
         raise ValueError(f"The result has shape {np.shape(result)}, not {exact.shape}.")
-    size = np.max([_norm(mass, v) for v in (*vectors, exact)], axis=0)
-    return float(np.max(_norm(mass, result - exact) / np.maximum(size, 1e-100)))
+    size = np.max([norm(mass, v) for v in (*vectors, exact)], axis=0)
+    return float(np.max(norm(mass, result - exact) / np.maximum(size, 1e-100)))
 
 
 def _calls(backend: Backend) -> Iterator[Finding]:
     if not _others(backend):
         yield skipped("other tolerances", "it cannot be built again from its attributes and a tol")
-    propagate, vectors = backend.bind(_operator(CASES[0]), DT), _vectors(2)
+    propagate, vectors = backend.bind(operator_of(CASES[0]), DT), vectors_of(2)
     propagate(*vectors)[:] = 1  # The caller owns the result.
-    yield unchanged("the vectors", vectors, _vectors(2))
+    yield unchanged("the vectors", vectors, vectors_of(2))
+    yield _repeated("repeated calls", backend, backend.bind(operator_of(CASES[3]), DT), 2)
 
-    propagate = backend.bind(_operator(CASES[3]), DT)
-    inputs = np.random.default_rng(SEED).standard_normal((6, 2, NODES, 3))
+
+def _convolution_calls(backend: Backend) -> Iterator[Finding]:
+    convolve, blocks = backend.bind_convolution(operator_of(CASES[3]), DT, 4), vectors_of(6)
+
+    def propagate(*blocks: Block) -> Block:
+        return convolve(*blocks[:2], moments=blocks[2:])
+
+    propagate(*blocks)[:] = 1
+    yield unchanged("the vectors and moments", blocks, vectors_of(6))
+    yield _repeated("repeated convolutions", backend, propagate, 6)
+
+
+def _repeated(name: str, backend: Backend, propagate: Callable[..., Block], count: int) -> Finding:
+    inputs = np.random.default_rng(SEED).standard_normal((6, count, NODES, 3))
     in_turn = np.array([propagate(*vectors).copy() for vectors in inputs])
     with ThreadPoolExecutor(1 if "one-thread" in backend.needs else 2) as pool:
         at_once = np.array(list(pool.map(lambda vectors: propagate(*vectors), inputs)))
     claim = "the same results, as new blocks, from threads"
-    yield agreement("repeated calls", claim, at_once, in_turn, 20 * backend.tol)
+    return agreement(name, claim, at_once, in_turn, 20 * backend.tol)
+
+
+def _variants(backend: Backend, others: bool) -> dict[float, Backend]:
+    return {backend.tol: backend, **(_others(backend) if others else {})}
 
 
 def _others(backend: Backend) -> dict[float, Backend]:
@@ -163,44 +199,3 @@ def _others(backend: Backend) -> dict[float, Backend]:
         }
     except (TypeError, ValueError):
         return {}
-
-
-@functools.cache
-def _matrices(case: Case) -> tuple[np.ndarray, np.ndarray]:
-    """M and K, dense."""
-    one, up = np.eye(case.nodes), np.eye(case.nodes, k=1)
-    up[-1, 0] = case.ring
-    roots = np.sqrt(case.width * np.geomspace(1, case.grading, case.nodes))
-    mass = np.outer(roots, roots) * (one if case.lumped else (4 * one + up + up.T) / 6)
-    stiffness = 2 * one - up - up.T + case.peclet * (one - up.T)
-    if case.singular:
-        stiffness -= np.diag(stiffness.sum(axis=1))
-    stiffness *= case.norm / case.dt / np.linalg.norm(np.linalg.solve(mass, stiffness), 2)
-    stiffness -= case.growth / case.dt * mass
-    order = np.random.default_rng(SEED).permutation(case.nodes) if case.ring else slice(None)
-    return mass[order][:, order], stiffness[order][:, order]
-
-
-def _build(case: Case) -> Operator:
-    operator = Operator(*(Matrix(scipy.sparse.csr_array(m)) for m in _matrices(case)))
-    return PerPathOperator(operator, lambda v: RATES * v) if case.per_path else operator
-
-
-_operator = functools.cache(_build)
-
-
-@functools.cache
-def _phis(case: Case, share: float) -> np.ndarray:
-    """φ_k(share · dt A), as paths × k × nodes × nodes. One path stands for all that are alike."""
-    A = -np.linalg.solve(*_matrices(case))
-    each = [A + np.diag(column) for column in RATES.T] if case.per_path else [A]
-    return np.array([phi_matrices(share * case.dt * one, 4) for one in each])
-
-
-def _vectors(count: int, nodes: int = NODES) -> np.ndarray:
-    """Blocks with a smooth and a rough part."""
-    return (1 + np.random.default_rng(SEED).standard_normal((count, nodes, len(SCALES)))) * SCALES
-
-
-def _norm(mass: np.ndarray, block: Block) -> np.ndarray:
-    return np.sqrt(np.sum(block * (mass @ block), axis=0))

@@ -48,11 +48,15 @@ def phi(z: np.ndarray, count: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Functions:
-    """φ_k for k < `vectors` and then ψ_k for k < `moments`, in each of the `substeps`."""
+    """φ_k for k < `vectors` and then ψ_k for k < `moments`, in each of the `substeps`.
+
+    The first `zeros` vectors are zero, so their functions need not be accurate.
+    """
 
     vectors: int
     moments: int
     substeps: int
+    zeros: int = 0
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         phis = phi(z, self.vectors)
@@ -67,17 +71,17 @@ class Functions:
 
         The moments of all substeps together are no larger, in the 2-norm, than those of the step.
         """
-        phis, psis = np.abs(errors[: self.vectors]), np.abs(errors[self.vectors :])
+        phis, psis = np.abs(errors[self.zeros : self.vectors]), np.abs(errors[self.vectors :])
         return phis.max() + np.sqrt(self.moments * (psis**2).sum(axis=0).max()) / self._shares
 
     def columns(self, vectors: int, moments: int) -> list[int]:
         """The functions that a call with so many of each uses."""
-        return [*range(vectors), *range(self.vectors, self.vectors + moments)]
+        return [*range(self.zeros, vectors), *range(self.vectors, self.vectors + moments)]
 
     @property
     def _shares(self) -> int:
         """In a substep, the vectors after the first are smaller by the number of substeps."""
-        return self.substeps + self.vectors - 1
+        return self.substeps + self.vectors - self.zeros - 1
 
 
 def check_count(moments: Sequence[sx.Block], bound: int) -> None:

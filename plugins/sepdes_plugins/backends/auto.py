@@ -38,7 +38,8 @@ def _cheapest(operator: sx.Operator, dt: float, tol: float, moments: int) -> Con
     leja_cost = substeps * expected_degree(z / substeps, tol) * product_cost(operator, moments)
     # Arnoldi's process takes a dozen solves at the least, and learning more takes factors.
     # With moments, it runs in about two substeps for each.
-    series = Chebyshev.plan(operator, dt, tol, moments)
+    most = leja_cost / (12 * operator.resolvent_cost(dt / 16)) if moments else 1
+    series = Chebyshev.plan(operator, dt, tol, moments, most)
     solves = 12 * (1 + 2 * moments)
     rational_cost = series.cost() if series else solves * (operator.resolvent_cost(dt / 16) + 100)
 

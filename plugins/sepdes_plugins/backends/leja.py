@@ -9,6 +9,7 @@ import scipy.sparse
 import sepdes_fenicsx as sx
 
 from ._growth import TRIAL_TOL, bounded_range, tightened
+from ._mixer import Mixer
 from ._moments import Convolution, doubled, taylor
 from ._substeps import Functions, check_count, in_substeps
 
@@ -44,7 +45,7 @@ class LejaPropagator:
     def __init__(self, operator: sx.Operator, dt: float, tol: float, moments: int = 0) -> None:
         self._operator, self._dt, self._tol, self._moments = operator, dt, tol, moments
         self._range = bounded_range(operator, dt)
-        self._polynomial = functools.cache(self._plan)
+        self._polynomial, self._mixer = functools.cache(self._plan), Mixer()
         if moments and self._range.real.max() > 1:
             # A high moment's errors grow with the mode, though its own response does not.
             self._tol = tightened(tol, operator, LejaPropagator(operator, dt, TRIAL_TOL))
@@ -62,9 +63,10 @@ class LejaPropagator:
         differences = p.differences[:, p.functions.columns(len(vectors), len(moments))]
 
         def horner(*w: sx.Block) -> sx.Block:
-            y = sx.combine(list(zip(differences[-1], w, strict=True)))
-            for shift, d in zip(shifts[-2::-1], differences[-2::-1], strict=True):
-                y = self._operator.apply(y, scale, [(shift, y), *zip(d, w, strict=True)])
+            mixtures = self._mixer(differences[::-1], w, len(moments))
+            y = sx.combine(next(mixtures))
+            for shift, terms in zip(shifts[-2::-1], mixtures, strict=True):
+                y = self._operator.apply(y, scale, [(shift, y), *terms])
             return y
 
         return in_substeps(horner, p.functions.substeps, vectors, moments)
@@ -87,7 +89,7 @@ class LejaPropagator:
 
 
 def product_cost(operator: sx.Operator, moments: int) -> float:
-    return operator.apply_cost() + 4 + 2 * moments
+    return operator.apply_cost() + 4 + moments / 2
 
 
 def expected_degree(z: np.ndarray, tol: float) -> float:

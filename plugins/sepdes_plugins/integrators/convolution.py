@@ -1,5 +1,6 @@
 import sepdes_fenicsx as sx
 
+from ._moments import noise_terms
 from ._options import count_or_none
 
 
@@ -22,7 +23,7 @@ class Convolution(sx.Integrator):
         drift = system.pointwise(lambda f: dt * f)
 
         def step(t: float, u: sx.Block, dW: sx.Block) -> sx.Block:
-            G = [system.noise(t, u, xi) for xi in system.moments(count)]
+            G = noise_terms(system, t, u, count)
             return convolve(u, drift(t, u), moments=G)
 
         return step

@@ -1,5 +1,6 @@
 import sepdes_fenicsx as sx
 
+from ._moments import noise_terms
 from ._options import count_or_none
 
 
@@ -22,7 +23,7 @@ class EtdRk2(sx.Integrator):
         drift = system.pointwise(lambda f: dt * f)
 
         def step(t: float, u: sx.Block, dW: sx.Block) -> sx.Block:
-            G = [system.noise(t + dt / 2, u, xi) for xi in system.moments(count)]
+            G = noise_terms(system, t + dt / 2, u, count)
             Y = convolve(u, F := drift(t, u), moments=G)
             return Y + convolve(zero := 0 * F, zero, drift(t + dt, Y) - F)
 
