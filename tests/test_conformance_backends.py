@@ -95,6 +95,29 @@ class ClaimsMatrixFree(type(sx.backend("dense"))):
     matrix_free = True
 
 
+class Convolves(type(sx.backend("dense"))):
+    """It passes the moments through `change`."""
+
+    def __init__(self, change, tol=1e-8):
+        super().__init__(tol)
+        self.change = change
+
+    def bind_convolution(self, operator, dt, moments):
+        convolve = super().bind_convolution(operator, dt, moments)
+        return lambda *vectors, moments=(): convolve(*vectors, moments=self.change(moments))
+
+
+def time_reversed(moments):
+    return [(-1) ** k * g for k, g in enumerate(moments)]
+
+
+def cleared(moments):
+    copies = [g.copy() for g in moments]
+    for g in moments:
+        g[:] = 0
+    return copies
+
+
 @pytest.mark.parametrize(
     ("plugin", "check"),
     [
@@ -111,6 +134,9 @@ class ClaimsMatrixFree(type(sx.backend("dense"))):
         (KeepsItsFirstWidth(), "reuse"),
         (StopsAtAZeroVector(), "vectors that are zero"),
         (ClaimsMatrixFree(), "differing by path"),
+        (Convolves(time_reversed), "convolution with 2 moments"),
+        (Convolves(lambda moments: moments[:32]), "convolution with 64 moments"),
+        (Convolves(cleared), "inputs unchanged"),
     ],
     ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )

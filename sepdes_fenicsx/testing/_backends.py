@@ -14,6 +14,7 @@ from .._linalg import Block
 from ._findings import SEED, Check, Finding, agreement, skipped, unchanged
 from ._operators import (
     CASES,
+    CONVOLVED,
     DT,
     NODES,
     PER_PATH,
@@ -28,19 +29,6 @@ from ._operators import (
 )
 
 TOLERANCES = (1e-4, 1e-11)  # Besides the backend's own.
-MOMENTS = {
-    "mild": 1,
-    "stiff": 16,
-    "growing": 4,
-    "non-normal with consistent mass": 8,
-    "circulating": 3,
-    "small cells and a long step": 2,
-    "three unknowns": 64,
-    "no diffusion": 2,
-    "very stiff": 8,
-}
-# Substeps of `bind` are slow, and all that a backend adds to them is checked already.
-INHERITED = ("growing", "non-normal with consistent mass")
 
 
 def checks(backend: Backend) -> Iterator[Check]:
@@ -49,9 +37,9 @@ def checks(backend: Backend) -> Iterator[Check]:
     yield "calls", functools.partial(_calls, backend)
     yield "reuse", functools.partial(_reuse, backend)
     own = type(backend).bind_convolution is not Backend.bind_convolution
-    for case in CASES:
-        if case.name in (MOMENTS if own else INHERITED):
-            yield f"convolution, {case.name}", functools.partial(_convolution, backend, case, own)
+    # Substeps of `bind` are slow, and need only show that they work with this backend.
+    for case in CONVOLVED if own else CONVOLVED[:1]:
+        yield f"convolution, {case.name}", functools.partial(_convolution, backend, case, own)
     if own:
         yield "convolution, calls", functools.partial(_convolution_calls, backend)
 
@@ -67,7 +55,7 @@ def _accuracy(backend: Backend, case: Case) -> Iterator[Finding]:
 
 
 def _convolution(backend: Backend, case: Case, own: bool) -> Iterator[Finding]:
-    count = MOMENTS[case.name]
+    count = case.moments
 
     def errors(variant: Backend) -> Iterator[float]:
         convolve = variant.bind_convolution(operator_of(case), case.dt, count)
@@ -145,9 +133,7 @@ def _error(
     if moments is None:
         result = propagate(*vectors.copy())
     else:
-        exact += np.einsum(
-            "kij,kjp->ip", psis_of(case, MOMENTS[case.name])[: len(moments)], moments
-        )
+        exact += np.einsum("kij,kjp->ip", psis_of(case)[: len(moments)], moments)
         result = propagate(*vectors.copy(), moments=[*moments.copy()])
         vectors = np.concatenate([vectors, moments])
     if np.shape(result) != exact.shape:

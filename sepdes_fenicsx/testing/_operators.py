@@ -38,6 +38,7 @@ class Case:
     width: float = WIDTH
     nodes: int = NODES
     dt: float = DT
+    moments: int = 0
 
     @property
     def extreme(self) -> bool:
@@ -60,6 +61,17 @@ CASES = [
     Case("no diffusion", 0),
     Case("very stiff", 1e4, singular=True),
     Case("very non-normal", 1e3, peclet=50, lumped=True),
+]
+CONVOLVED = [
+    Case("graded", 30, peclet=1, grading=8, nodes=16, moments=4),
+    Case("mild", 1e-3, nodes=3, moments=1),
+    Case("stiff", 200, singular=True, nodes=16, moments=16),
+    Case("growing", 30, growth=3, nodes=16, moments=5),
+    Case("non-normal", 30, peclet=50, lumped=True, moments=8),
+    Case("circulating", 10, peclet=5, lumped=True, ring=True, grading=3, nodes=16, moments=3),
+    Case("small cells and a long step", 30, width=1e-15, dt=3e9, nodes=16, moments=2),
+    Case("no diffusion", 0, nodes=3, moments=2),
+    Case("very stiff", 2000, singular=True, nodes=8, moments=64),
 ]
 PER_PATH = Case("differing by path", 30, per_path=True)
 
@@ -97,12 +109,12 @@ def phis_of(case: Case, share: float) -> np.ndarray:
 
 
 @functools.cache
-def psis_of(case: Case, count: int) -> np.ndarray:
+def psis_of(case: Case) -> np.ndarray:
     """ψ_k(dt A) from their definition, as k × nodes × nodes.
 
     Gauss's rule runs over the time that is left, on intervals that double from 1 / dt‖A‖.
     """
-    Z = -case.dt * np.linalg.solve(*matrices(case))
+    Z, count = -case.dt * np.linalg.solve(*matrices(case)), case.moments
     levels = int(np.log2(max(np.linalg.norm(Z, 1), 1)))
     x, weights = legendre.leggauss(count // 2 + 24)
     x, total = (x + 1) / 2, np.zeros((count, *Z.shape))
