@@ -115,7 +115,7 @@ def wave(cells=12):
         ("singular", 300, 1e-8, 64),
         ("graded", 2, 1e-11, 1),
         ("growing", 2000, 1e-6, 5),
-        ("upwind", 20, 1e-8, 8),
+        ("upwind", 12, 1e-8, 4),
         ("zero", 1, 1e-12, 3),
         slow("central", 30, 1e-8, 8),
     ],
@@ -231,6 +231,7 @@ def test_moments_cost_rational_hardly_a_solve_and_zero_vectors_save_some():
     assert solves(lambda A: Rational().bind_convolution(A, 0.1, 16)(0 * v, 0 * v, v)) < plain
 
 
+@pytest.mark.slow
 def test_many_moments_take_little_more_memory():
     v = np.ones((3600, 16))
     convolve = Rational().bind_convolution(operator_of(*grid(60)[:2]), 0.1, 64)

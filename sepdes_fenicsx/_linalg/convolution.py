@@ -49,7 +49,7 @@ def by_substeps(bind: Bind, tol: float, operator: Operator, dt: float, count: in
         gain = _gain(operator, whole)
     except ToleranceError:
         gain = _gain(operator, whole := bind(tol, dt))
-    forced = _Plan(bind, tol / 2, operator, dt, count, gain).best()
+    forced = _Plan(bind, tol / 2, operator, dt, max(count, 1), gain).best()
 
     def convolve(*vectors: Block, moments: Sequence[Block] = ()) -> Block:
         if len(moments) > count:

@@ -28,7 +28,7 @@ def doubled(exponential: np.ndarray, psis: np.ndarray) -> np.ndarray:
 def taylor(count: int, terms: int) -> np.ndarray:
     """ψ_k(z) ≈ Σ_j taylor[k, j] z^j."""
     k, j = np.ogrid[:count, :terms]
-    size = scipy.special.comb(j, k) * scipy.special.factorial(k) * scipy.special.rgamma(j + k + 2)
+    size = scipy.special.perm(j, k) * scipy.special.rgamma(j + k + 2)
     return (-1.0) ** k * np.sqrt(2 * k + 1) * size
 
 

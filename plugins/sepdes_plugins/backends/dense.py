@@ -57,7 +57,7 @@ class Dense(sx.Backend):
                 f"{moments} moments and {n} unknowns. Use the backend 'auto'."
             )
         propagate = Dense.bind(self, operator, dt)
-        psis = _psi_matrices(operator.apply(np.eye(n), dt), moments)
+        psis = _psi_matrices(operator.apply(np.eye(n), dt), max(moments, 1))[:moments]
 
         def convolve(*vectors: sx.Block, moments: Sequence[sx.Block] = ()) -> sx.Block:
             check_count(moments, len(psis))
