@@ -94,8 +94,13 @@ class System(abc.ABC):
         """A further draw of dW for the present step. Each index from 1 gives an independent one."""
 
     @abc.abstractmethod
-    def resolvent(self, dt: float) -> Map:
-        """The function v ↦ (I − dt A)⁻¹ v."""
+    def resolvent(self, dt: float | np.ndarray, jacobian: Any = None, tol: float = 1e-10) -> Map:
+        """The function v ↦ (I − dt A)⁻¹ v; with a Jacobian J, that of A + J.
+
+        With J, dt may be one number per path. The L² error of each species and path is then within
+        `tol` of its norm, or of rounding; otherwise the function raises ToleranceError. A slope in
+        J that is not finite, as that of √u at 0, counts as 0.
+        """
 
     @abc.abstractmethod
     def apply(self, u: Block) -> Block:

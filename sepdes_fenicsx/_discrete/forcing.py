@@ -63,7 +63,7 @@ class Forcing:
         out[-2], out[-1] = 0, u[-2] / self.step
         return out
 
-    def solve(self, resolvent: Product, gamma: float, v: Block) -> Block:
+    def solve(self, resolvent: Product, gamma: float | np.ndarray, v: Block) -> Block:
         """(I − γA)⁻¹ v."""
         out = kernels.empty(*v.shape)
         out[-2], out[-1] = v[-2], v[-1] + gamma / self.step * v[-2]

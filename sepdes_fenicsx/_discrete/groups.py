@@ -48,7 +48,7 @@ class Coupled(Group):
         self._M, self._K, self._algebraic, self._rates, self._mass = M, K, algebraic, rates, mass
         self._balanced: dict[tuple[float, ...], Pencil] = {}
         super().__init__(
-            species, mass.shape[0], CoupledPencil(M, _schur(species, K, algebraic, mass))
+            species, mass.shape[0], CoupledPencil(M, schur(species, K, algebraic, mass))
         )
 
     def units(self, dt: float) -> np.ndarray:
@@ -73,7 +73,7 @@ class Coupled(Group):
                 (i, j): size.get(j, 1) / size.get(i, 1) * block for (i, j), block in self._K.items()
             }
             same = len(set(units)) == 1
-            scaled = None if same else _schur(self.species, K, self._algebraic, self._mass)
+            scaled = None if same else schur(self.species, K, self._algebraic, self._mass)
             self._balanced[units] = CoupledPencil(self._M, scaled) if scaled else self.pencil
         return self._balanced[units]
 
@@ -86,7 +86,7 @@ def groups(
     evolving = [i for i in range(len(pencils)) if not algebraic or i not in algebraic.numbers]
     if all(i == j for i, j in K):
         return [Group([i], nodes.count, pencils[i]) for i in evolving]
-    others = _schur(evolving, {k: v for k, v in K.items() if k[0] != k[1]}, algebraic, nodes.mass)
+    others = schur(evolving, {k: v for k, v in K.items() if k[0] != k[1]}, algebraic, nodes.mass)
     rough = nodes.ids % 1009 / 1009 - 0.4
     images: Block = others @ np.kron(np.eye(len(evolving)), rough[:, None])
     images = (
@@ -106,7 +106,7 @@ def groups(
     return found
 
 
-def _schur(species: Sequence[int], K: Blocks, algebraic: Algebraic | None, mass: Rows) -> Schur:
+def schur(species: Sequence[int], K: Blocks, algebraic: Algebraic | None, mass: Rows) -> Schur:
     """K_xx − K_xy K_yy⁻¹ K_yx."""
     direct, ys = part(K, species, species, mass), algebraic.numbers if algebraic else []
     keys = [(i, j) for i in species for j in ys]

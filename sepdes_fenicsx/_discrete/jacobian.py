@@ -1,5 +1,7 @@
 """The derivative J of the drift, and the exponential of A + J."""
 
+from collections.abc import Sequence
+
 from mpi4py import MPI
 
 import numpy as np
@@ -15,24 +17,36 @@ type Entries = dict[tuple[int, int], Block]
 class Jacobian:
     """J = ∂f/∂u at the nodes, across all species, for each path of a block. Use it as `J @ v`."""
 
-    def __init__(self, linear: Linear, entries: Entries) -> None:
-        self._linear, self._entries = linear, entries
+    def __init__(self, linear: Linear, entries: Entries, paths: int = 0) -> None:
+        self._linear, self.entries, self.paths = linear, entries, paths
 
     def __bool__(self) -> bool:
-        return bool(self._entries)
+        return bool(self.entries)
 
     def __matmul__(self, v: Block) -> Block:
+        if len(self._linear.pencils) == len(self.entries) == 1 and len(v) == len(
+            self.entries[0, 0]
+        ):
+            return self.entries[0, 0] * v
         out = np.zeros_like(v)
         sources, targets = map(self._linear.unknowns.split, (v, out))
-        for (i, j), entry in self._entries.items():
+        for (i, j), entry in self.entries.items():
             targets[i] += entry * sources[j]
         return out
+
+    def finite(self) -> "Jacobian":
+        """With 0 for the slopes that are not, as that of √u at 0."""
+        entries = {
+            key: np.where(abs(e) < kernels.LIMIT, e, 0) if len(kernels.blown_up(e)) else e
+            for key, e in self.entries.items()
+        }
+        return Jacobian(self._linear, entries, self.paths)
 
     def propagator(self, backend: Backend, dt: float) -> Propagator:
         """That of A + J, on the nodes alone. The backend sees each species scaled to size 1."""
         linear = self._linear
         if len(linear.pencils) == 1:
-            return _bind(linear, self._entries, backend, dt)
+            return _bind(linear, self.entries, backend, dt)
 
         def scaled(block: Block, factors: np.ndarray) -> Block:
             return np.concatenate(
@@ -40,9 +54,9 @@ class Jacobian:
             )
 
         def propagate(*vectors: Block) -> Block:
-            sizes = self._sizes(vectors, dt)
+            sizes = self.sizes(vectors, dt)
             inverse = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
-            entries = {(i, j): e * (sizes[j] * inverse[i]) for (i, j), e in self._entries.items()}
+            entries = {(i, j): e * (sizes[j] * inverse[i]) for (i, j), e in self.entries.items()}
 
             def A(v: Block) -> Block:
                 return scaled(linear.apply(scaled(v, sizes)), inverse)
@@ -52,12 +66,12 @@ class Jacobian:
 
         return propagate
 
-    def _sizes(self, vectors: tuple[Block, ...], dt: float) -> np.ndarray:
+    def sizes(self, vectors: Sequence[Block], dt: float | np.ndarray) -> np.ndarray:
         """Species × paths: the norm of each in the vectors, or of what the others feed into it."""
         linear, count = self._linear, len(self._linear.pencils)
         sizes = np.sqrt(np.max([linear.squared_norms(v) for v in vectors], axis=0))
         rates = np.zeros((count, *sizes.shape))
-        for key, entry in self._entries.items():
+        for key, entry in self.entries.items():
             rates[key] = dt * np.abs(entry).max(axis=0, initial=0)
         rates = total(linear.M.comm, rates, MPI.MAX)
         # A fast reaction passes on what there is, not its rate times the step.
@@ -67,7 +81,7 @@ class Jacobian:
         for _ in range(count - 1):
             sizes = np.maximum(sizes, np.max(gains * sizes, axis=1))
             for group in linear.groups:
-                sizes[group.species] = group.fed(sizes[group.species], dt)
+                sizes[group.species] = group.fed(sizes[group.species], float(np.max(dt)))
         return np.where(sizes < 1e-290, 0, sizes)  # Their inverses would overflow.
 
 

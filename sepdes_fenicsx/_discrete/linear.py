@@ -16,6 +16,7 @@ from .._linalg import (
     PencilOperator,
     Product,
     Rows,
+    Schur,
     Terms,
     block_diagonal,
     kernels,
@@ -24,7 +25,7 @@ from .._parallel import total
 from .algebraic import Algebraic, Blocks, part
 from .assembly import Assembled, eliminated
 from .boundary_data import BoundaryData
-from .groups import Group, groups
+from .groups import Group, groups, schur
 from .shift import least_shift
 from .unknowns import Unknowns
 
@@ -70,8 +71,8 @@ class Linear:
         self._algebraic = Algebraic(unknowns, blocks, remainders, ys) if ys else None
         self._ys = np.flatnonzero(np.repeat([e.algebraic for e in equations], nodes.count))
         self.feels_algebraic = any(i not in ys and j in ys for i, j in coupling)
-        self.groups = groups(unknowns, self.pencils, blocks, self._algebraic)
-        self.apply = self._by_groups([group.pencil.apply for group in self.groups])
+        self._blocks, self.groups = blocks, groups(unknowns, self.pencils, blocks, self._algebraic)
+        self.apply = self.by_groups([group.pencil.apply for group in self.groups])
         self._loads = functools.lru_cache(4)(functools.partial(_loads, self.K, boundary))
 
     @property
@@ -87,10 +88,14 @@ class Linear:
         M, K, remainder = map(block_diagonal, parts)
         return Pencil(M, K, remainder) if self.is_block_diagonal else Pencil(M, 0 * M)
 
+    def stiffness(self, species: Sequence[int]) -> Schur:
+        """K among these species, with the algebraic ones eliminated."""
+        return schur(species, self._blocks, self._algebraic, self.unknowns.nodes.mass)
+
     def resolvent(self, gamma: float, keep: bool = True) -> Product:
         """(I − γA)⁻¹."""
         pencils = [group.pencil for group in self.groups]
-        return self._by_groups([(p.resolvent if keep else p.factorise)(gamma) for p in pencils])
+        return self.by_groups([(p.resolvent if keep else p.factorise)(gamma) for p in pencils])
 
     def propagator(self, backend: Backend, dt: float, moments: int = 0) -> Convolution:
         """The backend's, which gets each group in the units that balance it."""
@@ -153,7 +158,7 @@ class Linear:
     def solve_free(self, load: Block) -> Block:
         """M⁻¹ load on the functions that vanish at the Dirichlet nodes. It overwrites `load`."""
         load[self.unknowns.fixed] = 0
-        return self._by_groups([group.pencil.solve_mass for group in self.groups])(load, out=load)
+        return self.by_groups([group.pencil.solve_mass for group in self.groups])(load, out=load)
 
     def reduced(self, load: Block) -> Block:
         """Passes the loads of the algebraic species on to the others, in place."""
@@ -182,7 +187,7 @@ class Linear:
         """What values at the Dirichlet nodes project to on the others."""
         return self.solve_free(self.M @ values) if self.coupled else 0.0
 
-    def _by_groups(self, products: Sequence[Product]) -> Product:
+    def by_groups(self, products: Sequence[Product]) -> Product:
         def product(
             x: Block, scale: float = 1.0, plus: Terms = (), out: Block | None = None
         ) -> Block:

@@ -17,6 +17,7 @@ from .._parallel import total
 from .forcing import Forcing
 from .jacobian import Jacobian
 from .model import Model
+from .resolvent import Resolvent, Shifted
 from .stretch import Stretch
 
 
@@ -28,6 +29,9 @@ class Shared:
         default_factory=dict
     )
     """By step and moments: the backend's propagator, and its response to the boundary data."""
+
+    shifted: dict[float, Shifted] = field(default_factory=dict)
+    """By step: what the resolvents of A + J have in common."""
 
 
 class Present:
@@ -110,8 +114,16 @@ class BlockSystem(System):
         (dW, stretch), index = self._noise_now("draw"), integer(index, "index")
         return stretch.draw(index) if stretch else np.zeros_like(dW)
 
-    def resolvent(self, dt: float) -> Map:
-        solve = self._linear.resolvent(dt)
+    def resolvent(
+        self, dt: float | np.ndarray, jacobian: Jacobian | None = None, tol: float = 1e-10
+    ) -> Map:
+        if jacobian is None and np.ndim(dt) == 0:
+            solve = self._linear.resolvent(float(dt))
+        else:
+            known, step = self._shared.shifted, self._forcing.step
+            if step not in known:
+                known[step] = Shifted(self._linear, step)
+            solve = Resolvent(self._linear, known[step], jacobian, dt, tol)
         return functools.partial(self._forcing.solve, solve, dt) if self._tail else solve
 
     def apply(self, u: Block) -> Block:
@@ -119,7 +131,7 @@ class BlockSystem(System):
 
     def jacobian(self, t: float, u: Block) -> Jacobian:
         t = _inside(t, self._present) if self._terms.switches else t
-        return Jacobian(self._linear, self._terms.jacobian(t, u))
+        return Jacobian(self._linear, self._terms.jacobian(t, u), u.shape[1])
 
     def norm(self, u: Block) -> np.ndarray:
         return np.sqrt(self._linear.squared_norms(u).sum(axis=0))

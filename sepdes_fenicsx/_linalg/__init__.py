@@ -1,7 +1,9 @@
 """Linear algebra on blocks of paths."""
 
+from .banded import Banded
 from .brownian import Brownian, higher_moments, path_generator
 from .convolution import by_substeps
+from .gmres import gmres
 from .kernels import Block, Map, Product, Terms, combine
 from .legendre import polynomials, psi, restrictions
 from .matrix import Matrix

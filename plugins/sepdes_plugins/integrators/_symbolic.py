@@ -55,7 +55,7 @@ def implicit_change(us: Sequence[Expr], fs: Sequence[Expr], dt: float) -> list[E
         change, _ = _solve(1 + damping, hJ, [dt * f for f in fs])
 
     # A source can throw u from where f is mild to where it is stiff, as for f = 10⁶ − eᵘ.
-    stiffness = dt * sum(abs(_slope(f, u)) for f, u in zip(fs, us, strict=True))
+    stiffness = dt * sum(abs(slope(f, u)) for f, u in zip(fs, us, strict=True))
     share, now = ufl.as_ufl(8.0**-6), _shared(stiffness)
     for trial in (8.0**-k for k in range(5, -1, -1)):
         ahead = ufl.replace(stiffness, {u: u + trial * d for u, d in zip(us, change, strict=True)})
@@ -65,12 +65,12 @@ def implicit_change(us: Sequence[Expr], fs: Sequence[Expr], dt: float) -> list[E
 
 def misleading(f: Expr, u: Expr, rate: Expr, dt: float) -> Expr:
     """1 where ∂f/∂u far overstates how f changes as u moves at this rate, as for √u near 0."""
-    slope = _slope(f, u)
-    if f is rate or u not in ufl.algorithms.extract_coefficients(slope):
+    df = slope(f, u)
+    if f is rate or u not in ufl.algorithms.extract_coefficients(df):
         return Zero()
-    move = dt * rate / (1 + dt * abs(number_or_zero(_slope(rate, u))))
+    move = dt * rate / (1 + dt * abs(number_or_zero(slope(rate, u))))
     change = sum(abs(ufl.replace(f, {u: u + share * move}) - f) for share in (0.5, 1))
-    return ufl.conditional(abs(slope * move) > 10 * change + 1e-11 * abs(f), 1, 0)
+    return ufl.conditional(abs(df * move) > 10 * change + 1e-11 * abs(f), 1, 0)
 
 
 def _solve(
@@ -91,13 +91,13 @@ def _solve(
 
 
 def _trusted_slope(f: Expr, u: Expr, rate: Expr, dt: float) -> Expr:
-    slope = _slope(f, u)
-    if isinstance(slope, Zero):
-        return slope
-    return _shared((1 - misleading(f, u, rate, dt)) * number_or_zero(slope))
+    df = slope(f, u)
+    if isinstance(df, Zero):
+        return df
+    return _shared((1 - misleading(f, u, rate, dt)) * number_or_zero(df))
 
 
-def _slope(f: Expr, u: Expr) -> Expr:
+def slope(f: Expr, u: Expr) -> Expr:
     if u not in ufl.algorithms.extract_coefficients(f):
         return Zero()
     return ufl.algorithms.expand_derivatives(ufl.diff(f, u))

@@ -1,0 +1,111 @@
+"""What keeps Newton's method from a wrong root, and tells it when to stop."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.core.expr import Expr
+
+import sepdes_fenicsx as sx
+
+from ._symbolic import number_or_zero, slope
+
+
+class Guards:
+    def __init__(self, system: sx.System, dt: float) -> None:
+        self._system, self._dt = system, dt
+        drifts: list[Expr] = []
+
+        def outgrows(us: Sequence[Expr], fs: Sequence[Expr], species: int, df: Expr) -> Expr:
+            """1 where a species, alone or with a second one, grows faster than 1/dt."""
+            drifts[:] = fs
+            own = 1 - dt * number_or_zero(df)
+            fast = own <= 0
+            for j in set(range(len(us))) - {species}:
+                loop = dt**2 * slope(fs[species], us[j]) * slope(fs[j], us[species])
+                if not isinstance(loop, classes.Zero):
+                    other = ufl.max_value(1 - dt * slope(fs[j], us[j]), 0)
+                    fast = ufl.Or(fast, ufl.gt(loop, own * other))
+            return ufl.conditional(fast, 1, 0)
+
+        def sides(us: Sequence[Expr], fs: Sequence[Expr], species: int) -> Expr:
+            below = _denominators(fs[species], us)
+            return sum(ufl.conditional(q < 0, k + 2**0.5, 0) for k, q in enumerate(below))
+
+        def only(i: int) -> Callable[..., sx.Block]:
+            return system.pointwise(lambda u, species: u if species == i else 0)
+
+        self._outgrows = system.pointwise(outgrows, "drift")
+        self._sides = system.pointwise(sides, "drift")
+        self._magnitude = system.pointwise(lambda f: number_or_zero(_magnitude(f)), "drift")
+        self._parts = [only(i) for i in range(len(drifts))] if len(drifts) > 1 else []
+        self._ones = system.pointwise(lambda: 1)
+        self._negative = system.pointwise(lambda u: ufl.min_value(u, 0))
+
+    def sizes(self, v: sx.Block) -> np.ndarray:
+        """The norms, species × paths."""
+        return np.array([self._system.norm(part) for part in self._split(v)])
+
+    def rounding(self, t: float, u: sx.Block) -> np.ndarray:
+        """How far rounding can move dt F, species × paths."""
+        return 4e-16 * self._dt * self.sizes(self._magnitude(t, u))
+
+    def crossing(self, t: float, u: sx.Block) -> Callable[[sx.Block], np.ndarray]:
+        """Tells the paths that lie beyond a pole of the drift from u, as of u/(K + u)."""
+        before = self._sides(t, u)
+        return lambda v: self._system.norm(self._sides(t, v) - before) > 0
+
+    def stable(
+        self, t: float, u: sx.Block, solve: Callable[[sx.Block], sx.Block], paths: np.ndarray
+    ) -> np.ndarray:
+        """Whether a resolvent of A + J damps, as diffusion can make it do where J alone does not.
+
+        If it does, a source of a species raises that species; a mode that outgrows it turns over.
+        """
+        system, stable = self._system, paths.copy()
+        for i, fast in enumerate(self._split(self._outgrows(t, u))):
+            if (suspect := stable & (system.norm(fast) > 0)).any():
+                response = solve(suspect * self._split(self._ones(t, u))[i])
+                against = system.inner(self._negative(t, response), fast)
+                stable &= against >= -1e-9 * abs(system.inner(response, fast))
+        return stable
+
+    def _split(self, v: sx.Block) -> list[sx.Block]:
+        return [part(0.0, v) for part in self._parts] or [v]
+
+
+def _denominators(f: Expr, us: Sequence[Expr]) -> list[Expr]:
+    """Those that depend on the species. A conditional is trusted to avoid its own poles."""
+    found, seen, waiting = [], set(), [f]
+    while waiting:
+        if (e := waiting.pop()) in seen or isinstance(e, classes.Conditional):
+            continue
+        seen.add(e)
+        waiting += e.ufl_operands
+        if isinstance(e, classes.Division):
+            found.append(e.ufl_operands[1])
+        elif isinstance(e, classes.Power):
+            base, power = e.ufl_operands
+            found += [base] * (isinstance(power, classes.RealValue) and float(power) < 0)
+    scalars = (q for q in found if not q.ufl_free_indices)
+    return [q for q in scalars if set(us) & set(ufl.algorithms.extract_coefficients(q))]
+
+
+@functools.lru_cache(256)
+def _magnitude(e: Expr) -> Expr:
+    """The size of e before its terms cancel."""
+    if isinstance(e, classes.Sum):
+        return sum(map(_magnitude, e.ufl_operands))
+    if isinstance(e, classes.Product):
+        a, b = e.ufl_operands
+        return _magnitude(a) * abs(b) + abs(a) * _magnitude(b)
+    if isinstance(e, classes.Division):
+        a, b = e.ufl_operands
+        return (_magnitude(a) + abs(e) * _magnitude(b)) / abs(b)
+    if isinstance(e, classes.Ln):
+        return abs(e) + _magnitude(e.ufl_operands[0]) / abs(e.ufl_operands[0])
+    if isinstance(e, classes.Sin | classes.Cos | classes.Tanh | classes.Atan):
+        return abs(e) + ufl.min_value(_magnitude(e.ufl_operands[0]), 1e3)
+    return abs(e)

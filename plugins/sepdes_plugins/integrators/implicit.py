@@ -1,0 +1,30 @@
+import numbers
+
+import sepdes_fenicsx as sx
+
+from ._newton import Newton
+
+
+class Implicit(sx.Integrator):
+    """Drift-implicit Euler, for stiff reactions: Y = X + h(AY + F(t + h, Y)) + G.
+
+    Newton's method finds Y, until each species is within `tol` times its change over the step.
+    Of several roots it takes the stable one that the drift leads to from X.
+    """
+
+    order = 0.5
+    additive_order = 1.0
+    noise_filter = "resolvent(A+J)"
+
+    def __init__(self, tol: float = 1e-8) -> None:
+        if not (isinstance(tol, numbers.Real) and 1e-12 <= tol <= 1e-2):
+            raise ValueError(f"tol must be a number from 1e-12 to 0.01, but is {tol!r}.")
+        self.tol = float(tol)
+
+    def bind(self, system: sx.System, dt: float) -> sx.Step:
+        newton = Newton(system, dt, self.tol)
+
+        def step(t: float, u: sx.Block, dW: sx.Block) -> sx.Block:
+            return newton.solve(t + dt, u, system.noise(t, u, dW))
+
+        return step
