@@ -16,8 +16,8 @@ def left(x):
     return np.isclose(x[0], 0)
 
 
-def scalar(cells, rate=15.0, diffusivity=0.3, periodic=(), **more):
-    domain = sx.box((1.5, 0.7)[: len(cells)], cells, periodic)
+def scalar(cells, rate=15.0, diffusivity=0.3, periodic=(), cell_type=None, **more):
+    domain = sx.box((1.5, 0.7)[: len(cells)], cells, periodic, cell_type=cell_type)
     return sx.Problem(domain, diffusivity=diffusivity, drift=lambda u: rate * (u - u**3), **more)
 
 
@@ -63,7 +63,11 @@ CASES = [
             ("ring", lambda: scalar(LINE, periodic="x"), {"degree": 2}),
             ("torus", lambda: scalar(PLANE, periodic="xy"), {"kind": "lumped"}),
             ("upwind", lambda: moving(PLANE, velocity=(9.0, 2.0)), {"kind": "upwind"}),
-            ("fv", lambda: moving(PLANE, velocity=(9.0, 2.0)), {"kind": "fv"}),
+            (
+                "fv",
+                lambda: moving(PLANE, velocity=(9.0, 2.0), cell_type="quadrilateral"),
+                {"kind": "fv"},
+            ),
             ("l2", lambda: moving(PLANE), {"projection": "l2"}),
             ("algebraic", lambda: fourth_order(PLANE), {}),
         ]

@@ -77,6 +77,8 @@ for problem, options in [
     (cahn_hilliard(smooth), {"degree": 2}),
     (cahn_hilliard(matern), {"integrator": "semi-implicit", "projection": "l2"}),
     (wave(smooth), {}),
+    (ions(matern), {"integrator": "implicit"}),
+    (wave(smooth), {"integrator": "implicit"}),
 ]:
     stats = sx.Simulation(problem, 0.02, **options).ensemble(0.06, 3, seed=5, progress=False)
     comm = problem.domain.mesh.comm
