@@ -16,7 +16,8 @@ from ._symbolic import absolute, number_or_zero, slope
 class Guards:
     def __init__(self, system: sx.System, dt: float) -> None:
         self._system, self._dt = system, dt
-        drifts: list[Expr] = []
+        drifts: list[Expr] = []  # Only a term gets to see them.
+        self._has_poles = False
 
         def outgrows(us: Sequence[Expr], fs: Sequence[Expr], species: int, df: Expr) -> Expr:
             """1 where a species, alone or with a second one, grows faster than 1/dt."""
@@ -32,6 +33,7 @@ class Guards:
 
         def sides(us: Sequence[Expr], fs: Sequence[Expr], species: int) -> Expr:
             below = _denominators(fs[species], us)
+            self._has_poles |= bool(below)
             return sum(ufl.conditional(q < 0, k + 2**0.5, 0) for k, q in enumerate(below))
 
         def only(i: int) -> Callable[..., sx.Block]:
@@ -54,6 +56,8 @@ class Guards:
 
     def crossing(self, t: float, u: sx.Block) -> Callable[[sx.Block], np.ndarray]:
         """Tells the paths that lie beyond a pole of the drift from u, as of u/(K + u)."""
+        if not self._has_poles:
+            return lambda v: np.zeros(v.shape[1], bool)
         before = self._sides(t, u)
         return lambda v: self._system.norm(self._sides(t, v) - before) > 0
 

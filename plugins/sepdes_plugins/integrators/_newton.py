@@ -35,9 +35,10 @@ class Newton:
 
         d, Y, r = np.zeros_like(X), X, sx.combine([(1, known), (h, system.drift(t, X))])
         blown = ~np.isfinite(system.norm(r))  # The core reports these, with their seeds.
-        s, todo, crosses = np.ones(len(blown)), ~blown, guards.crossing(t, X)
+        damping, todo, crosses = Damping(len(blown)), ~blown, guards.crossing(t, X)
         floor = 1e-15 / self._tol * sizes(X)
         for _ in range(ITERATIONS):
+            s = damping.s
             solve = system.resolvent(s * h, system.jacobian(t, Y), tol=LINEAR_TOL)
             try:
                 tried = todo & guards.stable(t, Y, solve, todo)
@@ -47,7 +48,7 @@ class Newton:
                 rest = sx.combine([(1, residual(moved, trial)), (1 - 1 / s, first)])
                 second = solve(_where(tried, sx.combine([(s, rest)])))
             except sx.ToleranceError:  # A mode grows at just the rate 1/(sh).
-                s = np.where(todo, 0.7 * s, s)
+                damping.sidestep()
                 continue
             a, b, scale = sizes(first), sizes(second), sizes(moved) + floor
             ratio = _largest(b, scale) / np.maximum(_largest(a, scale), 1e-300)
@@ -60,17 +61,13 @@ class Newton:
             if (tried & ~held).any():  # To fall short, as from the steep foot of √u, is harmless.
                 held |= tried & (ratio < 1.01) & (_largest(sizes(second - first), a) < 0.5)
             later = _where(held, moved + second, d)
-            if (todo := todo & ~done).any():
-                after = residual(later, Y := X + later)
-                held &= done | (np.isfinite(system.norm(after)) & ~crosses(Y))
-                r = _where(held, after, r)
-            d = _where(held, later, d)
-            Y = X + d
-            if not todo.any():
-                return _where(~blown, Y, np.nan)
-            growth = np.where(ratio < 0.1, 4, np.where(ratio < 0.5, 2, 1.2))
-            s = np.where(todo, np.minimum(s * np.where(held, growth, 0.35), 1), 1)
-            if s.min() < LEAST_SHARE:
+            if not (todo := todo & ~done).any():
+                return _where(~blown, X + later, np.nan)
+            after = residual(later, reached := X + later)
+            held &= done | (np.isfinite(system.norm(after)) & ~crosses(reached))
+            d, Y, r = _where(held, later, d), _where(held, reached, Y), _where(held, after, r)
+            damping.update(held | ~todo, ratio, a)
+            if damping.s.min() < LEAST_SHARE:
                 break
         raise sx.ToleranceError(
             f"Newton's method of the integrator 'implicit' did not converge in the step to t = "
@@ -98,6 +95,29 @@ class Newton:
     @functools.cached_property
     def _stiffness(self) -> float:
         return self._dt * self._system.spectral_radius()
+
+
+class Damping:
+    """The share s of each path. It falls after a failure, and returns to 1 with successes."""
+
+    def __init__(self, paths: int) -> None:
+        self.s, self._gap = np.ones(paths), 0.0
+        self._failed, self._speeds = np.full(paths, np.inf), np.zeros(paths)
+
+    def update(self, held: np.ndarray, ratio: np.ndarray, moves: np.ndarray) -> None:
+        s, speeds = self.s, moves / self.s
+        # On the way out from an unstable point, the best s is just below the one that failed.
+        leaving = (speeds > 1.3 * self._speeds).any(axis=0)
+        self._failed = np.where(held, np.where(leaving, self._failed, np.inf), s)
+        self._speeds = np.where(held, speeds, 0)
+        longer = s * np.where(ratio < 0.1, 4, np.where(ratio < 0.5, 2, 1.2))
+        longer = np.minimum(longer, (s + 3 * self._failed) / 4)
+        self.s = np.minimum(np.where(held, longer, 0.35 * s), 1 - self._gap)
+
+    def sidestep(self) -> None:
+        """Moves away from a singular matrix, at first by very little."""
+        self._gap = min(100 * self._gap, 0.3) or 1e-6
+        self.s = self.s * (1 - self._gap)
 
 
 def _largest(sizes: np.ndarray, scale: np.ndarray) -> np.ndarray:
