@@ -10,7 +10,7 @@ import sepdes_fenicsx as sx
 from ._guards import Guards
 
 ITERATIONS, LEAST_SHARE = 300, 1e-14
-LINEAR_TOL = 0.02
+LINEAR_TOL = 0.3  # A bound: errors are a tenth of it, and the next solve corrects them.
 
 
 class Newton:
@@ -38,10 +38,10 @@ class Newton:
         damping, todo, crosses = Damping(len(blown)), ~blown, guards.crossing(t, X)
         floor = 1e-15 / self._tol * sizes(X)
         for _ in range(ITERATIONS):
-            s = damping.s
-            solve = system.resolvent(s * h, system.jacobian(t, Y), tol=LINEAR_TOL)
+            s, J = damping.s, system.jacobian(t, Y)
+            solve = system.resolvent(s * h, J, tol=LINEAR_TOL)
             try:
-                tried = todo & guards.stable(t, Y, solve, todo)
+                tried = todo & guards.stable(t, Y, system.resolvent(s * h, J, tol=0.01), todo)
                 first = solve(_where(tried, sx.combine([(s, r)])))
                 trial = X + (moved := d + first)
                 tried &= ~crosses(trial)
@@ -52,7 +52,8 @@ class Newton:
                 continue
             a, b, scale = sizes(first), sizes(second), sizes(moved) + floor
             ratio = _largest(b, scale) / np.maximum(_largest(a, scale), 1e-300)
-            error = np.where(s < 1, (a + b) / s, b / np.maximum(1 - ratio, 0.01))
+            still = np.clip(2 * ratio, 0.1, 1) / np.maximum(1 - ratio, 0.01)  # Of b, yet to come.
+            error = np.where(s < 1, (a + b) / s, still * b)
             left = sizes(rest) + (1 / s - 1) * a
             done = tried & self._converged(
                 error, left, scale, functools.partial(guards.rounding, t, trial)
