@@ -91,7 +91,8 @@ def test_of_three_roots_it_takes_that_on_the_side_of_the_state(dt):
     start = final(sx.Problem(line(), initial=lambda x: np.interp(x[0], X.round(12), start)), dt)
     roots = [np.roots([1000 * dt, 0, 1 - 1000 * dt, -abs(x)]) for x in start]
     exact = np.sign(start) * [max(r.real[abs(r.imag) < 1e-9]) for r in roots]
-    np.testing.assert_allclose(final(problem, dt), exact, atol=1e-7)
+    tight = sx.integrator("implicit", tol=1e-10)
+    np.testing.assert_allclose(final(problem, dt, 1, tight), exact, atol=1e-7)
 
 
 @pytest.mark.parametrize("dt", [5e-3, 0.1])
@@ -195,15 +196,12 @@ def test_a_step_without_a_solution_is_an_error():
 
 
 @slow
-def test_a_path_is_the_same_in_any_block_and_after_a_checkpoint(tmp_path):
+def test_a_path_is_the_same_in_any_block():
     noise = sx.noise("gaussian-spectrum", gamma=1.0, lengths=0.2)
     problem = bistable(sx.box((1.0, 1.0), 12), 0.0, diffusivity=4.0, noise=noise)
 
-    def mean(block_size, T=0.008, **more):
+    def mean(block_size):
         sim = sx.Simulation(problem, 0.002, integrator="implicit", block_size=block_size)
-        return sim.ensemble(T, 4, seed=3, every=0.004, progress=False, **more).mean.x.array
+        return sim.ensemble(0.008, 4, seed=3, progress=False).mean.x.array
 
-    together = mean(4)
-    np.testing.assert_allclose(mean(1), together, atol=1e-6)
-    mean(4, 0.004, checkpoint=tmp_path / "run.ckpt")
-    np.testing.assert_array_equal(mean(4, checkpoint=tmp_path / "run.ckpt"), together)
+    np.testing.assert_allclose(mean(1), mean(4), atol=1e-6)

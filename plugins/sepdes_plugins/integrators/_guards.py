@@ -1,6 +1,5 @@
 """What keeps Newton's method from a wrong root, and tells it when to stop."""
 
-import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -97,7 +96,6 @@ def _denominators(f: Expr, us: Sequence[Expr]) -> list[Expr]:
     return [q for q in scalars if set(us) & set(ufl.algorithms.extract_coefficients(q))]
 
 
-@functools.lru_cache(256)
 def _magnitude(e: Expr) -> Expr:
     """The size of e before its terms cancel."""
     if isinstance(e, classes.Sum):

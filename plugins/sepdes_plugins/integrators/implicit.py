@@ -8,7 +8,7 @@ from ._newton import Newton
 class Implicit(sx.Integrator):
     """Drift-implicit Euler, for stiff reactions: Y = X + h(AY + F(t + h, Y)) + G.
 
-    Newton's method finds Y, until each species is within about `tol` times its change over the step.
+    Newton's method finds each species of Y to about `tol` times its change over the step.
     Of several roots it takes the stable one that the drift leads to from X.
     """
 
