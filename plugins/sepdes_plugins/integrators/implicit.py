@@ -19,7 +19,7 @@ class Implicit(sx.Integrator):
     def __init__(self, tol: float = 1e-8) -> None:
         if not (isinstance(tol, numbers.Real) and 1e-12 <= tol <= 1e-2):
             raise ValueError(f"tol must be a number from 1e-12 to 0.01, but is {tol!r}.")
-        self.tol = float(tol)
+        self.tol: float = float(tol)
 
     def bind(self, system: sx.System, dt: float) -> sx.Step:
         newton = Newton(system, dt, self.tol)
