@@ -84,7 +84,7 @@ def bistable(domain, initial, **more):
     return sx.Problem(domain, drift=lambda u: 1000 * (u - u**3), initial=initial, **more)
 
 
-@pytest.mark.parametrize("dt", [1e-3, 2e-3, 1e-2, 1.0])
+@pytest.mark.parametrize("dt", [1e-2, *(pytest.param(h, marks=slow) for h in (1e-3, 2e-3, 1.0))])
 def test_of_three_roots_it_takes_that_on_the_side_of_the_state(dt):
     start = np.array([1e-6, -0.02, 0.3, -0.55, 1.0, -40.0, 0.0, *np.ones(CELLS - 6)])
     problem = bistable(line(), lambda x: np.interp(x[0], X.round(12), start))
@@ -95,6 +95,7 @@ def test_of_three_roots_it_takes_that_on_the_side_of_the_state(dt):
     np.testing.assert_allclose(final(problem, dt, 1, tight), exact, atol=1e-7)
 
 
+@slow
 @pytest.mark.parametrize("dt", [5e-3, 0.1])
 def test_fronts_end_where_the_gradient_flow_of_the_step_does(dt):
     A, x = 8 * laplacian(), 0.1 * wave([X])
@@ -110,7 +111,7 @@ def test_fronts_end_where_the_gradient_flow_of_the_step_does(dt):
 @pytest.mark.parametrize(
     ("drift", "start", "bracket"),
     [
-        pytest.param(lambda u, m: -50 * u / (0.01 + u), 1.0, (0, 1), id="pole"),
+        pytest.param(lambda u, m: -50 * u / (0.01 + u), 1.0, (0, 1), id="pole", marks=slow),
         pytest.param(lambda u, m: -1e4 * m.tanh(u), 3.0, (0, 3), id="cycle", marks=slow),
         pytest.param(lambda u, m: 1e6 - m.exp(u), 0.0, (0, 20), id="overflow", marks=slow),
         pytest.param(lambda u, m: 1 - 3 * m.sqrt(u), 0.0, (0, 1), id="root", marks=slow),

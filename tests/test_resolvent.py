@@ -52,7 +52,7 @@ LINE, PLANE, UNITS = (20,), (11, 10), (1e9, 1e-9, 1)
 CASES = [
     pytest.param(lambda: moving(LINE), {}, id="band"),
     pytest.param(lambda: moving(PLANE), {}, id="iteration"),
-    pytest.param(lambda: exchange(PLANE), {}, id="units"),
+    pytest.param(lambda: exchange(PLANE), {}, id="units", marks=slow),
     *(
         pytest.param(problem, options, id=name, marks=slow)
         for name, problem, options in [
