@@ -126,12 +126,16 @@ class Integrator(Plugin, abc.ABC):
     u = 0); problems without that property are refused. Raise `revision` when a correction
     changes the scheme's results, and resuming an older checkpoint gives a warning.
 
+    `weak_order` and `additive_weak_order` are the weak orders that it claims, if any.
+
     `noise_filter` is what a step applies to the noise: "exp(A)", "exp(A+J)", "resolvent(A)",
     "resolvent(A+J)" or "convolution". Runs then warn of a step that loses much of the variance.
     """
 
     order: ClassVar[float] = 0.5
     additive_order: ClassVar[float] = 0.5
+    weak_order: ClassVar[float | None] = None
+    additive_weak_order: ClassVar[float | None] = None
     noise_filter: ClassVar[str | None] = None
     revision: int = 0
 

@@ -8,14 +8,16 @@ from .._errors import PluginError
 
 
 def listing() -> str:
-    rows = [["kind", "name", "package", "order (additive)", "needs", "options"]]
+    rows = [
+        ["kind", "name", "package", "order (additive)", "needs", "options", "weak order (additive)"]
+    ]
     failures = []
     for kind in _registry.KINDS:
         for name, points in _registry.installed(kind).items():
             try:
                 record = _record(_registry.load(kind, name))
             except PluginError as error:
-                record = ["-", "-", "FAILED to load: see below"]
+                record = ["-", "-", "FAILED to load: see below", ""]
                 failures.append(str(error))
             rows.append([kind, name, ", ".join(map(_registry.package, points)), *record])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -24,12 +26,15 @@ def listing() -> str:
 
 
 def _record(plugin: type[Plugin]) -> list[str]:
-    order = "-"
+    order, weak = "-", ""
     if issubclass(plugin, Integrator):
         additive = "" if "vanishing-noise" in plugin.needs else f" ({plugin.additive_order})"
         order = f"{plugin.order}{additive}"
+        if plugin.weak_order or plugin.additive_weak_order:
+            best = plugin.additive_weak_order or plugin.weak_order
+            weak = f"{plugin.weak_order or '-'}{additive and f' ({best})'}"
     options = (
         name if p.default is p.empty else f"{name}={p.default!r}"
         for name, p in inspect.signature(plugin).parameters.items()
     )
-    return [order, ", ".join(plugin.needs) or "-", ", ".join(options) or "-"]
+    return [order, ", ".join(plugin.needs) or "-", ", ".join(options) or "-", weak]

@@ -5,14 +5,26 @@ as text, or raises AssertionError with what was expected and what was measured.
 """
 
 from .._contracts import Backend, Integrator, Noise
+from .._equation import Problem as _Problem
 from ._kit import check as _check
+from ._kit import check_on as _check_on
 
 __all__ = ["check_backend", "check_integrator", "check_noise"]
 
 
-def check_integrator(integrator: Integrator | str, /, **options: object) -> str:
-    """Checks the claimed orders, the limit, the mean, boundary data and the handling of blocks."""
-    return _check("integrator", integrator, options)
+def check_integrator(
+    integrator: Integrator | str,
+    /,
+    *,
+    problem: _Problem | None = None,
+    T: float | None = None,
+    **options: object,
+) -> str:
+    """Checks the claimed orders, the limit, the mean, boundary data and the handling of blocks.
+
+    With a small `problem` and a time `T`, it checks on that in place of the kit's equations.
+    """
+    return _check_on(integrator, problem, T, options)
 
 
 def check_noise(noise: Noise | str, /, **options: object) -> str:

@@ -1,11 +1,10 @@
-"""Small equations whose solutions at the nodes are known exactly, path by path.
+"""Small equations whose solutions at the nodes are known exactly, path by path, but for `mild`.
 
 The mesh is uniform, so cosines are eigenvectors of A and there is no error in space.
 """
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -17,20 +16,13 @@ from dolfinx import mesh
 from .._contracts import Noise, Sampler, Space
 from .._discrete import Model, discretize
 from .._equation import Dirichlet, Problem, Robin, Species
-from .._linalg import Block
+from .._linalg import Block, psi
+from ._case import Case
 from ._findings import SEED
+from ._motions import Known, Motions
 
 LENGTH, CELLS, DIFFUSIVITY = 1.5, 6, 0.1  # So ‖A‖ ≈ 19.
 T = 0.75
-
-
-@dataclass(frozen=True)
-class Case:
-    """`increments` are steps × nodes × paths, and `exact` is the solution that they give at T."""
-
-    model: Model
-    increments: np.ndarray
-    exact: Block
 
 
 class _Cosines(Noise):
@@ -55,16 +47,14 @@ def additive(steps: int, paths: int) -> Case:
     model, x = _model(
         diffusivity=DIFFUSIVITY, drift=lambda u: 0.4 - 0.7 * u, noise=noise, noise_coefficient=0.8
     )
-    rng, dt, rates = np.random.default_rng(SEED), T / steps, _rates(3)[:, None] + 0.7
-    beta, rest = rng.standard_normal((2, steps, 3, paths))
-    beta *= np.sqrt(dt)
-    # Over a step, the stochastic integral and the increment are jointly normal.
-    variance, covariance = -np.expm1(-2 * rates * dt) / (2 * rates), -np.expm1(-rates * dt) / rates
-    integrals = covariance / dt * beta + np.sqrt(variance - covariance**2 / dt) * rest
+    beta, dt, rates = _motions(noise, x, steps, paths), T / steps, _rates(3)[:, None] + 0.7
+    # Over so short a step, three moments give the stochastic integral to 1e-9.
+    moments = beta.moments(range(paths), range(steps), 3)
+    integrals = np.sum(psi(-rates * dt, 3)[:, None] * moments, axis=0)
     decay = np.exp(-rates * dt * np.arange(steps)[::-1, None, None])
     mean = _heat(x, T) * np.exp(-0.7 * T) - 0.4 / 0.7 * np.expm1(-0.7 * T)
     exact = mean + 0.8 * noise.modes(x) @ np.sum(decay * integrals, axis=0)
-    return Case(model, noise.modes(x) @ beta, exact)
+    return _case(model, [beta], exact)
 
 
 @functools.cache
@@ -77,9 +67,9 @@ def geometric(steps: int, paths: int) -> Case:
         noise=noise,
         noise_coefficient=lambda u: 0.6 * u,
     )
-    dW = _increments(noise, x, steps, paths)
-    exponent = 0.6 * dW.sum(axis=0) - (0.4 + (0.6 * 1.3) ** 2 / 2) * T
-    return Case(model, dW, _heat(x, T) * np.exp(exponent))
+    beta = _motions(noise, x, steps, paths)
+    exponent = 0.6 * beta.W - (0.4 + (0.6 * 1.3) ** 2 / 2) * T
+    return _case(model, [beta], _heat(x, T) * np.exp(exponent))
 
 
 @functools.cache
@@ -92,9 +82,9 @@ def nonlinear(steps: int, paths: int) -> Case:
         noise_coefficient=lambda u: 0.9 * ufl.sin(u),
         calculus="stratonovich",
     )
-    dW = _increments(noise, x, steps, paths)
-    growth = np.exp(0.5 * T + 0.9 * dW.sum(axis=0))
-    return Case(model, dW, 2 * np.arctan(np.tan(_heat(x, 0) / 2) * growth))
+    beta = _motions(noise, x, steps, paths)
+    growth = np.exp(0.5 * T + 0.9 * beta.W)
+    return _case(model, [beta], 2 * np.arctan(np.tan(_heat(x, 0) / 2) * growth))
 
 
 @functools.cache
@@ -107,12 +97,13 @@ def timed(steps: int, paths: int) -> Case:
         noise=noise,
         noise_coefficient=lambda u, t: (0.2 + 0.6 * t) * u,
     )
-    dW, dt = _increments(noise, x, steps, paths), T / steps
-    # ∫ b dW is the midpoint sum, plus a part that is independent of the increments.
-    rest = np.random.default_rng(SEED + 1).normal(0, 1.3 * 0.6 * dt * np.sqrt(T / 12), paths)
-    integral = np.tensordot(0.2 + 0.6 * dt * (np.arange(steps) + 0.5), dW, 1) + rest
+    beta, dt = _motions(noise, x, steps, paths), T / steps
+    # ∫ b dW is the midpoint sum, plus the slope of b against the next moment.
+    dW, tilt = 1.3 * beta.first[:, :, 0]
+    integral = (0.2 + 0.6 * dt * (np.arange(steps) + 0.5)) @ dW + 0.6 * dt * tilt.sum(0) / 12**0.5
     variance = 1.3**2 * ((0.2 + 0.6 * T) ** 3 - 0.2**3) / (3 * 0.6)
-    return Case(model, dW, _heat(x, T) * np.exp(0.3 * T - T**2 / 2 + integral - variance / 2))
+    exact = _heat(x, T) * np.exp(0.3 * T - T**2 / 2 + integral - variance / 2)
+    return _case(model, [beta], exact)
 
 
 @functools.cache
@@ -141,10 +132,10 @@ def system(steps: int, paths: int) -> Case:
         initial=None,
         calculus="stratonovich",
     )
-    dB, dW = _increments(own, x, steps, paths, SEED + 1), _increments(shared, x, steps, paths)
-    v = 2 * np.arctan(np.tan(1.3 / 2) * np.exp(0.5 * T + 0.9 * dW.sum(axis=0)))
-    exact = np.vstack([2 * np.sin(v) / np.sin(1.3), 0.7 * np.exp(0.6 * dB.sum(axis=0)), v])
-    return Case(model, np.concatenate([dB, dW], axis=1), exact)
+    alpha, beta = _motions(own, x, steps, paths, SEED + 1), _motions(shared, x, steps, paths)
+    v = 2 * np.arctan(np.tan(1.3 / 2) * np.exp(0.5 * T + 0.9 * beta.W))
+    exact = np.vstack([2 * np.sin(v) / np.sin(1.3), 0.7 * np.exp(0.6 * alpha.W), v])
+    return _case(model, [alpha, beta], exact)
 
 
 @functools.cache
@@ -160,7 +151,7 @@ def moving_boundary(steps: int, _paths: int) -> Case:
         boundary=Dirichlet(exact),
         initial=lambda x: exact(x, 0),
     )
-    return Case(model, np.zeros((steps, len(x), 1)), exact([x[:, None]], T))
+    return Case(model, T, steps, 1, exact([x[:, None]], T))
 
 
 @functools.cache
@@ -172,12 +163,32 @@ def steady() -> Case:
         boundary={_at(0): Dirichlet(2.0), _at(LENGTH): Robin(0.4, flux)},
         initial=lambda x: 2 + 3 * x[0],
     )
-    return Case(model, np.zeros((2, len(x), 1)), 2 + 3 * x[:, None])
+    return Case(model, 1.0, 2, 1, 2 + 3 * x[:, None])
 
 
-def _model(**equation: Any) -> tuple[Model, np.ndarray]:
+@functools.cache
+def mild(additive: bool) -> Case:
+    """For weak orders, which show best at long steps: ‖A‖ ≈ 2, and every term is at work."""
+    model, _ = _model(
+        cells=2,
+        diffusivity=DIFFUSIVITY,
+        drift=lambda u, t: (1 + t) * ufl.sin(1.5 * u) - 0.3 * u,
+        noise=_Cosines(0.8, 0.7),
+        noise_coefficient=(lambda t: 0.6 + 0.5 * t)
+        if additive
+        else (lambda u, t: (0.8 + 0.4 * t) * ufl.sin(u)),
+    )
+    return Case(model, T, *((128, 512) if additive else (32, 4096)))
+
+
+def _case(model: Model, noises: list[Motions], exact: Block) -> Case:
+    _, steps, _, paths = noises[0].first.shape
+    return Case(model, T, steps, paths, exact, functools.partial(Known, noises))
+
+
+def _model(cells: int = CELLS, **equation: Any) -> tuple[Model, np.ndarray]:
     equation.setdefault("initial", lambda x: _heat(np.asarray(x[0], float), 0)[:, 0])
-    interval = mesh.create_interval(MPI.COMM_SELF, CELLS, (0.0, LENGTH))
+    interval = mesh.create_interval(MPI.COMM_SELF, cells, (0.0, LENGTH))
     model = discretize(Problem(interval, **equation))
     return model, model.points.x[0]
 
@@ -201,8 +212,5 @@ def _heat(x: np.ndarray, t: float) -> Block:
     return _cosines(x, 3) @ (np.array([1.2, 0.6, -0.3]) * np.exp(-t * _rates(3)))[:, None]
 
 
-def _increments(
-    noise: _Cosines, x: np.ndarray, steps: int, paths: int, seed: int = SEED
-) -> np.ndarray:
-    shape = (steps, len(noise.amplitudes), paths)
-    return noise.modes(x) @ np.random.default_rng(seed).normal(0, np.sqrt(T / steps), shape)
+def _motions(noise: _Cosines, x: np.ndarray, steps: int, paths: int, seed: int = SEED) -> Motions:
+    return Motions(noise.modes(x), T / steps, steps, paths, seed)

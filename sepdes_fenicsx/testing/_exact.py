@@ -2,11 +2,12 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
 
-from .._contracts import Backend, Propagator
+from .._contracts import Backend, Convolution, Propagator
 from .._linalg import Block, Operator
 
 
@@ -30,6 +31,19 @@ class Exact(Backend):
             functools.partial(phi_matrices, operator.apply(np.eye(operator.size), dt))
         )
         return lambda *vectors: np.hstack(phis(len(vectors))) @ np.vstack(vectors)
+
+    def bind_convolution(self, operator: Operator, dt: float, moments: int) -> Convolution:
+        """The ψ_k by Gauss's rule, from their definition."""
+        propagate, Z = self.bind(operator, dt), operator.apply(np.eye(operator.size), dt)
+        x, weights = np.polynomial.legendre.leggauss(moments + 10 + int(np.linalg.norm(Z, 1)))
+        p = np.polynomial.legendre.legvander(x, moments - 1) * np.sqrt(2 * np.arange(moments) + 1)
+        decays = scipy.linalg.expm((1 - x)[:, None, None] / 2 * Z)
+        psis = np.tensordot(p.T * weights / 2, decays, 1)
+
+        def convolve(*vectors: Block, moments: Sequence[Block] = ()) -> Block:
+            return sum(map(np.matmul, psis, moments), propagate(*vectors))
+
+        return convolve
 
 
 def _series(operator: Operator, dt: float, *vectors: Block) -> Block:

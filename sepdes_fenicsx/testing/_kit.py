@@ -1,14 +1,17 @@
 """From a name or an instance to its findings."""
 
+import inspect
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, cast
 
 from threadpoolctl import threadpool_limits
 
 from .. import _registry
-from .._contracts import Plugin
+from .._contracts import Integrator, Plugin
+from .._equation import Problem
 from . import _backends, _integrators, _noise
 from ._findings import Check, Finding, run
+from ._own import OwnProblem
 
 _CHECKS: dict[str, Callable[[Any], Iterable[Check]]] = {
     "integrator": _integrators.checks,
@@ -27,9 +30,9 @@ def create(kind: str, plugin: Plugin | str, options: dict[str, object]) -> Plugi
     return _registry.resolve(kind, plugin)
 
 
-def findings(kind: str, plugin: Plugin) -> Iterator[Finding]:
+def findings(kind: str, plugin: Plugin, checks: Iterable[Check] | None = None) -> Iterator[Finding]:
     with threadpool_limits(1):  # The matrices are tiny, and threads only wait for each other.
-        yield from run(_CHECKS[kind](plugin))
+        yield from run(checks or _CHECKS[kind](plugin))
 
 
 def verdict(kind: str, plugin: Plugin, found: list[Finding]) -> str:
@@ -39,8 +42,31 @@ def verdict(kind: str, plugin: Plugin, found: list[Finding]) -> str:
 
 
 def check(kind: str, plugin: Plugin | str, options: dict[str, object]) -> str:
-    plugin = create(kind, plugin, options)
-    found = list(findings(kind, plugin))
+    return _report(kind, create(kind, plugin, options))
+
+
+def check_on(
+    integrator: Integrator | str,
+    problem: Problem | None,
+    T: float | None,
+    options: dict[str, object],
+) -> str:
+    """A plugin's own option may be called T, as a temperature is, or problem."""
+    if problem is not None and T is not None:
+        plugin = cast(Integrator, create("integrator", integrator, options))
+        return _report("integrator", plugin, OwnProblem(plugin, problem, T).checks())
+    given = {key: value for key, value in {"problem": problem, "T": T}.items() if value is not None}
+    if given and not (isinstance(integrator, str) and given.keys() <= _options(integrator)):
+        raise TypeError("Give both problem= and the time T= to check it until, or neither.")
+    return check("integrator", integrator, {**options, **given})
+
+
+def _options(name: str) -> set[str]:
+    return set(inspect.signature(_registry.load("integrator", name)).parameters)
+
+
+def _report(kind: str, plugin: Plugin, checks: Iterable[Check] | None = None) -> str:
+    found = list(findings(kind, plugin, checks))
     failures = [finding for finding in found if finding.failed]
     report = "\n".join([verdict(kind, plugin, found), *map(str, failures or found)])
     if failures:

@@ -12,6 +12,7 @@ class Convolution(sx.Integrator):
 
     order = 0.5
     additive_order = 1.0
+    weak_order = 1.0
     noise_filter = "convolution"
 
     def __init__(self, moments: int | None = None) -> None:

@@ -12,6 +12,8 @@ class EtdRk2(sx.Integrator):
 
     order = 0.5
     additive_order = 1.0
+    weak_order = 1.0
+    additive_weak_order = 2.0
     noise_filter = "convolution"
 
     def __init__(self, moments: int | None = None) -> None:

@@ -9,6 +9,7 @@ class Milstein(sx.Integrator):
 
     order = 1.0
     additive_order = 1.0
+    weak_order = 1.0
     noise_filter = "exp(A)"
     needs = ("commuting-noise",)
 

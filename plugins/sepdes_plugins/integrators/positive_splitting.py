@@ -19,6 +19,7 @@ class PositiveSplitting(sx.Integrator):
     """
 
     order = 0.5
+    weak_order = 1.0
     noise_filter = "exp(A)"
     revision = 1
     needs = ("vanishing-noise",)

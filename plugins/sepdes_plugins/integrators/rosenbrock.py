@@ -24,6 +24,7 @@ class Rosenbrock(sx.Integrator):
 
     order = 0.5
     additive_order = 1.0
+    weak_order = 1.0
     noise_filter = "exp(A+J)"
 
     def bind(self, system: sx.System, dt: float) -> sx.Step:

@@ -6,6 +6,7 @@ class SemiImplicit(sx.Integrator):
 
     order = 0.5
     additive_order = 1.0
+    weak_order = 1.0
     noise_filter = "resolvent(A)"
 
     def bind(self, system: sx.System, dt: float) -> sx.Step:

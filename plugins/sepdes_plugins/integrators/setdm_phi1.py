@@ -9,6 +9,7 @@ class SetdmPhi1(sx.Integrator):
 
     order = 0.5
     additive_order = 1.0
+    weak_order = 1.0
     noise_filter = "convolution"
 
     def bind(self, system: sx.System, dt: float) -> sx.Step:

@@ -25,6 +25,7 @@ class Tamed(sx.Integrator):
 
     order = 0.5
     additive_order = 1.0
+    weak_order = 1.0
     noise_filter = "exp(A)"
 
     def __init__(self, taming: str = "jacobian") -> None:
