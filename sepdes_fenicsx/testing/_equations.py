@@ -172,13 +172,13 @@ def mild(additive: bool) -> Case:
     model, _ = _model(
         cells=2,
         diffusivity=DIFFUSIVITY,
-        drift=lambda u, t: (1 + t) * ufl.sin(1.5 * u) - 0.3 * u,
+        drift=lambda u, t: (0.5 + 0.5 * t) * ufl.sin(1.5 * u) - 0.3 * u,
         noise=_Cosines(0.8, 0.7),
         noise_coefficient=(lambda t: 0.6 + 0.5 * t)
         if additive
-        else (lambda u, t: (0.8 + 0.4 * t) * ufl.sin(u)),
+        else (lambda u, t: (0.7 + 0.3 * t) * ufl.sin(u)),
     )
-    return Case(model, T, *((128, 512) if additive else (32, 4096)))
+    return Case(model, T, 32, 4096)
 
 
 def _case(model: Model, noises: list[Motions], exact: Block) -> Case:
