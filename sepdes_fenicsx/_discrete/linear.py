@@ -138,17 +138,20 @@ class Linear:
         return propagate
 
     def inner(self, u: Block, v: Block) -> np.ndarray:
-        """In the inner product of M, species × paths."""
-        parts = zip(self.pencils, *map(self.unknowns.split, (u, v)), strict=True)
-        return total(self.M.comm, [kernels.dots([x], p.M @ y)[0] for p, x, y in parts])
+        """In the inner product of M, by path, over all nodes of the species that evolve."""
+        us, vs, mass = self.unknowns.split(u), self.unknowns.split(v), self.unknowns.nodes.mass
+        evolving = (i for group in self.groups for i in group.species)
+        return total(mass.comm, sum(kernels.dots([us[i]], mass @ vs[i])[0] for i in evolving))
 
     def squared_norms(self, block: Block) -> np.ndarray:
-        return np.abs(self.inner(block, block))
+        """As the backends measure them, with the Dirichlet nodes uncoupled: species × paths."""
+        parts = zip(self.pencils, self.unknowns.split(block), strict=True)
+        return np.abs(total(self.M.comm, [kernels.dots([x], p.M @ x)[0] for p, x in parts]))
 
     def radius(self, dt: float) -> float:
-        """A bound on the spectral radius of A."""
-        curves = (group.balanced(dt).range.curve(dt, lambda: False) for group in self.groups)
-        return max(float(np.abs(curve).max()) for curve in curves) / dt
+        """A bound on the spectral radius of A, for steps of dt."""
+        # A coupling one way alone moves no eigenvalue, and in the units of a long time it is small.
+        return max((group.balanced(1e3 * dt).range.radius for group in self.groups), default=0.0)
 
     def solve_free(self, load: Block) -> Block:
         """M⁻¹ load on the functions that vanish at the Dirichlet nodes. It overwrites `load`."""

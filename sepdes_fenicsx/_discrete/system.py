@@ -122,11 +122,11 @@ class BlockSystem(System):
         return Jacobian(self._linear, self._terms.jacobian(t, u))
 
     def norm(self, u: Block) -> np.ndarray:
-        return np.sqrt(self._linear.squared_norms(u).sum(axis=0))
+        return np.sqrt(np.abs(self._linear.inner(u, u)))
 
     def inner(self, u: Block, v: Block) -> np.ndarray:
         u = kernels.checked(u, self._rows + self._tail)
-        return self._linear.inner(u, kernels.checked(v, *u.shape)).sum(axis=0)
+        return self._linear.inner(u, kernels.checked(v, *u.shape))
 
     def spectral_radius(self) -> float:
         return self._linear.radius(self._forcing.step)

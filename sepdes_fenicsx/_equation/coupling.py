@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from .._mesh import Domain, with_groups
 from . import functions, rewriting
@@ -50,7 +51,7 @@ def blocks(
 
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     try:
-        check_form_arity(block(names, names, u, v), (v, u))
+        check_form_arity(remove_complex_nodes(block(names, names, u, v)), (v, u))
     except ArityMismatch as error:
         raise TypeError(
             f"{_REMEDY}, but a term is not linear in both u and v. Put it into drift or flux."

@@ -30,6 +30,23 @@ class NumericalRange:
         """A bound on the rate of decay."""
         return float(self._support(self._K, [np.pi])[0])
 
+    @functools.cached_property
+    def radius(self) -> float:
+        """A bound on the size of the eigenvalues: ‖A‖ by Lanczos iteration, rounded up.
+
+        Without symmetry it is √‖A²‖, which is sharper, and exact for a wave in any units.
+        """
+        K, solve = self._K, solvers.choose(self._M, 1e-12)
+        factors = [K, K] if K.is_symmetric else [K, K, *[K.T] * 2]
+
+        def product(v: Block) -> Block:
+            for factor in factors:
+                v = solve(factor @ v)
+            return v
+
+        top = _top_eigenvalue(product, self._M, lambda top: 0.005 * top)
+        return 1.05 * max(top, 0) ** (1 / len(factors))
+
     def growth(self, dt: float) -> float:
         """A bound on the rate of growth that is sharp on the time scale dt."""
         if dt not in self._growths:
