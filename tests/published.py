@@ -41,8 +41,6 @@ class SkRock(sx.Integrator):
 class Sav(sx.Integrator):
     """Shen, Xu and Yang's scalar auxiliary variable r² = 1 + ∫ (u² − 1)²/4, for f = u − u³ alone."""
 
-    additive_order = 1.0
-
     def __init__(self):
         self._rs = []
 

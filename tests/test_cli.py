@@ -45,7 +45,7 @@ def installed(workshop, monkeypatch):
 @pytest.mark.slow
 def test_packages_pass_their_own_tests(workshop):
     folders = " ".join(["example", *NEW.values()])
-    assert "6 passed" in workshop[1](f"python -m pytest -q {folders}")
+    assert "7 passed" in workshop[1](f"python -m pytest -q {folders}")
 
 
 @pytest.mark.slow
@@ -59,7 +59,9 @@ def test_plugins_lists_the_declared_record(installed, capsys):
     assert main(["plugins"]) == 0
     rows = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
     assert "integrator theta sepdes-theta 0.5 (1.0) - theta=0.5" in rows
-    assert "integrator milstein sepdes-fenicsx 1.0 (1.0) commuting-noise -" in rows
+    assert "integrator milstein sepdes-fenicsx 1.0 (1.0) commuting-noise - 1.0 (1.0)" in rows
+    assert "integrator etd-rk2 sepdes-fenicsx 0.5 (1.0) - moments=None 1.0 (2.0)" in rows
+    assert "integrator wagner-platen sepdes-theta 1.5 (1.5) commuting-noise - 2.0 (2.0)" in rows
     assert "backend My_Backend sepdes-my-backend - - tol=1e-08" in rows
 
 

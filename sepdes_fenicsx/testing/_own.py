@@ -19,7 +19,9 @@ from ._strong import COARSENINGS, size
 
 NAME = "the given problem"
 TRIES = ((256, 128), (2048, 64))  # The most steps of the scheme, and the paths.
+LEVELS = (16, *COARSENINGS)
 FINER = 4  # The reference takes so many times more steps.
+VAGUE = 0.03  # A relative error so large could hide a wrong limit.
 SAFETY = 1.5  # On an error that is extrapolated from its change with the step.
 
 
@@ -64,54 +66,65 @@ class OwnProblem:
         yield from _structure.checks(self._integrator, lambda: self._case, lambda: self._case)
 
     def _convergence(self) -> list[Finding]:
+        with contextlib.suppress(BlowUpError, ToleranceError):
+            found, settled = self._judged(*TRIES[0])
+            if settled:
+                return found
+        return self._judged(*TRIES[1])[0]
+
+    def _judged(self, steps: int, paths: int) -> tuple[list[Finding], bool]:
+        """The findings, and whether shorter steps would leave them as they are."""
         claim = "additive_order" if self._additive else "order"
         order = positive(getattr(self._integrator, claim), claim)
-        with contextlib.suppress(BlowUpError, ToleranceError):
-            found, hopeful = self._judged(order, *TRIES[0])
-            if not (hopeful and any(finding.failed for finding in found)):
-                return found
-        first, *others = self._judged(order, *TRIES[1])[0]
-        return [self._explained(first, self._case.dt), *others]
-
-    def _judged(self, order: float, steps: int, paths: int) -> tuple[list[Finding], bool]:
-        """The findings, and whether shorter steps may give better ones."""
         paths = paths if self._case.model.equations.random else 2
         case = self._case = dataclasses.replace(self._case, steps=steps, paths=paths)
-        grid = dataclasses.replace(case, steps=FINER * steps)
-        finals = np.array([grid.final(self._integrator, FINER * k) for k in (16, *COARSENINGS)])
-        try:
-            rough, reference = (grid.final(Reference(), factor) for factor in (FINER, 1))
-        except BlowUpError as error:
-            if steps < TRIES[-1][0]:
-                raise
-            raise ValueError(
-                f"The kit's own reference, which is explicit in the drift, blew up at dt = "
-                f"{grid.dt * FINER:.2g}. Give a shorter T, or a drift that is less stiff."
-            ) from error
+        finals, (rough, reference) = self._finals(case), _references(case)
         sizes = case.sizes(reference)
-        changes, errors = -np.diff(finals, axis=0) / sizes, (finals - reference) / sizes
+        changes, errors = np.diff(finals, axis=0) / sizes, (finals - reference) / sizes
+        found = [_strong.fitted_order(NAME, changes, order)]
+
+        # Stiffness hides an order until dt‖A‖ is about ½. If no try gets there, a shorter T does.
+        if found[0].failed and (stiffness := LEVELS[0] / TRIES[1][0] * case.T * self._radius) > 1:
+            short = dataclasses.replace(case, T=case.T * steps / TRIES[1][0] / stiffness / 2)
+            early = np.diff(ends := self._finals(short), axis=0) / case.sizes(ends[-1])
+            found = [_strong.fitted_order(self._name(short), early, order)]
+
         # What is left of each one's error, from its last change. The reference has order ½ or more.
-        left = [changes[-1] / (2 ** min(order, 1) - 1), (rough - reference) / sizes]
-        found = [
-            _strong.fitted_order(NAME, changes, order),
-            _strong.limit(NAME, case, errors[-1], SAFETY * sum(map(size, left))),
-        ]
+        gain = np.clip(size(changes[-2]) / max(size(changes[-1]), 1e-300), 2**0.25, 2)
+        left = [changes[-1] / (gain - 1), (rough - reference) / sizes]
+        found.append(_strong.limit(NAME, case, errors[-1], SAFETY * sum(map(size, left))))
         if case.model.increments.samplers:
             bias = 2 * SAFETY * sum(abs(one.mean()) for one in left)
             found.append(_strong.mean(NAME, errors[-1], bias))
-        return found, _strong.falling(errors) or size(changes[-1]) > size(errors[-1]) / 10
+        if any(finding.failed for finding in found):
+            return found, size(changes[-1]) < size(errors[-1]) / 10
+        return found, size(errors[-1]) < VAGUE
+
+    def _finals(self, case: Case) -> np.ndarray:
+        grid = dataclasses.replace(case, steps=FINER * case.steps)
+        return np.array([grid.final(self._integrator, FINER * level) for level in LEVELS])
 
     def _weak_order(self) -> Iterator[Finding]:
-        steps = int(np.clip(2 ** np.ceil(np.log2(2 * self._radius * self._case.T + 1)), 64, 512))
-        case = dataclasses.replace(self._case, steps=steps, paths=128)
-        finding = _weak.check(self._integrator, NAME, case, self._additive)
-        yield self._explained(finding, case.dt)
+        """Long steps show it best, as far as the drift and A allow them."""
+        T, dt = self._case.T, 4 * self._case.dt
+        dt = min(dt, 0.5 / self._radius) if self._radius else dt
+        steps = 64 if dt > T / 128 else 128
+        case = dataclasses.replace(self._case, T=min(T, steps * dt), steps=steps, paths=128)
+        yield _weak.check(self._integrator, self._name(case), case, self._additive)
 
-    def _explained(self, finding: Finding, dt: float) -> Finding:
-        if not finding.failed or dt * self._radius < 1:
-            return finding
-        remark = (
-            f". But dt‖A‖ is still {dt * self._radius:.2g} or more, where stiffness can hide an "
-            "order: try a coarser mesh or a shorter T"
-        )
-        return dataclasses.replace(finding, measured=finding.measured + remark)
+    def _name(self, case: Case) -> str:
+        return NAME if case.T == self._case.T else f"{NAME} until t = {case.T:.2g}"
+
+
+def _references(case: Case) -> list[Block]:
+    """At the case's shortest step, and at a finer one."""
+    grid = dataclasses.replace(case, steps=FINER * case.steps)
+    try:
+        return [grid.final(Reference(), factor) for factor in (FINER, 1)]
+    except BlowUpError as error:
+        if case.steps < TRIES[-1][0]:
+            raise
+        raise ValueError(
+            "The kit's own reference, which is explicit in the drift, blew up at dt = "
+            f"{case.dt:.2g}. Give a shorter T, or a drift that is less stiff."
+        ) from error
