@@ -39,7 +39,7 @@ class SkRock(sx.Integrator):
 
 
 class Sav(sx.Integrator):
-    """Shen, Xu and Yang's scalar auxiliary variable r² = 1 + ∫ (u² − 1)²/4, for f = u − u³ alone."""
+    """Shen, Xu and Yang's auxiliary variable r² = 1 + ∫ (u² − 1)²/4, for f = u − u³ alone."""
 
     def __init__(self):
         self._rs = []
