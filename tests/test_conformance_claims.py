@@ -105,8 +105,6 @@ def test_a_scheme_for_one_drift_passes_on_it():
 @pytest.mark.parametrize(
     ("plugin", "check"),
     [
-        (Splitting(1.1), "limit"),
-        (scheme(euler, additive_order=1.5), "strong order"),
         (scheme(euler, additive_weak_order=2), "weak order"),
         (scheme(couples_paths), "independent paths"),
     ],
@@ -114,6 +112,13 @@ def test_a_scheme_for_one_drift_passes_on_it():
 )
 def test_faults_show_on_a_given_problem(plugin, check):
     rejection(on_allen_cahn, plugin, check)
+
+
+@slow
+def test_a_wrong_limit_and_an_overstated_order_fail_on_a_given_problem():
+    wrong = type("Wrong", (Splitting,), {"additive_order": 1.5})(rate=1.1)
+    with pytest.raises(AssertionError, match=r"FAIL  strong order.*\nFAIL  limit"):
+        on_allen_cahn(wrong)
 
 
 @slow
