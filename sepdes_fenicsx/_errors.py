@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Collection
+from typing import Any
 
 
 class PluginError(ValueError):
@@ -14,7 +15,12 @@ class ToleranceError(RuntimeError):
 
 
 class BlowUpError(FloatingPointError, RuntimeError):
-    """A path left the range of floating-point numbers."""
+    """A path left the range of floating-point numbers.
+
+    From `ensemble`, `result` is that of the paths before it, or None if it is the first.
+    """
+
+    result: Any = None  # An EnsembleResult, which this module lies too low to name.
 
     def __init__(self, time: float, seed: int, path: int, advice: str | None = None) -> None:
         super().__init__(time, seed, path)
@@ -26,10 +32,18 @@ class BlowUpError(FloatingPointError, RuntimeError):
             "that the drift and the noise coefficient are defined for every value that u takes."
         )
         what = "blew up" if self._advice else "blew up (is not finite)"
+        kept = (
+            f" The error's .result holds the {self.path} paths before it, and on_blow_up='drop' "
+            "goes on without such paths."
+        )
         return (
             f"Path {self.path} of seed {self.seed} {what} at t = {self.time:g}. Repeat it with "
             f"run(seed={self.seed}, path={self.path}). {self._advice or usual}"
-        )
+        ) + kept * (self.result is not None)
+
+
+class TooLargeError(MemoryError, ValueError):
+    """What was asked for cannot fit in memory."""
 
 
 def number(value: object, name: str) -> float:

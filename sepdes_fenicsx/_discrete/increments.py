@@ -42,12 +42,12 @@ class Increments:
         for (stream, _, _), span in zip(self._streams, itertools.pairwise(ends), strict=True):
             self._parts[stream % COPY].append(slice(*span))
 
-    def __call__(self, seed: int, paths: range, draws: range, noise_dt: float) -> Block:
+    def __call__(self, seed: int, paths: Sequence[int], draws: range, noise_dt: float) -> Block:
         """ΔW over the steps `draws` of the noise's grid."""
         return self.sample(self.motions(seed, paths, draws, noise_dt), len(paths))
 
     def motions(
-        self, seed: int, paths: range, draws: range, noise_dt: float, draw: int = 0
+        self, seed: int, paths: Sequence[int], draws: range, noise_dt: float, draw: int = 0
     ) -> list[Brownian]:
         """Those of each noise and copy."""
         return [Brownian(seed, k, paths, draws, noise_dt, draw) for k, _, _ in self._streams]

@@ -1,6 +1,7 @@
 """The state at time 0."""
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class Initial:
 
         self._species = [fixed(e.initial) for e in equations.species]
 
-    def __call__(self, seed: int, paths: range) -> Block:
+    def __call__(self, seed: int, paths: Sequence[int]) -> Block:
         """The block, but for its Dirichlet nodes and its tail."""
         linear, unknowns = self._linear, self._linear.unknowns
         u = kernels.empty(unknowns.rows + unknowns.tail, len(paths))

@@ -25,7 +25,7 @@ class Drawn(Stretch):
 
     increments: Increments
     seed: int
-    paths: range
+    paths: Sequence[int]
     draws: range
     noise_dt: float
     clock: Callable[[], float] = float

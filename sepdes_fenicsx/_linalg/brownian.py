@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,7 +26,7 @@ class Brownian:
 
     _seed: int
     _stream: int
-    _paths: range
+    _paths: Sequence[int]
     _steps: range
     _noise_dt: float
     _draw: int = 0  # Above 0, an independent copy of all the motions.

@@ -56,7 +56,7 @@ def _library() -> ctypes.CDLL:
         ("pack", "ipppppp"),
         ("solve", "iipppp"),
         ("bounded", "ipd"),
-        ("normals", "uipiuuidp"),
+        ("normals", "uipiupuidp"),
     ]:
         getattr(library, name).argtypes = [types[letter] for letter in signature]
     return library
@@ -166,12 +166,15 @@ def blown_up(block: Block) -> np.ndarray:
     return np.flatnonzero(~(np.abs(block) < LIMIT).all(axis=0))
 
 
-def normals(key: int, numbers: int | np.ndarray, paths: range, steps: range, scale: float) -> Block:
+def normals(
+    key: int, numbers: int | np.ndarray, paths: Sequence[int], steps: range, scale: float
+) -> Block:
     """scale · the sum over `steps` of the standard normals with these numbers."""
     chosen = None if isinstance(numbers, int) else np.ascontiguousarray(numbers, np.int64)
     rows = numbers if isinstance(numbers, int) else len(numbers)
     out = empty(rows, len(paths))
-    where = (len(paths), paths.start, steps.start, len(steps))
+    first, listed = (paths.start, None) if type(paths) is range else (0, np.array(paths, np.int64))
+    where = (len(paths), first, address(listed), steps.start, len(steps))
     _library().normals(key, rows, address(chosen), *where, scale, address(out))
     return out
 

@@ -62,9 +62,10 @@ INLINE void add_pairs(uint64_t key, const bits *pair, const bits *path, uint64_t
 }
 
 /* out[i, p] = scale times the sum over `steps` steps of normal number numbers[i] of path p.
-   Without numbers, they are 0 to n - 1 and both normals of each pair are used. */
+   Without numbers, they are 0 to n - 1 and both normals of each pair are used.
+   Without paths, they count up from first_path. */
 void normals(uint64_t key, int64_t n, const int64_t *numbers, int64_t w, uint64_t first_path,
-             uint64_t first_step, int64_t steps, double scale, double *out) {
+             const int64_t *paths, uint64_t first_step, int64_t steps, double scale, double *out) {
   const int64_t rows = numbers ? n : (n + 1) / 2;
   /* A vector spans paths if they fill it, and rows if not. */
   const int64_t across = w % LANES ? 1 : LANES, down = LANES / across;
@@ -77,6 +78,8 @@ void normals(uint64_t key, int64_t n, const int64_t *numbers, int64_t w, uint64_
       ALL {
         pair[v] = (down > 1 ? lane : (bits){0}) + (uint64_t)(top + v * down);
         path[v] = (down > 1 ? (bits){0} : lane) + (first_path + p);
+        if (paths)
+          for (int l = 0; l < LANES; l++) path[v][l] = paths[down > 1 ? p : p + l];
         if (numbers)
           for (int l = 0; l < LANES; l++)
             pair[v][l] = (int64_t)pair[v][l] < n ? numbers[pair[v][l]] >> 1 : 0;

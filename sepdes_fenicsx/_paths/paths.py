@@ -33,10 +33,13 @@ class Paths[B: Advancing]:
         while self.step < until:
             started, count = time.monotonic(), min(self._stride, until - self.step)
             self.step += count
-            self.map(lambda block: block.advance_to(self.step))
+            self._catch_up()
             seconds = self.team.everyone.allreduce(time.monotonic() - started, max)
             self._stride = max(1, min(int(count * PAUSE / max(seconds, 1e-6)), 8 * self._stride))
             yield count
 
     def map[T](self, work: Callable[[B], T], threaded: bool = True) -> list[T]:
         return self.team.map(work, self.blocks, threaded)
+
+    def _catch_up(self) -> None:
+        self.map(lambda block: block.advance_to(self.step))

@@ -1,9 +1,8 @@
 """A scheme, and one block of paths on its way through time."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-
-from mpi4py import MPI
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from .._linalg import Block, kernels
 from .._parallel import total
 from .._registry import label
 from .needs import check_needs
+from .state import State
 from .watch import TOO_LONG, Watch
 
 
@@ -39,9 +39,14 @@ class Scheme:
 
 
 class Batch:
-    """The paths `numbers` of a seed: `u` is their state after `index` steps."""
+    """The paths `numbers` of a seed: `u` is their state after `index` steps.
 
-    def __init__(self, scheme: Scheme, seed: int, numbers: range) -> None:
+    They begin at time 0, or in a `state`. `failures` are those of a step that has failed.
+    """
+
+    def __init__(
+        self, scheme: Scheme, seed: int, numbers: Sequence[int], state: State | None = None
+    ) -> None:
         self.scheme, self.seed, self.numbers, self.index = scheme, seed, numbers, 0
         model = scheme.model
         self._forcing = Forcing(model.linear, scheme.dt, len(numbers))
@@ -56,8 +61,33 @@ class Batch:
         spare = functools.partial(_spare_step, scheme, self._forcing)
         explicit = model.terms.weak and model.terms.weak.F
         self._watch = Watch(model, self.system, scheme.dt, spare) if explicit else None
-        self.u = model.initial(seed, numbers)
-        self._forcing.impose(self.u, 0.0)
+        self.failures = list[BlowUpError]()
+        if state:
+            self.restore(state)
+        else:
+            self.assign(model.initial(seed, numbers))
+
+    def state(self) -> State:
+        """As it is now, whatever steps follow."""
+        memory = {
+            k: v.copy() if isinstance(v, np.ndarray) else v for k, v in self.system.state.items()
+        }
+        watched = self._watch.memory if self._watch else None
+        return State(self.numbers, self.index, self.u, memory, watched)
+
+    def restore(self, state: State) -> None:
+        self.u, self.index = state.u, state.step
+        self.system.state.clear()
+        self.system.state.update(state.memory)
+        if self._watch:
+            self._watch.recall(state.watched)
+
+    def assign(self, u: Block) -> None:
+        """Takes over this block, and sets its Dirichlet nodes and its tail."""
+        self.u = u
+        self._forcing.impose(u, self.index * self.scheme.dt)
+        if self._watch:
+            self._watch.recall(None)  # A jump is no growth.
 
     @property
     def nodal(self) -> Block:
@@ -83,18 +113,22 @@ class Batch:
                 f"of shape {self.u.shape}, but returned one of shape {np.shape(u)}."
             )
         u = kernels.checked(u, *self.u.shape)
-        first = min(kernels.blown_up(u), default=np.inf)
-        if (first := total(self.scheme.model.unknowns.comm, first, MPI.MIN)) < np.inf:
-            raise BlowUpError(
-                end, self.seed, self.numbers[int(first)], TOO_LONG if self._watch else None
-            )
+        blown, comm = kernels.blown_up(u), self.scheme.model.unknowns.comm
+        if total(comm, len(blown)):
+            self._fail(end, np.unique(np.concatenate(comm.allgather(blown))))
         self._forcing.impose(u, end)
         if self._watch:
             with np.errstate(all="ignore"):
                 unstable = self._watch.unstable(self.index + 1, u)
             if len(unstable):
-                raise BlowUpError(end, self.seed, self.numbers[unstable[0]], TOO_LONG)
+                self._fail(end, unstable)
         self.u, self.index = u, self.index + 1
+
+    def _fail(self, t: float, columns: np.ndarray) -> None:
+        advice = TOO_LONG if self._watch else None
+        self.failures = [BlowUpError(t, self.seed, self.numbers[i], advice) for i in columns]
+        # One of its own, as a traceback would keep the blocks in memory.
+        raise BlowUpError(t, self.seed, self.failures[0].path, advice)
 
 
 def _spare_step(scheme: Scheme, forcing: Forcing) -> Step:

@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Self
+from typing import Self, cast
 
 from mpi4py import MPI
 
@@ -47,6 +47,11 @@ class Team:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
+    def wait(self) -> None:
+        """For work that an interruption has left running. No more can follow."""
+        if self._pool:
+            self._pool.shutdown(cancel_futures=True)
+
     def wave(self, paths: range) -> range:
         """The first of these paths that advance together, one block for each worker."""
         return paths[: self._width * self._workers]
@@ -86,6 +91,12 @@ class Team:
         if self.across.size == 1:
             return items
         return [item for part in self.across.gather(items) or [] for item in part]
+
+    def on_root[T](self, work: Callable[[], T]) -> T:
+        """`work` on the very first rank alone. All get its result, or its error."""
+        with together(self.everyone):
+            result = work() if self.is_root else None
+        return self.everyone.bcast(result) if self.everyone.size > 1 else cast(T, result)
 
     def lead[T](self, work: Callable[[], T]) -> T | None:
         """`work` on the first group alone, such as writing files."""

@@ -44,6 +44,20 @@ class Watch:
         circles = scipy.sparse.csgraph.connected_components(np.array(needs), connection="strong")[1]
         self._mutual = (np.bincount(circles)[circles] > 1)[:, None]
 
+    @property
+    def memory(self) -> np.ndarray | None:
+        """A copy of what it knows of the paths, which are along the last axis."""
+        if self._base is None:
+            return None
+        counts = [self._steps, self._strikes, self._since, self._swings]
+        return np.array([self._base, self._record, *counts])
+
+    def recall(self, memory: np.ndarray | None) -> None:
+        self._base = None
+        if memory is not None:
+            self._base, self._record, *counts = memory.copy()
+            self._steps, self._strikes, self._since, self._swings = counts
+
     def unstable(self, index: int, u: Block) -> np.ndarray:
         """The columns of the paths that are, after so many steps."""
         t, (means, spread) = index * self._dt, self._covariance(u, u)

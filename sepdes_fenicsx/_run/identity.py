@@ -120,7 +120,8 @@ def check_ranks(
 
 
 def other_setting(old: Mapping[str, object], new: Mapping[str, object]) -> str | None:
-    for key, value in {"periodicity": None, **new}.items():  # Only periodic problems list it.
+    optional = dict.fromkeys(["periodicity", "statistics", "record", "record_to"])
+    for key, value in {**optional, **new}.items():
         if (other := old.get(key)) != value:
             shown = "" if key == "mesh" else f" ({other} there, {value} here)"
             return f"another {'step ' * (key == 'dt')}{key}{shown}"

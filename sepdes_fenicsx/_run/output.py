@@ -10,14 +10,13 @@ from .._discrete import Model
 from .._errors import BlowUpError
 from .._output import Series, distinct, frame_checksum
 from .._parallel import warn
-from .archive import Archive, Arrays, Header
+from .archive import Archive, Arrays, Header, Stored
 from .course import Course, Observer
 
 
 class Frames(Protocol):
-    """The fields of the frames that `counts` lists, each with its number of paths."""
-
-    counts: dict[int, int]
+    def count(self, frame: int) -> int:
+        """The number of paths behind a frame's fields."""
 
     def fields(self, frame: int) -> dict[str, np.ndarray]: ...
 
@@ -36,20 +35,29 @@ class Output(Observer):
     ) -> None:
         self._about = about
         self._course, self._model, self._path, self._team = course, model, path, course.paths.team
-        self._fields, self._counts, self._observables = frames.fields, frames.counts, read
+        self._fields, self._count, self._observables = frames.fields, frames.count, read
         self._archive: Archive | None = None
-        self._renamed = set[str]()
+        self._renamed, self._written = set[str](), dict[int, int]()
 
     def save(self, header: Header) -> Arrays:
         if self._kept and self._team.is_root:
             header["last_frame"] = frame_checksum(self._path, self._kept - 1)
         yield from ()
 
-    def restore(self, archive: Archive, header: Header) -> None:
-        self._archive, saved = archive, header.get("last_frame")
-        found = frame_checksum(self._path, self._kept - 1) if self._team.is_root else None
-        if saved is not None and self._team.everyone.bcast(found) not in (None, saved):
-            raise archive.refusal(f"follows other frames than '{self._path}' holds now")
+    def lacks(self, stored: Stored) -> str | None:
+        moved = any(
+            old != new
+            for old, new in stored.frames(self._course.steps).items()
+            if stored.steps[old] <= stored.reached
+        )
+        return "has other frames in its output" if moved and not self._course.ensemble else None
+
+    def restore(self, stored: Stored) -> None:
+        self._archive, saved = stored.archive, stored.header.get("last_frame")
+        last = (len(stored.steps) if stored.finished else stored.header["frame"]) - 1
+        found = self._team.on_root(lambda: frame_checksum(self._path, last))
+        if saved is not None and found not in (None, saved):
+            raise stored.archive.refusal(f"follows other frames than '{self._path}' holds now")
 
     def __enter__(self) -> Self:
         self._team.lead(self._open)
@@ -57,7 +65,10 @@ class Output(Observer):
 
     def take(self, frame: int) -> None:
         if self._course.in_last_wave:
-            self._team.lead(lambda: self._write(frame))
+            self._team.lead(lambda: self._write_before(frame + 1))
+
+    def forget(self, whole: bool) -> None:
+        self._team.lead(lambda: self._open() if self._written else None)
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         # Ranks can write together only if all of them are here.
@@ -72,7 +83,7 @@ class Output(Observer):
         return 0 if course.ensemble else len(course.steps) if course.finished else course.frame
 
     def _open(self) -> None:
-        course, equations, keep = self._course, self._model.equations, self._kept
+        equations, keep = self._model.equations, self._kept
         velocity = next((e.velocity for e in equations.species if e.velocity is not None), None)
         regions = equations.domain.region_numbers() if equations.domain.regions else None
         self._columns = self._distinct(list(self._observables), ["path", "time"])
@@ -85,8 +96,11 @@ class Output(Observer):
             raise self._archive.refusal(
                 f"follows {keep} frames, but '{self._path}' has only {self._series.frames}"
             )
-        for frame in range(keep, course.frame if course.in_last_wave else 0):
-            self._write(frame)
+        self._written.clear()
+
+    def _write_before(self, end: int) -> None:
+        while self._series.frames < end and self._count(self._series.frames):
+            self._write(self._series.frames)
 
     def _write(self, frame: int) -> None:
         """A species' path goes by its name, its mean by name_mean."""
@@ -99,7 +113,8 @@ class Output(Observer):
         names, values = zip(*parts, strict=True)
         dofs = map(unknowns.nodes.twins.unfold, values)
         fields = dict(zip(self._distinct(names, self._taken), dofs, strict=True))
-        self._series.write(frame, self._course.times[frame], fields, self._counts[frame])
+        self._written[frame] = self._count(frame)
+        self._series.write(frame, self._course.times[frame], fields, self._written[frame])
 
     def _distinct(self, names: Sequence[str], taken: Sequence[str] = ()) -> list[str]:
         given = distinct([*taken, *names])[len(taken) :]
@@ -116,10 +131,14 @@ class Output(Observer):
     def _write_the_rest(self) -> None:
         """Frames that the last wave has not written, on the paths so far; and the observables."""
         course = self._course
-        while self._series.frames in self._counts:
-            self._write(self._series.frames)
-        paths = course.finished or course.paths.numbers
-        frames = len(course.steps) if course.finished else course.frame
+        if course.ensemble and any(self._count(k) != n for k, n in self._written.items()):
+            self._open()
+        self._write_before(len(course.steps))
+        wave = [path for path in course.paths.numbers if path not in course.paths.dropped]
+        # A wave that has failed has no frames of the paths that it gave up earlier.
+        paths = course.kept or (wave[:1] if course.paths.failure else wave)
+        frames = len(course.steps) if course.kept else course.frame
+        rows = [path - course.numbers.start for path in paths]
         columns = zip(self._columns, self._observables.values(), strict=True)
-        named = {name: values[: len(paths), :frames] for name, values in columns}
+        named = {name: values[rows, :frames] for name, values in columns}
         self._series.write_observables(course.times[:frames], named, paths)

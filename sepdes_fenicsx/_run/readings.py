@@ -3,12 +3,12 @@
 import numpy as np
 
 from .._discrete import Observables
-from .archive import Archive, Arrays, Header
+from .archive import Arrays, Header, Stored
 from .course import Course, Observer
 
 
 class Readings(Observer):
-    """`named` has each observable as paths × frames."""
+    """`named` has each observable as paths × frames, with a row for each path that is asked for."""
 
     def __init__(self, course: Course, observables: Observables) -> None:
         self._course, self._observables = course, observables
@@ -19,13 +19,17 @@ class Readings(Observer):
         course, paths = self._course, self._course.paths
         if self.named:
             parts = paths.map(lambda batch: self._observables(course.times[frame], batch.nodal))
-            wave = slice(len(course.finished), len(course.finished) + len(paths.numbers))
-            self._values[:, wave, frame] = np.concatenate(paths.team.collect(parts), axis=1)
+            rows = np.subtract(course.under_way, course.numbers.start)
+            self._values[:, rows, frame] = np.concatenate(paths.team.collect(parts), axis=1)
+
+    def of_kept(self) -> dict[str, np.ndarray]:
+        rows = np.subtract(self._course.kept, self._course.numbers.start)
+        return {name: values[rows] for name, values in self.named.items()}
 
     def save(self, header: Header) -> Arrays:
-        course = self._course
-        yield "observables", self._values[:, : len(course.finished) + len(course.paths.numbers)]
+        yield "observables", self._values
 
-    def restore(self, archive: Archive, header: Header) -> None:
-        saved = archive.read("observables")
-        self._values[:, : saved.shape[1]] = saved
+    def restore(self, stored: Stored) -> None:
+        saved = stored.read("observables")[:, : len(self._course.numbers)]
+        for old, new in stored.frames(self._course.steps).items():
+            self._values[:, : saved.shape[1], new] = saved[:, :, old]

@@ -1,18 +1,27 @@
 """The arguments of `run` and `ensemble`, checked."""
 
 import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .._errors import multiple
+from .._discrete import Observe
+from .._errors import choice, multiple
 from .._output import File, check_beside, file_name
 from .._paths import Scheme, check_counts
+from .named import Named
+from .statistics import Statistic
+from .tracks import Record, tracks
 
 DEFAULT_FRAMES = 50
+FILES = {"output": "run.pvd", "checkpoint": "run.ckpt", "record_to": "paths.h5"}
 
 
 class Request:
-    """The paths `numbers`, with a frame at each of the `steps` and `times`."""
+    """The paths `numbers`, with a frame at each of the `steps` and `times`.
+
+    `files` are those that FILES names.
+    """
 
     def __init__(
         self,
@@ -21,29 +30,57 @@ class Request:
         numbers: range,
         T: float,
         every: float | None,
-        observed: bool,
-        output: File | None,
-        checkpoint: File | None,
+        observe: Observe,
+        record: Record,
+        files: Sequence[File | None],
+        statistics: Mapping[str, Statistic] | None = None,
+        on_blow_up: str = "raise",
     ) -> None:
         self.ensemble, self.numbers, last = ensemble, numbers, multiple(T, "T", scheme.dt, "dt")
         check_counts(last * scheme.draws, numbers.stop)
+        self.observe, self.every = observe, every
+        self.drops = choice(on_blow_up, "on_blow_up", ("raise", "drop")) == "drop"
+        self.output, self.checkpoint, self.record_to = (
+            None if path is None else file_name(path, name, example)
+            for path, (name, example) in zip(files, FILES.items(), strict=True)
+        )
+        self.tracks = tracks(record, scheme.model, bool(self.record_to))
+        self.statistics = Named(statistics, scheme.model.unknowns.names, self.output)
         if every is not None:
             stride = multiple(every, "every", scheme.dt, "dt")
         else:
-            stride = math.ceil(last / DEFAULT_FRAMES) if observed or output else last
+            watched = observe or self.output or self.tracks
+            stride = math.ceil(last / DEFAULT_FRAMES) if watched else last
         self.steps = [*range(0, last, stride), last]
         self.times = np.array(
             [*(float(f"{k * scheme.dt:.15g}") for k in self.steps[:-1]), T], float
         )
-        self.output = None if output is None else file_name(output, "output", "run.pvd")
-        self.checkpoint = (
-            None if checkpoint is None else file_name(checkpoint, "checkpoint", "run.ckpt")
-        )
-        if self.checkpoint and self.output:
-            check_beside(self.output, self.checkpoint, ensemble)
+        self._check_files()
 
     @property
     def settings(self) -> dict[str, object]:
         """Those that a checkpoint and all ranks must share."""
         call = "ensemble" if self.ensemble else f"run of path {self.numbers.start}"
-        return {"call": call, "every": float(f"{self.times[1]:.12g}"), "output": bool(self.output)}
+        every = float(f"{self.times[1]:.12g}")
+        optional = {
+            "statistics": self.statistics.described,
+            "record": list(self.tracks),
+            "record_to": bool(self.record_to),
+        }
+        always = {"call": call, "every": every, "output": bool(self.output)}
+        return always | {key: value for key, value in optional.items() if value}
+
+    def _check_files(self) -> None:
+        if self.checkpoint and self.output:
+            check_beside(self.output, self.checkpoint, self.ensemble)
+        if not self.record_to:
+            return
+        if self.record_to.suffix.lower() not in (".h5", ".hdf5"):
+            raise ValueError(f"record_to = '{self.record_to}' is an HDF5 file. End it in .h5.")
+        xdmf = self.output and self.output.suffix.lower() == ".xdmf"
+        others = [self.checkpoint, self.output.with_suffix(".h5") if self.output and xdmf else None]
+        if self.record_to.resolve() in [other.resolve() for other in others if other]:
+            raise ValueError(
+                f"record_to = '{self.record_to}' is also the checkpoint or a file of the output. "
+                "Give it a name of its own."
+            )

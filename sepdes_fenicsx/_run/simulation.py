@@ -1,7 +1,8 @@
-"""The numerics of a problem, and the two ways to run it."""
+"""The numerics of a problem, and the ways to run it."""
 
+import contextlib
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mpi4py import MPI
@@ -13,24 +14,17 @@ from .._discrete import Fields, Observables, Observe, Resolution
 from .._equation import Problem
 from .._errors import integer
 from .._output import File
-from .._paths import Batch, Paths, Settings, check_shifts, choose_seed
+from .._paths import Settings, check_counts, check_shifts, choose_seed
 from . import signals
 from .archive import Archive
-from .checkpoint import Checkpoint, verify
-from .course import Course, Observer
-from .identity import check_ranks, identify
-from .origin import origin, settings
-from .output import Output
-from .progress import Progress
-from .readings import Readings
+from .by_hand import PathsByHand
+from .call import Call
+from .identity import check_ranks
 from .request import Request
 from .results import EnsembleResult, RunResult
 from .snapshot import Snapshot
-from .speeds import Speeds
-from .statistics import FirstPath, Moments, Statistics
-from .tally import Tally
-
-STATISTICS = Statistics(FirstPath(), Moments())
+from .statistics import Statistic
+from .tracks import Record
 
 
 class Simulation:
@@ -99,18 +93,19 @@ class Simulation:
         output: File | None = None,
         every: float | None = None,
         observe: Observe = None,
+        record: Record = None,
+        record_to: File | None = None,
         progress: bool | None = None,
         checkpoint: File | None = None,
     ) -> RunResult:
         """One path from time 0 to T. The other arguments are those of `ensemble`."""
         path = integer(path, "path", minimum=0)
-        numbers = range(path, path + 1)
-        request = Request(self._scheme, False, numbers, T, every, bool(observe), output, checkpoint)
-        fields, observed, seed = self._follow(request, seed, observe, progress)
-        observed = {name: values[0] for name, values in observed.items()}
-        return RunResult(
-            fields["path"], request.times, observed, seed, path, **origin(self._scheme, T)
+        files = (output, checkpoint, record_to)
+        request = Request(
+            self._scheme, False, range(path, path + 1), T, every, observe, record, files
         )
+        with self._follow(request, seed, progress) as call:
+            return call.run_result()
 
     def ensemble(
         self,
@@ -121,6 +116,10 @@ class Simulation:
         output: File | None = None,
         every: float | None = None,
         observe: Observe = None,
+        statistics: Mapping[str, Statistic] | None = None,
+        record: Record = None,
+        record_to: File | None = None,
+        on_blow_up: str = "raise",
         progress: bool | None = None,
         checkpoint: File | None = None,
     ) -> EnsembleResult:
@@ -129,73 +128,66 @@ class Simulation:
         Args:
             seed: fixes the paths. Without one, a fresh one is drawn and reported.
             output: a .pvd or .xdmf file for ParaView. Observables go to a CSV file beside it.
-            every: the time between frames. By default there are up to 50 with `output` or
-                `observe`, and otherwise only the start and the end.
+            every: the time between frames. By default there are up to 50 with `output`, `observe`
+                or `record`, and otherwise only the start and the end.
             observe: {name: function that returns a UFL functional}, measured at each frame.
+            statistics: further fields, as {name: sx.Exceedance(level) or sx.Quantile(q)}.
+            record: True to keep all species at each frame, or a list of names. "W" is the noise.
+            record_to: an .h5 file that takes the recording, in place of memory.
+            on_blow_up: "raise" a BlowUpError that carries the paths before the bad one, or "drop"
+                such paths and go on.
             progress: whether to show a bar. By default, on work that takes over 3 seconds.
-            checkpoint: a file that is saved as the work goes on. The same call resumes from it.
+            checkpoint: a file that is saved as the work goes on. The same call resumes from it,
+                and one with more paths or a later T extends it.
         """
-        numbers = range(integer(paths, "paths"))
-        request = Request(self._scheme, True, numbers, T, every, bool(observe), output, checkpoint)
-        fields, observed, seed = self._follow(request, seed, observe, progress)
-        return EnsembleResult(
-            **fields,
-            times=request.times,
-            observables=observed,
-            seed=seed,
-            paths=len(numbers),
-            **origin(self._scheme, T),
-        )
+        numbers, files = range(integer(paths, "paths")), (output, checkpoint, record_to)
+        asked = (every, observe, record, files, statistics, on_blow_up)
+        with self._follow(Request(self._scheme, True, numbers, T, *asked), seed, progress) as call:
+            return call.ensemble_result()
 
-    def _follow(
-        self, request: Request, seed: int | None, observe: Observe, progress: bool | None
-    ) -> tuple[dict[str, Fields], dict[str, np.ndarray], int]:
-        """The fields at the last frame, the observables and the seed."""
-        scheme, model, unknowns = self._scheme, self._model, self._unknowns
-        numbers, steps, output, saved = (
-            request.numbers,
-            request.steps[-1],
-            request.output,
-            request.checkpoint,
-        )
-        observables, changes = Observables(observe, model), self._snapshot.changes()
+    def start(self, paths: int = 1, *, seed: int | None = None) -> PathsByHand:
+        """The paths of `ensemble` at time 0, to advance, read, change and resample by hand."""
+        scheme, count, checked = self._scheme, integer(paths, "paths"), 0
+        check_counts(count)
+
+        def check(steps: int) -> None:
+            nonlocal checked
+            self._snapshot.changes()
+            if steps >= 2 * checked:  # Each check goes over all the steps so far.
+                self._check(checked := steps)
+
+        with self._settings.team(scheme) as team:
+            seed = choose_seed(seed, team, self._model, range(count))
+            check_ranks(team, scheme, 1, Observables(None, self._model), seed, paths=count)
+        team_of = functools.partial(self._settings.team, scheme)
+        return PathsByHand(scheme, team_of, seed, count, check)
+
+    def _check(self, steps: int) -> None:
         self._resolution.check_run(steps)
-        check_shifts(scheme, steps)
+        check_shifts(self._scheme, steps)
+
+    @contextlib.contextmanager
+    def _follow(self, request: Request, seed: int | None, progress: bool | None) -> Iterator[Call]:
+        """Yields the call at the end of its course, while its team is still together."""
+        scheme, steps, saved = self._scheme, request.steps[-1], request.checkpoint
+        observables, changes = Observables(request.observe, self._model), self._snapshot.changes()
+        self._check(steps)
         # With no seed to draw and no file to write, the ranks of a run have nothing to agree on.
-        alone = not (request.ensemble or seed is None or output or saved)
-
-        with self._settings.team(scheme, alone) as team, signals.deferred(bool(saved)) as received:
-            archive = Archive(saved, team) if saved else None
-            seed = archive.seed if archive and seed is None else seed
-            seed = choose_seed(seed, team, model, numbers)
-            check_ranks(
-                team, scheme, steps, observables, seed, paths=len(numbers), **request.settings
-            )
-            paths = Paths(team, functools.partial(Batch, scheme, seed), numbers[:0])
-            course = Course(request.ensemble, numbers, request.steps, request.times, paths)
-            readings = Readings(course, observables)
-            tally = Tally(course, STATISTICS, unknowns, output.parent if output else None)
-            observers: list[Observer] = [Progress(course, progress), readings, tally]
-            if model.terms.weak:
-                observers.append(Speeds(course, model))
-            if output:
-                about = {"seed": seed, **settings(scheme, request.times[-1])}
-                observers.append(Output(course, model, output, tally, readings.named, about))
-            if archive:
-                identity = identify(scheme, steps, observables, numbers, seed, **request.settings)
-                identity.digests.update(changes)
-                verify(archive, identity, scheme, steps, observables)
-                observers.append(
-                    Checkpoint(archive, identity, course, unknowns, observers, received)
-                )
-            course.follow(observers)
-
-        driven_by = model.equations.history + [(seed, numbers)] * bool(model.equations.noises)
-        last = {
-            "sample" if request.ensemble and k == "path" else k: v for k, v in tally.last.items()
-        }
-        return (
-            {k: unknowns.functions(v, k, driven_by) for k, v in last.items()},
-            readings.named,
-            seed,
+        alone = not (
+            request.ensemble or seed is None or request.output or saved or request.record_to
         )
+
+        with (
+            self._settings.team(scheme, alone) as team,
+            signals.deferred(bool(saved)) as received,
+            Archive(saved, team) if saved else contextlib.nullcontext() as archive,
+        ):
+            seed = archive.seed if archive and seed is None else seed
+            seed = choose_seed(seed, team, self._model, request.numbers)
+            asked = {"paths": len(request.numbers), "on_blow_up": request.drops, **request.settings}
+            check_ranks(team, scheme, steps, observables, seed, **asked)
+            call = Call(scheme, request, observables, team, seed, archive, progress)
+            if archive:
+                call.resume(archive, changes, received)
+            call.course.follow(call.observers)
+            yield call

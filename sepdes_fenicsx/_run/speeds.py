@@ -14,6 +14,6 @@ class Speeds(Observer):
             self._course.paths.team.lead(lambda: self._check(self._course.times[frame]))
 
     def _check(self, t: float) -> None:
-        if not self._warned:
+        if not self._warned and self._course.paths.blocks:
             model, state = self._model, self._course.paths.blocks[0].nodal[:, 0]
             self._warned = check_fluxes(model.equations, model.unknowns, model.gram, t, state)

@@ -1,0 +1,74 @@
+"""Paths that advance together, and go on without those that blow up."""
+
+import functools
+from collections.abc import Sequence
+
+from .._errors import BlowUpError
+from .paths import Paths
+from .scheme import Batch, Scheme
+from .state import State, compact
+from .team import Team
+
+
+class Wave(Paths[Batch]):
+    """Its blocks hold those of the `numbers` that are `kept`.
+
+    If it `drops`, a path that blows up joins the `dropped`, with its time. If not, the lowest one
+    is the `failure`, and the paths after it are given up too. Both last from wave to wave.
+    """
+
+    def __init__(self, team: Team, scheme: Scheme, seed: int, drops: bool) -> None:
+        self._batch, self.drops = functools.partial(Batch, scheme, seed), drops
+        self.dropped = dict[int, float]()
+        self.failure: BlowUpError | None = None
+        super().__init__(team, self._batch)
+
+    def kept(self, numbers: Sequence[int]) -> Sequence[int]:
+        if not (self.dropped or self.failure):
+            return numbers
+        wanted = [p for p in numbers if not self.failure or p < self.failure.path]
+        return compact([p for p in wanted if p not in self.dropped])
+
+    def start(self, numbers: range, state: State | None = None) -> None:
+        """Drops the present paths for these. A `state` holds all that are kept."""
+        self.numbers, self.step, self.blocks = numbers, state.step if state else 0, []
+        columns = {path: i for i, path in enumerate(state.numbers if state else ())}
+
+        def begin(block: Sequence[int]) -> Batch:
+            return self._batch(block, state and state.select([columns[p] for p in block]))
+
+        blocks = [kept for block in self.team.share(numbers) if (kept := self.kept(block))]
+        self.blocks = self.team.map(begin, blocks, threaded=False)
+
+    def _catch_up(self) -> None:
+        while failures := [
+            e for found in self.team.collect(self.map(self._attempt)) for e in found
+        ]:
+            if self.drops:
+                self.dropped |= {error.path: error.time for error in failures}
+            else:
+                self.failure = min(failures, key=lambda error: error.path)
+            self.blocks = [batch for batch in self.map(self._survivors, threaded=False) if batch]
+
+    def _attempt(self, batch: Batch) -> list[BlowUpError]:
+        """A step that fails is taken back: a backend need not have done it for the other paths."""
+        while batch.index < self.step:
+            before = batch.state()
+            try:
+                batch.advance_to(batch.index + 1)
+            except BlowUpError:
+                if not batch.failures:  # It is a plugin's own.
+                    raise
+                batch.restore(before)
+                break
+        return batch.failures
+
+    def _survivors(self, batch: Batch) -> Batch | None:
+        kept, state = self.kept(batch.numbers), batch.state()
+        if len(kept) == len(batch.numbers):
+            return batch
+        if not kept:
+            return None
+        if state.odd:  # Its memory cannot be divided, so the others start again.
+            return self._batch(kept)
+        return self._batch(kept, state.select([batch.numbers.index(path) for path in kept]))

@@ -1,0 +1,205 @@
+"""Paths that the user advances, looks at, changes and resamples."""
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._discrete import Observables, Observe
+from .._errors import BlowUpError, multiple, number
+from .._paths import Batch, Paths, Scheme, State, Team, check_counts, compact
+from .named import Named
+from .origin import origin
+from .outcome import ensemble_result
+from .results import EnsembleResult
+from .statistics import Statistic
+from .values import Values
+
+
+class PathsByHand:
+    """What `Simulation.start` returns: paths of `seed` at the time `t`, all in memory.
+
+    `values[name]` is paths × nodes, at the 3 × n `nodes`. Under MPI, all ranks make each call.
+    """
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        team: Callable[[], Team],
+        seed: int,
+        count: int,
+        check: Callable[[int], None],
+    ) -> None:
+        self._scheme, self._team, self._check, self._seed = scheme, team, check, seed
+        self._model, self._unknowns = scheme.model, scheme.model.unknowns
+        self._step, self._t, self._observed = 0, 0.0, set[str]()
+        self._unused = count  # The first path whose noise none has had.
+        self.nodes = origin(scheme, 0.0)["nodes"]
+        with team() as workers:
+            self._everyone = workers.everyone
+            self._divide(workers, range(count), None)
+        self._values = Values(self._model, self._read, self._write, self._everyone.allgather)
+
+    @property
+    def t(self) -> float:
+        return self._t
+
+    @property
+    def seed(self) -> int:
+        return self._seed
+
+    @property
+    def values(self) -> Values:
+        return self._values
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __repr__(self) -> str:
+        return f"{len(self)} paths of seed {self.seed} at t = {self.t:g}, stepped by hand"
+
+    def advance(self, until: float) -> None:
+        """Goes on to that time, a multiple of dt. After an error, all paths are still at `t`."""
+        dt = self._scheme.dt
+        step = multiple(until, "until", dt, "dt") if number(until, "until") > 0 else -(until < 0)
+        if step < self._step:
+            raise ValueError(
+                f"until = {until!r} is before t = {self.t!r}. It is a time, not a span."
+            )
+        check_counts(step * self._scheme.draws)
+        with self._settled() as team:
+            if step == self._step:
+                return
+            self._check(step)
+            before = [batch.state() for batch in self._blocks]
+            paths = Paths(team, functools.partial(Batch, self._scheme, self._seed))
+            paths.blocks, paths.step = self._blocks, self._step
+            try:
+                for _ in paths.advance(step):  # In stretches, so that Ctrl-C is heard.
+                    pass
+            except BaseException as error:
+                team.wait()
+                for batch, state in zip(self._blocks, before, strict=True):
+                    batch.restore(state)
+                if isinstance(error, BlowUpError) and error.path in self._numbers:
+                    error.add_note(
+                        f"It is row {self._numbers.index(error.path)} of values, and a run repeats "
+                        f"it only if it was left alone. All paths are still at t = {self.t:g}: "
+                        "change it, or select the others."
+                    )
+                raise
+        self._step, self._t = step, float(until)
+        self._values.retire()
+
+    def observe(self, observables: Observe) -> dict[str, np.ndarray]:
+        """One number for each path, for each entry of a dict like the `observe` of `ensemble`."""
+        # A function may read a variable that has changed, so nothing is kept from call to call.
+        new = not (isinstance(observables, Mapping) and self._observed.issuperset(observables))
+        measure = Observables(observables, self._model, checked=new)
+        self._observed.update(measure.names)
+        with self._settled() as team:
+            parts = team.collect(team.map(lambda batch: measure(self.t, batch.nodal), self._blocks))
+        return dict(zip(measure.names, np.concatenate(parts, axis=1), strict=True))
+
+    def select(self, indices: ArrayLike) -> None:
+        """Keeps the paths in these rows, in this order. A boolean mask serves too.
+
+        Where a row comes more than once, the first goes on as it would have, and each copy has a
+        noise of its own from now on.
+        """
+        rows = _rows(indices, len(self))
+        if any(other != rows for other in self._everyone.allgather(rows)):
+            raise ValueError("The ranks select different paths. Draw the indices with one seed.")
+        first = {row: i for i, row in reversed(list(enumerate(rows)))}
+        fresh = itertools.count(self._unused)
+        numbers = [self._numbers[r] if first[r] == i else next(fresh) for i, r in enumerate(rows)]
+        check_counts(unused := next(fresh))
+        with self._settled() as team:
+            states = team.collect(team.map(lambda batch: batch.state().checked(), self._blocks))
+            self._divide(team, numbers, State.joined(states).select(rows))
+        self._unused = unused
+        self._values.retire()
+
+    def result(self, statistics: Mapping[str, Statistic] | None = None) -> EnsembleResult:
+        """The statistics at `t`, as `ensemble` gives them."""
+        named = Named(statistics, self._unknowns.names)
+        with self._settled() as team:
+            parts = team.map(lambda batch: named.of(batch.nodal), self._blocks)
+            starts = [rows.start for rows in self._rows]
+            found = sorted(team.collect([*zip(starts, parts, strict=True)]), key=lambda p: p[0])
+            # Wave by wave, which is how an ensemble rounds.
+            waves = itertools.groupby(found, lambda pair: pair[0] // self._wave)
+            summary = named.merge([named.merge([part for _, part in wave]) for _, wave in waves])
+        return ensemble_result(
+            self._model,
+            named.fields(summary),
+            self._seed,
+            range(self._unused),
+            paths=len(self),
+            times=np.unique([0.0, self.t]),
+            origin=origin(self._scheme, self.t),
+        )
+
+    @contextlib.contextmanager
+    def _settled(self) -> Iterator[Team]:
+        self._values.settle()
+        with self._team() as team:
+            yield team
+
+    def _divide(self, team: Team, numbers: Sequence[int], state: State | None) -> None:
+        """Into the blocks that an ensemble would have. This group's hold the `_rows`."""
+
+        def begin(rows: range) -> Batch:
+            own = compact(numbers[rows.start : rows.stop])
+            return Batch(
+                self._scheme, self._seed, own, state and replace(state.select(rows), numbers=own)
+            )
+
+        everything = range(len(numbers))
+        rows = [block for wave in team.waves(everything) for block in team.share(wave)]
+        self._blocks = team.map(begin, rows, threaded=False)
+        self._numbers, self._rows, self._wave = numbers, rows, len(team.wave(everything))
+
+    def _read(self, species: int) -> np.ndarray:
+        nodes, values = self._unknowns.nodes, np.empty((len(self), self._unknowns.nodes.total))
+        parts = [self._unknowns.split(batch.nodal)[species] for batch in self._blocks]
+        mine = (nodes.places, [*zip(self._rows, parts, strict=True)])
+        for places, blocks in self._everyone.allgather(mine) if self._everyone.size > 1 else [mine]:
+            for rows, part in blocks:
+                values[rows.start : rows.stop, places] = part.T
+        return values
+
+    def _write(self, species: int, values: np.ndarray) -> None:
+        if self._everyone.size > 1:
+            # They may differ by rounding, as when ranks have different processors.
+            first = self._everyone.bcast(values)
+            alike = np.abs(values - first).max() <= 1e-9 * np.abs(first).max()
+            if not all(self._everyone.allgather(alike)):
+                raise ValueError(
+                    "The ranks assign different values. Draw random ones with one seed."
+                )
+        for rows, batch in zip(self._rows, self._blocks, strict=True):
+            u = batch.u.copy()
+            part = values[rows.start : rows.stop, self._unknowns.nodes.places]
+            self._unknowns.split(u)[species][:] = part.T
+            batch.assign(u)
+
+
+def _rows(indices: ArrayLike, count: int) -> list[int]:
+    given = np.asarray(indices)
+    if given.dtype == bool and given.shape == (count,):
+        given = np.flatnonzero(given)
+    if not given.size:
+        raise ValueError("select would leave no path. Keep at least one.")
+    if given.ndim != 1 or given.dtype.kind not in "iu":
+        raise TypeError(
+            f"indices must be a list of integers, or {count} booleans, but is an array of "
+            f"{given.dtype} with shape {given.shape}."
+        )
+    if (outside := (given < -count) | (given >= count)).any():
+        raise ValueError(f"indices has {given[outside][0]}, but the paths are 0 to {count - 1}.")
+    return (given % count).tolist()
