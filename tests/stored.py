@@ -34,7 +34,7 @@ CALLS = {
 }
 
 
-def call(name, folder, interrupt=False, **changes):
+def call(name, folder, interrupt=False, T=0.6, **changes):
     keywords, options = CALLS[name]
     draws = []
 
@@ -61,8 +61,8 @@ def call(name, folder, interrupt=False, **changes):
     sim = sx.Simulation(problem, 0.1, threads=1, **options)
     shared = {"seed": 1, "every": 0.1, "observe": {"mass": lambda u: u * ufl.dx}}
     if name == "run":
-        return sim.run(0.6, **shared, checkpoint=folder / "r.ckpt", output=folder / "r.pvd")
-    return sim.ensemble(0.6, 3, **shared, checkpoint=folder / "r.ckpt")
+        return sim.run(T, **shared, checkpoint=folder / "r.ckpt", output=folder / "r.pvd")
+    return sim.ensemble(T, 3, **shared, checkpoint=folder / "r.ckpt")
 
 
 if __name__ == "__main__":

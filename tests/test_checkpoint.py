@@ -13,6 +13,7 @@ import pytest
 import ufl
 
 import sepdes_fenicsx as sx
+from courses import files
 from processes import finished, started
 from shapes import box, left
 
@@ -33,11 +34,6 @@ def progress(folder):
     with zipfile.ZipFile(folder / "result.ckpt") as archive:
         header = json.loads(archive.read("header.json"))
     return header["wave"][0], header["step"]
-
-
-def files(folder):
-    found = [*folder.glob("*.pvd"), *folder.glob("*.csv"), *folder.rglob("*.vtu")]
-    return {path.relative_to(folder): path.read_bytes() for path in found}
 
 
 @pytest.mark.parametrize("call", ["run", "ensemble"])
@@ -124,6 +120,12 @@ def test_version_1_opens(tmp_path):
     assert_same(resumed, ensemble(None))
 
 
+def test_version_1_has_no_states_of_finished_paths_for_a_later_time(tmp_path):
+    with pytest.warns(UserWarning, match="does not hold the states.*begin again"):
+        later = ensemble(shutil.copy(FIXTURE, tmp_path), integrator=Interrupted(), call={"T": 1.4})
+    assert_same(later, ensemble(None, call={"T": 1.4}))
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -131,7 +133,8 @@ def test_version_1_opens(tmp_path):
         ({"dt": 0.05}, "another step dt"),
         ({"integrator": "setdm0"}, "another integrator"),
         ({"call": {"seed": 2}}, "another seed"),
-        ({"call": {"T": 2.0}}, "another T"),
+        ({"call": {"T": 0.6}}, "another T.*has the result for paths=8 and T=1.0"),
+        ({"call": {"T": 2.0, "every": 0.1}}, "another every"),
         ({"call": {"paths": 4}}, "holds 8 paths"),
         ({"diffusivity": 0.3001}, "another problem.*diffusivity"),
         ({"drift": lambda u, t: -u / 2 + t / 100}, "another problem.*drift"),

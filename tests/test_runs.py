@@ -1,23 +1,14 @@
 """What a run leaves behind: its files, also after a blow-up, and no growing memory."""
 
 import tracemalloc
-from xml.etree import ElementTree
 
-import meshio
 import numpy as np
 import pytest
-import ufl
 
 import sepdes_fenicsx as sx
+from courses import MASS, frames
 from paraview_probe import open_in_paraview
 from shapes import box, nodes
-
-MASS = {"mass": lambda u: u * ufl.dx}
-
-
-def frames(pvd):
-    sets = ElementTree.parse(pvd).iter("DataSet")
-    return {float(s.get("timestep")): meshio.read(pvd.parent / s.get("file")) for s in sets}
 
 
 @pytest.mark.slow

@@ -140,7 +140,8 @@ class Stored:
 
     def _shelves(self) -> Iterator[Shelf]:
         header = self.header
-        alike = [[header["step"], header.get("state"), []]] * len(header["blocks"])
+        alike: list[tuple[int, list[str], list[int]]]  # Without `held`, the blocks are one wave.
+        alike = [(header["step"], header.get("state", []), [])] * len(header["blocks"])
         for (first, end), (step, keys, gaps) in zip(
             header["blocks"], header.get("held", alike), strict=True
         ):

@@ -75,8 +75,8 @@ class Call:
 
         @functools.cache
         def identity(steps: int) -> Identity:
-            asked = (self._observables, request.numbers, self._seed)
-            made = identify(scheme, steps, *asked, **request.settings)
+            observables, seed = self._observables, self._seed
+            made = identify(scheme, steps, observables, request.numbers, seed, **request.settings)
             made.digests.update(changes)
             return made
 

@@ -46,8 +46,6 @@ class Checkpoint(Observer):
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         # With nothing finished, the last save before a blow-up is worth more than one after it.
         if error is None and self._course.kept:
-            if self._course.done == self._course.numbers.stop:
-                self._earlier = None
             self._write()
 
     def pause(self) -> None:
@@ -59,7 +57,9 @@ class Checkpoint(Observer):
             signals.stop(received)
 
     def keep(self) -> None:
-        failure = None
+        failure, paths = None, self._course.paths
+        if any(self._team.everyone.allgather(any(batch.state().odd for batch in paths.blocks))):
+            return  # The result needs no states, so a later T computes these again.
         try:
             for state in self._wave():
                 self._course.held.put(state, self._archive.path.parent)
@@ -90,7 +90,7 @@ class Checkpoint(Observer):
                 header["held"].append([state.step, list(state.memory), gaps])
                 arrays = enumerate([state.u, *state.memory.values()])
                 yield from ((f"block/{span.start}/{j}", array) for j, array in arrays)
-        if self._earlier and self._team.is_root:
+        if self._earlier and course.done < course.numbers.stop and self._team.is_root:
             yield from _copy(self._earlier, header)
 
     def _wave(self) -> list[State]:

@@ -42,7 +42,7 @@ class Held:
 
     def put(self, state: State, folder: Path) -> None:
         """Beyond a few megabytes, in a nameless file in that folder."""
-        self._file = file = self._file or tempfile.SpooledTemporaryFile(2**22, dir=folder)  # noqa: SIM115
+        self._file = file = self._file or tempfile.SpooledTemporaryFile(2**22, dir=str(folder))  # noqa: SIM115
         places = []
         for array in [state.u, *state.memory.values()]:
             places.append(file.seek(0, io.SEEK_END))

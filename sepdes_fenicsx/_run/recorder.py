@@ -39,7 +39,7 @@ class Recorder(Observer, abc.ABC):
 
     @abc.abstractmethod
     def put(self, name: str, frame: int, values: np.ndarray, cumulative: bool) -> None:
-        """The wave's values, which the very first rank has; or their change since the last frame."""
+        """The wave's values or their change since the last frame, from the very first rank."""
 
     @abc.abstractmethod
     def of_kept(self) -> dict[str, np.ndarray]:
@@ -65,12 +65,13 @@ class InMemory(Recorder):
     def __init__(self, course: Course, scheme: Scheme, tracks: Mapping[str, Track]) -> None:
         super().__init__(course, scheme, tracks)
         paths, frames, nodes = self.shape
-        needed, free = 8 * len(tracks) * paths * frames * nodes, memory.share(self.team.everyone)
-        if needed > 0.8 * free:  # The paths themselves need some too.
+        needed = 8 * len(tracks) * paths * frames * nodes
+        spare = 0.8 * memory.share(self.team.everyone)  # The paths themselves need some too.
+        if needed > spare:
             each = " on each rank" * (self.team.everyone.size > 1)
             raise TooLargeError(
                 f"The recording of {list(tracks)}, with {paths} paths × {frames} times × {nodes} "
-                f"nodes, needs {needed / 1e9:.3g} GB of memory{each}, and {0.8 * free / 1e9:.3g} GB "
+                f"nodes, needs {needed / 1e9:.3g} GB of memory{each}, and {spare / 1e9:.3g} GB "
                 "can be spared. Stream it to a file with record_to='paths.h5', or record less: "
                 "fewer names, or a larger every."
             )

@@ -31,10 +31,10 @@ class Resumption:
         if not (header := archive.header):
             return
         self._latest = self._stored = latest = Stored(archive, header, request.numbers.start)
-        if "finished" in header:
-            self.earlier = Stored(archive, header["finished"], request.numbers.start, FINISHED)
-        elif latest.complete:
+        if latest.complete:
             self.earlier = latest
+        elif "finished" in header:
+            self.earlier = Stored(archive, header["finished"], request.numbers.start, FINISHED)
         self._calls = [one for one in (latest, self.earlier) if one and one.finished]
         for one in [] if latest.complete else self._calls:
             if (one.done, one.steps) == (request.numbers.stop, request.steps):
@@ -53,11 +53,9 @@ class Resumption:
                 identity, exact=identity.exact | {"every": then["every"]}
             )
         _verify(self._archive, identity, scheme, latest.steps[-1], observables)
-        if self._stored.dropped and not request.drops:
-            if lost := sorted(path for path in self._stored.dropped if path in request.numbers):
-                raise self._archive.refusal(
-                    f"has dropped path {lost[0]}, so pass on_blow_up='drop'"
-                )
+        lost = [path for path in self._stored.dropped if path in request.numbers]
+        if lost and not request.drops:
+            raise self._archive.refusal(f"has dropped path {min(lost)}, with on_blow_up='drop'")
         for one in [] if self.only_reads else [latest, *self._calls]:
             if one.stop > request.numbers.stop:
                 raise self._further(
@@ -100,7 +98,7 @@ class Resumption:
             return None
         held = {*stored.dropped, *(path for shelf in stored.shelves for path in shelf.numbers)}
         if not held.issuperset(range(stored.done - stored.finished, stored.done)):
-            return "is from a release that did not keep the states of finished paths"
+            return "does not hold the states of its finished paths"
         if not {step for step in steps if step <= stored.reached} <= {*stored.steps}:
             return (
                 "lacks frames that this T has by default. To go on at no cost another time, give "

@@ -17,7 +17,7 @@ class Summaries:
     def __init__(self, width: int, rows: int, folder: Path | None) -> None:
         self._width, self._size = width, 8 * width * rows
         self.counts, self._slots = dict[int, int](), dict[int, int]()
-        self.file = tempfile.SpooledTemporaryFile(2**23, dir=folder)  # noqa: SIM115
+        self.file = tempfile.SpooledTemporaryFile(2**23, dir=str(folder) if folder else None)  # noqa: SIM115
 
     def __getitem__(self, frame: int) -> Summary:
         self.file.seek(self._size * self._slots[frame])
