@@ -12,7 +12,7 @@ from ._mesh import Domain, box, read_mesh
 from ._output import plot
 from ._parallel import split_ranks
 from ._registry import backend, integrator, noise
-from ._run import EnsembleResult, RunResult, Simulation
+from ._run import EnsembleResult, Exceedance, Quantile, RunResult, Simulation
 from ._studies import ConvergenceResult, MultilevelResult, convergence, mesh_convergence, multilevel
 
 _parallel.abort_on_uncaught_errors()
@@ -23,5 +23,5 @@ __all__ = [
     "PluginError", "Problem", "Propagator", "Robin", "RunResult", "Sampler", "Simulation", "Space",
     "Species", "Step", "System", "ToleranceError", "backend", "box", "combine", "convergence",
     "darcy", "forms", "integrator", "mesh_convergence", "multilevel", "noise", "plot", "psi",
-    "read_mesh", "split_ranks",
+    "read_mesh", "split_ranks", "Exceedance", "Quantile",
 ]  # fmt: skip
