@@ -45,8 +45,8 @@ def simulation(drift=lambda u: -(u**3), mesh=MESH, problem=None, **options):
 
 
 def fragile(u):
-    """Not a number once u is below −0.7."""
-    return 0.1 * ufl.sqrt(u + 0.7)
+    """Not a number once u is below −0.4."""
+    return 0.1 * ufl.sqrt(u + 0.4)
 
 
 def at_nodes(function, nodes):

@@ -4,9 +4,11 @@ import functools
 
 import numpy as np
 import pytest
+import ufl
 
 import sepdes_fenicsx as sx
 from courses import MASS, TwoStep, assert_same, at_nodes, fragile, frames, simulation
+from shapes import box
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*conditional")
 SEED, PATHS = 4, 20
@@ -45,7 +47,7 @@ def check(result, paths, output=None):
 
 def test_the_seed_has_what_the_tests_need():
     bad = alone()[1]
-    assert min(bad) > 3 and len(set(bad.values())) > 1 and len(bad) < PATHS / 2
+    assert min(bad) > 2 and len(set(bad.values())) > 1 and len(bad) < PATHS / 2
 
 
 @pytest.mark.parametrize(
@@ -61,7 +63,7 @@ def test_dropped_paths_count_nowhere(tmp_path, options):
     check(result, list(alone()[0]), files["output"])
 
 
-@pytest.mark.parametrize("options", [{"threads": 2}, {"block_size": 32}])
+@pytest.mark.parametrize("options", [{"threads": 2, "block_size": 2}, {"block_size": 32}])
 def test_the_error_carries_the_paths_before_it(tmp_path, options):
     first = min(alone()[1])
     with pytest.raises(sx.BlowUpError, match=f"holds the {first} paths") as caught:
@@ -77,15 +79,15 @@ def test_a_checkpoint_gives_back_what_was_finished(tmp_path, streamed):
     files |= {"record_to": tmp_path / "x.h5"} if streamed else {}
     sim = simulation(fragile, integrator=counter, block_size=8)
     call = functools.partial(sim.ensemble, 1.0, **ASKED, **files)
-    call(3)
+    call(2)
     with pytest.raises(sx.BlowUpError):
         call(PATHS)
     steps = counter.steps
-    for paths in (3, first, 3):
+    for paths in (2, first, 2):
         check(call(paths), range(paths), output)
     assert counter.steps == steps
     with pytest.raises(ValueError, match=f"has the result for paths={first} and T=1.0"):
-        call(2)
+        call(1)
     for _ in range(2):
         check(call(PATHS, on_blow_up="drop"), list(alone()[0]), output)
     with pytest.raises(ValueError, match="has dropped path"):
@@ -126,3 +128,28 @@ def test_a_memory_that_cannot_be_divided_is_made_again():
     )
     assert together.dropped == apart.dropped != []
     assert_same(together, apart, 1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("integrator", ["setdm1", "etd-rk2", "rosenbrock"])
+def test_overflow_in_one_path_leaves_its_block_alone(integrator):
+    """u' = u² from 3 blows up at t = 1/3, and from −1 it is −1/(1 + t)."""
+    start = {"initial": lambda rng: 3.0 if rng.random() < 0.3 else -1.0, "noise": None}
+    sim = simulation(lambda u: u**2, problem=start, integrator=integrator, backend="krylov")
+    bad = np.flatnonzero(sim.start(12, seed=1).values["u"][:, 0] > 0)
+    result = sim.ensemble(3.0, 12, seed=1, on_blow_up="drop", record=True)
+    assert result.dropped == list(bad) != []
+    np.testing.assert_allclose(result.recorded["u"][..., 0] * (1 + result.times), -1, rtol=0.05)
+
+
+@pytest.mark.slow
+def test_an_unstable_flux_drops_the_same_paths_in_any_block():
+    problem = {"diffusivity": 0.01, "flux": lambda u: ufl.as_vector([u**2 / 2])}
+    wide, narrow = (
+        simulation(
+            0.0, box("interval", 24), problem, integrator="setdm1", block_size=width
+        ).ensemble(2.0, 12, seed=1, on_blow_up="drop")
+        for width in (12, 1)
+    )
+    assert wide.dropped == narrow.dropped != []
+    assert_same(wide, narrow, 1e-6)

@@ -73,7 +73,7 @@ class Batch:
             k: v.copy() if isinstance(v, np.ndarray) else v for k, v in self.system.state.items()
         }
         watched = self._watch.memory if self._watch else None
-        return State(self.numbers, self.index, self.u, memory, watched)
+        return State(self.numbers, self.index, self.u.copy(), memory, watched)
 
     def restore(self, state: State) -> None:
         self.u, self.index = state.u, state.step
@@ -123,6 +123,16 @@ class Batch:
             if len(unstable):
                 self._fail(end, unstable)
         self.u, self.index = u, self.index + 1
+
+    def runaways(self) -> list[BlowUpError]:
+        """The paths whose drift grows so fast that its linearisation overflows in the next step."""
+        model, dt, rates = self.scheme.model, self.scheme.dt, np.zeros(len(self.numbers))
+        with np.errstate(all="ignore"):
+            for (i, j), entry in model.terms.jacobian(self.index * dt, self.u).items():
+                rates = np.maximum(rates, entry.max(axis=0, initial=0)) if i == j else rates
+        fast = total(model.unknowns.comm, ~(dt * rates < np.log(kernels.LIMIT)))
+        end = (self.index + 1) * dt
+        return [BlowUpError(end, self.seed, self.numbers[i]) for i in np.flatnonzero(fast)]
 
     def _fail(self, t: float, columns: np.ndarray) -> None:
         advice = TOO_LONG if self._watch else None

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 
-from .._errors import BlowUpError
+from .._errors import BlowUpError, ToleranceError
 from .paths import Paths
 from .scheme import Batch, Scheme
 from .state import State, compact
@@ -51,24 +51,27 @@ class Wave(Paths[Batch]):
             self.blocks = [batch for batch in self.map(self._survivors, threaded=False) if batch]
 
     def _attempt(self, batch: Batch) -> list[BlowUpError]:
-        """A step that fails is taken back: a backend need not have done it for the other paths."""
-        while batch.index < self.step:
-            before = batch.state()
-            try:
-                batch.advance_to(batch.index + 1)
-            except BlowUpError:
-                if not batch.failures:  # It is a plugin's own.
-                    raise
-                batch.restore(before)
-                break
-        return batch.failures
+        """Steps that fail are taken back: a backend need not have done them for the other paths."""
+        if batch.index == self.step:
+            return []
+        before = batch.state()
+        try:
+            batch.advance_to(self.step)
+        except (BlowUpError, ToleranceError) as error:
+            failures = batch.failures
+            # A scheme that linearises the drift fails in its backend before a path overflows.
+            if self.drops and isinstance(error, ToleranceError):
+                failures = batch.runaways()
+            if not failures:
+                raise
+            batch.restore(before)
+            return failures
+        return []
 
     def _survivors(self, batch: Batch) -> Batch | None:
-        kept, state = self.kept(batch.numbers), batch.state()
-        if len(kept) == len(batch.numbers):
-            return batch
-        if not kept:
-            return None
-        if state.odd:  # Its memory cannot be divided, so the others start again.
+        kept = self.kept(batch.numbers)
+        if len(kept) in (0, len(batch.numbers)):
+            return batch if kept else None
+        if (state := batch.state()).odd:  # Its memory cannot be divided, so the others start again.
             return self._batch(kept)
         return self._batch(kept, state.select([batch.numbers.index(path) for path in kept]))

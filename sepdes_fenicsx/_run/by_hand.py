@@ -102,8 +102,8 @@ class PathsByHand:
         measure = Observables(observables, self._model, checked=new)
         self._observed.update(measure.names)
         with self._settled() as team:
-            parts = team.collect(team.map(lambda batch: measure(self.t, batch.nodal), self._blocks))
-        return dict(zip(measure.names, np.concatenate(parts, axis=1), strict=True))
+            parts = self._each(team, lambda batch: measure(self.t, batch.nodal))
+        return dict(zip(measure.names, np.hstack([*parts.values()]), strict=True))
 
     def select(self, indices: ArrayLike) -> None:
         """Keeps the paths in these rows, in this order. A boolean mask serves too.
@@ -119,8 +119,8 @@ class PathsByHand:
         numbers = [self._numbers[r] if first[r] == i else next(fresh) for i, r in enumerate(rows)]
         check_counts(unused := next(fresh))
         with self._settled() as team:
-            states = team.collect(team.map(lambda batch: batch.state().checked(), self._blocks))
-            self._divide(team, numbers, State.joined(states).select(rows))
+            states = self._each(team, lambda batch: batch.state().checked())
+            self._divide(team, numbers, State.joined([*states.values()]).select(rows))
         self._unused = unused
         self._values.retire()
 
@@ -128,12 +128,10 @@ class PathsByHand:
         """The statistics at `t`, as `ensemble` gives them."""
         named = Named(statistics, self._unknowns.names)
         with self._settled() as team:
-            parts = team.map(lambda batch: named.of(batch.nodal), self._blocks)
-            starts = [rows.start for rows in self._rows]
-            found = sorted(team.collect([*zip(starts, parts, strict=True)]), key=lambda p: p[0])
-            # Wave by wave, which is how an ensemble rounds.
-            waves = itertools.groupby(found, lambda pair: pair[0] // self._wave)
-            summary = named.merge([named.merge([part for _, part in wave]) for _, wave in waves])
+            parts = self._each(team, lambda batch: named.of(batch.nodal))
+        # Wave by wave, which is how an ensemble rounds.
+        waves = itertools.groupby(parts, lambda row: row // self._wave)
+        summary = named.merge([named.merge([parts[row] for row in rows]) for _, rows in waves])
         return ensemble_result(
             self._model,
             named.fields(summary),
@@ -149,6 +147,11 @@ class PathsByHand:
         self._values.settle()
         with self._team() as team:
             yield team
+
+    def _each[T](self, team: Team, work: Callable[[Batch], T]) -> dict[int, T]:
+        """`work` on the blocks of all groups, by their first rows and in that order."""
+        mine = zip((rows.start for rows in self._rows), team.map(work, self._blocks), strict=True)
+        return dict(sorted(team.collect([*mine]), key=lambda pair: pair[0]))
 
     def _divide(self, team: Team, numbers: Sequence[int], state: State | None) -> None:
         """Into the blocks that an ensemble would have. This group's hold the `_rows`."""
