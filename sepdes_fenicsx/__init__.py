@@ -19,9 +19,9 @@ _parallel.abort_on_uncaught_errors()
 
 __all__ = [
     "Backend", "Block", "BlowUpError", "Brownian", "ConvergenceResult", "Dirichlet", "Domain",
-    "EnsembleResult", "Integrator", "Matrix", "MultilevelResult", "Neumann", "Noise", "Operator",
-    "PluginError", "Problem", "Propagator", "Robin", "RunResult", "Sampler", "Simulation", "Space",
-    "Species", "Step", "System", "ToleranceError", "backend", "box", "combine", "convergence",
-    "darcy", "forms", "integrator", "mesh_convergence", "multilevel", "noise", "plot", "psi",
-    "read_mesh", "split_ranks", "Exceedance", "Quantile",
+    "EnsembleResult", "Exceedance", "Integrator", "Matrix", "MultilevelResult", "Neumann", "Noise",
+    "Operator", "PluginError", "Problem", "Propagator", "Quantile", "Robin", "RunResult", "Sampler",
+    "Simulation", "Space", "Species", "Step", "System", "ToleranceError", "backend", "box",
+    "combine", "convergence", "darcy", "forms", "integrator", "mesh_convergence", "multilevel",
+    "noise", "plot", "psi", "read_mesh", "split_ranks",
 ]  # fmt: skip

@@ -1,5 +1,7 @@
 """Small problems whose paths are known, for the tests of what a course does with them."""
 
+import functools
+import signal
 from xml.etree import ElementTree
 
 import meshio
@@ -18,7 +20,11 @@ class TwoStep(sx.Integrator):
     """Adams–Bashforth on the drift, with a memory of both kinds. It counts the paths' steps."""
 
     def __init__(self):
-        self._taken = []
+        self.reset()
+
+    def reset(self, interrupt=None):
+        """From so many steps on, it presses Ctrl-C."""
+        self._taken, self._interrupt = [], interrupt
 
     @property
     def steps(self):
@@ -28,6 +34,8 @@ class TwoStep(sx.Integrator):
         propagate, state = system.exponential(dt), system.state
 
         def step(t, u, dW):
+            if self._interrupt is not None and self.steps >= self._interrupt:
+                signal.raise_signal(signal.SIGINT)
             self._taken.append(u.shape[1])
             F = dt * system.drift(t, u)
             before = state.setdefault("F", F.copy()).copy()
@@ -42,6 +50,9 @@ def simulation(drift=lambda u: -(u**3), mesh=MESH, problem=None, **options):
     keywords = {"diffusivity": 0.3, "drift": drift, "noise": NOISE, "initial": 0.2}
     options = {"block_size": 3, "threads": 1, "integrator": TwoStep()} | options
     return sx.Simulation(sx.Problem(mesh, **keywords | (problem or {})), 0.1, **options)
+
+
+plain = functools.cache(simulation)
 
 
 def fragile(u):

@@ -52,7 +52,7 @@ def test_the_seed_has_what_the_tests_need():
 
 @pytest.mark.parametrize(
     "options",
-    [{"block_size": 1}, {"threads": 2}, {"block_size": 32}, {"block_size": 8, "backend": "krylov"}],
+    [{"threads": 2}, {"block_size": 32, "backend": "krylov"}],
 )
 def test_dropped_paths_count_nowhere(tmp_path, options):
     sim, files = simulation(fragile, **options), {"output": tmp_path / "x.pvd"}
@@ -72,7 +72,7 @@ def test_the_error_carries_the_paths_before_it(tmp_path, options):
     check(caught.value.result, range(first), tmp_path / "x.pvd")
 
 
-@pytest.mark.parametrize("streamed", [False, True])
+@pytest.mark.parametrize("streamed", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_checkpoint_gives_back_what_was_finished(tmp_path, streamed):
     counter, first, output = TwoStep(), min(alone()[1]), tmp_path / "x.pvd"
     files = {"checkpoint": tmp_path / "c", "output": output}

@@ -7,7 +7,7 @@ import pytest
 import ufl
 
 import sepdes_fenicsx as sx
-from courses import MASS, MESH, assert_same, at_nodes, fragile, simulation
+from courses import MASS, MESH, assert_same, at_nodes, fragile, plain, simulation
 from sepdes_fenicsx._linalg import kernels
 from shapes import left
 
@@ -41,7 +41,7 @@ def test_assigned_values_decay_as_the_equation_says():
 
 
 def test_no_change_is_lost():
-    paths = simulation().start(paths=4, seed=1)
+    paths = plain().start(paths=4, seed=1)
     whole, row = paths.values["u"], paths.values["u"][2]
     for mass in (2.4, 4.4):
         row += 1
@@ -87,7 +87,7 @@ def test_twins_and_algebraic_species_follow():
 
 
 def test_the_selected_go_on_with_their_memory_and_noise():
-    sim = simulation()
+    sim = plain()
     paths, whole = sim.start(paths=7, seed=2), sim.ensemble(0.6, 7, seed=2, record=True)
     paths.advance(0.3)
     paths.select([5, 1, 5, 5, -1])
@@ -150,7 +150,7 @@ def test_after_a_blow_up_the_others_go_on():
     ],
 )
 def test_mistakes_are_named(mistake, message):
-    paths = simulation().start(paths=3, seed=1)
+    paths = plain().start(paths=3, seed=1)
     paths.advance(0.2)
     with pytest.raises((TypeError, ValueError, KeyError), match=message):
         mistake(paths)

@@ -2,7 +2,6 @@
 
 import functools
 import shutil
-import signal
 from pathlib import Path
 
 import numpy as np
@@ -18,8 +17,17 @@ MOVING = {"boundary": {left: sx.Dirichlet(lambda t: np.cos(t))}}
 STATISTICS = {"risk": sx.Exceedance(0.3), "median": sx.Quantile(0.5)}
 
 
-def call(folder, T, paths=None, integrator=None, streamed=False, options=None, **changes):
-    sim = simulation(problem=MOVING, integrator=integrator or TwoStep(), **options or {})
+COUNTER = TwoStep()
+
+
+@functools.cache
+def moving(**options):
+    return simulation(problem=MOVING, integrator=COUNTER, **options)
+
+
+def call(folder, T, paths=None, interrupt=None, streamed=False, options=None, **changes):
+    sim = moving(**options or {})
+    COUNTER.reset(interrupt)
     asked = {"seed": 1, "every": 0.2, "observe": MASS, "record": ["u", "W"]}
     asked |= {"output": folder / "x.pvd", "checkpoint": folder / "c"}
     asked |= {"record_to": folder / "x.h5"} if streamed else {}
@@ -41,49 +49,32 @@ def assert_same_output(first, second):
 @pytest.mark.parametrize("streamed", [False, True])
 @pytest.mark.parametrize("paths", [None, 8])
 def test_it_goes_on_without_a_step_too_many(tmp_path, paths, streamed):
-    counter = TwoStep()
-    for T in (0.1, 0.4, 0.7, 1.1):
-        result = call(tmp_path / "a", T, paths, counter, streamed)
-    assert counter.steps == 11 * (paths or 1)
+    for T, steps in [(0.1, 1), (0.4, 3), (0.7, 3), (1.1, 4)]:
+        result = call(tmp_path / "a", T, paths, streamed=streamed)
+        assert COUNTER.steps == steps * (paths or 1)
     assert_same(result, call(tmp_path / "b", 1.1, paths))
     assert_same_output(tmp_path / "a", tmp_path / "b")
-
-
-class Interrupted(TwoStep):
-    def __init__(self, at=None):
-        super().__init__()
-        self._at = at
-
-    def bind(self, system, dt):
-        inner = super().bind(system, dt)
-
-        def step(t, u, dW):
-            if self._at is not None and self.steps >= self._at:
-                signal.raise_signal(signal.SIGINT)
-            return inner(t, u, dW)
-
-        return step
 
 
 @pytest.mark.parametrize("streamed", [False, True])
 def test_interruptions_more_paths_and_other_blocks_change_nothing(tmp_path, streamed):
     go = functools.partial(call, tmp_path / "a", streamed=streamed)
     with pytest.raises(KeyboardInterrupt):
-        go(0.5, 7, Interrupted(15))
+        go(0.5, 7, interrupt=15)
     with pytest.raises(KeyboardInterrupt):
-        go(0.8, 8, Interrupted(10), options={"block_size": 2})
-    result = go(1.0, 11, Interrupted(), options={"block_size": 4, "threads": 2})
+        go(0.8, 8, interrupt=10, options={"block_size": 2})
+    result = go(1.0, 11, options={"block_size": 4, "threads": 2})
     assert_same(result, call(tmp_path / "b", 1.0, 11), 1e-9)
 
 
 @pytest.mark.parametrize("paths", [None, 4])
 def test_an_interrupted_continuation_still_gives_the_earlier_result(tmp_path, paths):
-    early, counter = call(tmp_path, 0.3, paths, Interrupted()), Interrupted()
+    early = call(tmp_path, 0.3, paths)
     with pytest.raises(KeyboardInterrupt):
-        call(tmp_path, 2.0, paths, Interrupted(4))
-    assert_same(call(tmp_path, 0.3, paths, counter), early)
-    assert counter.steps == 0
-    assert_same(call(tmp_path, 2.0, paths, counter), call(tmp_path / "b", 2.0, paths))
+        call(tmp_path, 2.0, paths, interrupt=4)
+    assert_same(call(tmp_path, 0.3, paths), early)
+    assert COUNTER.steps == 0
+    assert_same(call(tmp_path, 2.0, paths), call(tmp_path / "b", 2.0, paths))
 
 
 def test_other_default_frames_are_computed_again(tmp_path):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import sepdes_fenicsx as sx
-from courses import MESH, NOISE, TwoStep, assert_same, at_nodes, frames, simulation
+from courses import MESH, NOISE, TwoStep, assert_same, at_nodes, frames, plain, simulation
 from sepdes_fenicsx._run import memory
 
 
@@ -44,7 +44,7 @@ def test_each_noise_of_a_system_goes_by_its_species(tmp_path):
     assert list(found) == ["a/b", "c", "W_a/b", "W_c"]
     for name in ("a/b", "c"):
         np.testing.assert_allclose(found[name], found[f"W_{name}"], atol=1e-12)
-    with pytest.raises(ValueError, match="record has 'W_d'.*'W_c'"):
+    with pytest.raises(ValueError, match=r"record has 'W_d'.*'W_c'"):
         sim.run(0.2, record=["W_d"])
 
 
@@ -79,13 +79,13 @@ def test_statistics_are_those_of_the_paths(tmp_path):
 def test_bad_input_is_refused(asked, message, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises((TypeError, ValueError), match=message):
-        simulation().ensemble(0.1, 2, seed=1, **asked)
+        plain().ensemble(0.1, 2, seed=1, **asked)
     assert not list(tmp_path.iterdir())
 
 
 def test_a_recording_beyond_the_memory_goes_to_a_file(tmp_path, monkeypatch):
     counter, asked = TwoStep(), {"T": 0.4, "paths": 7, "seed": 1, "record": ["W", "u"]}
-    expected, sim = simulation().ensemble(**asked), simulation(integrator=counter)
+    expected, sim = plain().ensemble(**asked), simulation(integrator=counter)
     monkeypatch.setattr(memory, "available", lambda: 2 * 7 * 5 * 7 * 8)
     with pytest.raises(MemoryError, match="record_to="):
         sim.ensemble(**asked)
@@ -131,7 +131,7 @@ def test_a_foreign_file_is_not_overwritten(tmp_path):
     for path in tmp_path.iterdir():
         before = path.read_bytes()
         with pytest.raises(FileExistsError, match="record_to would overwrite"):
-            simulation().run(0.1, seed=1, record_to=path)
+            plain().run(0.1, seed=1, record_to=path)
         assert path.read_bytes() == before
 
 

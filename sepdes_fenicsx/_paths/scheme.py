@@ -132,7 +132,7 @@ class Batch:
                 rates = np.maximum(rates, entry.max(axis=0, initial=0)) if i == j else rates
         fast = total(model.unknowns.comm, ~(dt * rates < np.log(kernels.LIMIT)))
         end = (self.index + 1) * dt
-        return [BlowUpError(end, self.seed, self.numbers[i]) for i in np.flatnonzero(fast)]
+        return [BlowUpError(end, self.seed, self.numbers[i]) for i in np.flatnonzero(fast).tolist()]
 
     def _fail(self, t: float, columns: np.ndarray) -> None:
         advice = TOO_LONG if self._watch else None
