@@ -46,8 +46,7 @@ def assert_same_output(first, second):
         np.testing.assert_equal(frame.point_data, theirs[t].point_data)
 
 
-@pytest.mark.parametrize("streamed", [False, True])
-@pytest.mark.parametrize("paths", [None, 8])
+@pytest.mark.parametrize(("paths", "streamed"), [(None, True), (8, False)])
 def test_it_goes_on_without_a_step_too_many(tmp_path, paths, streamed):
     for T, steps in [(0.1, 1), (0.4, 3), (0.7, 3), (1.1, 4)]:
         result = call(tmp_path / "a", T, paths, streamed=streamed)

@@ -33,6 +33,11 @@ class Scheme:
         Batch(self, 0, range(1))  # Factors are computed now, and bad input shows at once.
 
     @functools.cached_property
+    def labels(self) -> dict[str, str]:
+        """The plugins' names, whose search among the entry points outlasts a short run."""
+        return {"integrator": label(self.integrator), "backend": label(self.backend)}
+
+    @functools.cached_property
     def draws(self) -> int:
         """The steps of the noise's grid in one step."""
         return multiple(self.dt, "dt", self.noise_dt, "noise_dt")

@@ -16,7 +16,6 @@ from .._contracts import Plugin
 from .._discrete import COMPUTED, Fingerprint, Observables, Values
 from .._equation import Sampled, is_random
 from .._paths import Scheme, Team
-from .._registry import label
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +65,7 @@ def identify(
         "mesh": [f"{mesh:016x}", *(f"{x:.12g}" for x in nodes.bounds.ravel() + 0.0)],
         "species": unknowns.names,
         **model.settings,
-        "integrator": [label(scheme.integrator), options(scheme.integrator)],
+        "integrator": [scheme.labels["integrator"], options(scheme.integrator)],
         "dt": scheme.dt,
         "noise_dt": scheme.noise_dt,
         "T": float(f"{steps * scheme.dt:.12g}"),

@@ -9,7 +9,6 @@ import numpy as np
 
 from .._mesh import Domain
 from .._paths import Scheme
-from .._registry import label
 from .identity import options
 
 type Json = bool | int | float | str | list[Json] | dict[str, Json] | None
@@ -35,9 +34,9 @@ def settings(scheme: Scheme, T: float) -> dict[str, Json]:
         "dt": scheme.dt,
         "noise_dt": scheme.noise_dt,
         "T": float(T),
-        "integrator": label(scheme.integrator),
+        "integrator": scheme.labels["integrator"],
         "integrator_options": options(scheme.integrator),
-        "backend": label(scheme.backend),
+        "backend": scheme.labels["backend"],
         "tol": float(scheme.backend.tol),
         **scheme.model.settings,
         "version": _version(),

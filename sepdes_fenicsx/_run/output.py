@@ -50,7 +50,8 @@ class Output(Observer):
             for old, new in stored.frames(self._course.steps).items()
             if stored.steps[old] <= stored.reached
         )
-        return "has other frames in its output" if moved and not self._course.ensemble else None
+        reason = "has other frames in its output than this T has. Another time, give every="
+        return reason if moved and not self._course.ensemble else None
 
     def restore(self, stored: Stored) -> None:
         self._archive, saved = stored.archive, stored.header.get("last_frame")
