@@ -14,7 +14,9 @@ import numpy as np
 type Sketch = tuple[int, Sequence[np.ndarray]]
 """The number of paths, and the arrays."""
 
-CHUNK = 1024  # Unknowns at a time, so that the work stays in the cache.
+CHUNK = 512  # Unknowns at a time, so that the work stays in the cache.
+REACH = 4.5  # In standard errors of the quantile's rank.
+CROWDING = 2.2
 
 
 class Knots(NamedTuple):
@@ -59,36 +61,60 @@ def _knots(sketch: Sketch, part: slice) -> Knots:
     table = np.array([array[part] for array in arrays[:paths]]).T
     if paths <= len(arrays):
         return Knots(table, np.broadcast_to(np.arange(float(paths)), table.shape))
-    return Knots(*np.hsplit(table, 2))
+    return Knots(*map(np.ascontiguousarray, np.hsplit(table, 2)))
 
 
 def _joined(a: Knots, b: Knots) -> Knots:
-    """All knots of both, ranked among the paths of both."""
-    values = np.hstack([a.values, b.values])
+    """All knots of both, ranked among the paths of both. Of equal values, those of `a` go first."""
+    values, size = np.hstack([a.values, b.values]), a.values.shape[1]
     order = np.argsort(values, axis=1, kind="stable")
-    places = np.argsort(order, axis=1)
-    size = a.values.shape[1]
-    ranks = np.hstack(
-        [
-            a.ranks + _below(a.values, places[:, :size] - np.arange(size), b),
-            b.ranks + _below(b.values, places[:, size:] - np.arange(b.values.shape[1]), a),
-        ]
-    )
-    return Knots(np.take_along_axis(values, order, 1), np.take_along_axis(ranks, order, 1))
+    places = np.empty_like(order)
+    places.ravel()[_flat(order, order)] = np.arange(order.shape[1])
+    ranks = [
+        own.ranks + _before(own.values, at - np.arange(at.shape[1]), other)
+        for own, at, other in [(a, places[:, :size], b), (b, places[:, size:], a)]
+    ]
+    return _chosen(Knots(values, np.hstack(ranks)), order)
 
 
-def _below(x: np.ndarray, passed: np.ndarray, knots: Knots) -> np.ndarray:
+def _before(x: np.ndarray, passed: np.ndarray, knots: Knots) -> np.ndarray:
     """How many of the knots' paths come before each x, which has `passed` so many knots."""
-    ends = (passed - 1).clip(min=0), passed.clip(max=knots.values.shape[1] - 1)
-    low, high = (np.take_along_axis(knots.values, end, 1) for end in ends)
-    first, last = (np.take_along_axis(knots.ranks, end, 1) for end in ends)
-    share = np.divide(x - low, high - low, out=np.zeros(x.shape), where=high > low)
-    return np.where(passed > 0, first + 1 + share * (last - first - 1), 0)
+    if (knots.ranks[:, -1] < knots.ranks.shape[1]).all():  # Every path is a knot.
+        return passed
+    low = _chosen(knots, np.maximum(passed - 1, 0))
+    high = _chosen(knots, np.minimum(passed, knots.values.shape[1] - 1))
+    span = high.values - low.values
+    share = np.divide(x - low.values, span, out=np.zeros(x.shape), where=span > 0)
+    return np.where(passed > 0, low.ranks + 1 + share * (high.ranks - low.ranks - 1), 0)
 
 
 def _thinned(knots: Knots, paths: int, q: float, size: int) -> Knots:
-    """The two extremes, and the knots nearest the quantile."""
-    distance = abs(knots.ranks - q * (paths - 1))
-    distance[:, [0, -1]] = -1
-    kept = np.sort(np.argsort(distance, axis=1)[:, :size], axis=1)
-    return Knots(*(np.take_along_axis(array, kept, 1) for array in knots))
+    """The two extremes, and between them the knots that are nearest to the wanted ranks."""
+    rows, count = knots.ranks.shape
+    # One search for all unknowns: each has its own stretch of the number line.
+    starts = np.arange(rows)[:, None]
+    borders = (knots.ranks[:, 1:] + knots.ranks[:, :-1]) / 2 + paths * starts
+    nearest = np.searchsorted(borders.ravel(), _wanted(paths, q, size) + paths * starts)
+    # No knot is taken twice: where two ranks ask for one, the outer gives way.
+    skipped, middle = nearest - (count - 1) * starts - np.arange(size), size // 2
+    skipped[:, middle:] = np.maximum.accumulate(skipped[:, middle:], axis=1)
+    skipped[:, middle::-1] = np.minimum.accumulate(skipped[:, middle::-1], axis=1)
+    skipped[:, 0], skipped[:, -1] = 0, count - size
+    return _chosen(knots, skipped.clip(0, count - size) + np.arange(size))
+
+
+def _wanted(paths: int, q: float, size: int) -> np.ndarray:
+    """Ranks that reach as far as further paths can move the quantile, and crowd in the middle."""
+    steps = np.arange(size) - (size - 1) / 2
+    reach = REACH * np.sqrt(paths * q * (1 - q))
+    spread = reach * np.sinh(CROWDING * abs(steps) / steps[-2]) / np.sinh(CROWDING)
+    return (q * (paths - 1) + np.sign(steps) * np.maximum(abs(steps), spread)).clip(0, paths - 1)
+
+
+def _chosen(knots: Knots, columns: np.ndarray) -> Knots:
+    at = _flat(columns, knots.values)
+    return Knots(knots.values.take(at), knots.ranks.take(at))
+
+
+def _flat(columns: np.ndarray, table: np.ndarray) -> np.ndarray:
+    return columns + table.shape[1] * np.arange(len(table))[:, None]
