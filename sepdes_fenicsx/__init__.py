@@ -12,16 +12,53 @@ from ._mesh import Domain, box, read_mesh
 from ._output import plot
 from ._parallel import split_ranks
 from ._registry import backend, integrator, noise
-from ._run import EnsembleResult, RunResult, Simulation
+from ._run import EnsembleResult, Exceedance, Quantile, RunResult, Simulation, load
 from ._studies import ConvergenceResult, MultilevelResult, convergence, mesh_convergence, multilevel
 
 _parallel.abort_on_uncaught_errors()
 
 __all__ = [
-    "Backend", "Block", "BlowUpError", "Brownian", "ConvergenceResult", "Dirichlet", "Domain",
-    "EnsembleResult", "Integrator", "Matrix", "MultilevelResult", "Neumann", "Noise", "Operator",
-    "PluginError", "Problem", "Propagator", "Robin", "RunResult", "Sampler", "Simulation", "Space",
-    "Species", "Step", "System", "ToleranceError", "backend", "box", "combine", "convergence",
-    "darcy", "forms", "integrator", "mesh_convergence", "multilevel", "noise", "plot", "psi",
-    "read_mesh", "split_ranks",
+    "Backend",
+    "Block",
+    "BlowUpError",
+    "Brownian",
+    "ConvergenceResult",
+    "Dirichlet",
+    "Domain",
+    "EnsembleResult",
+    "Exceedance",
+    "Integrator",
+    "Matrix",
+    "MultilevelResult",
+    "Neumann",
+    "Noise",
+    "Operator",
+    "PluginError",
+    "Problem",
+    "Propagator",
+    "Quantile",
+    "Robin",
+    "RunResult",
+    "Sampler",
+    "Simulation",
+    "Space",
+    "Species",
+    "Step",
+    "System",
+    "ToleranceError",
+    "backend",
+    "box",
+    "combine",
+    "convergence",
+    "darcy",
+    "forms",
+    "integrator",
+    "load",
+    "mesh_convergence",
+    "multilevel",
+    "noise",
+    "plot",
+    "psi",
+    "read_mesh",
+    "split_ranks",
 ]  # fmt: skip

@@ -9,4 +9,4 @@ from .released import released_stiffness
 from .resolution import Resolution
 from .stretch import Drawn, Joined, Stretch
 from .system import BlockSystem, Present, Shared
-from .unknowns import Fields, Unknowns
+from .unknowns import Fields, Unknowns, at_nodes

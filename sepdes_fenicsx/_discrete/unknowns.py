@@ -3,10 +3,15 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
+from .. import forms
 from .._equation import Outcome
 from .._linalg import Block
+from .._mesh import Seams
+from .._twins import Twins
+from .assembly import assemble
 from .points import Nodes
 
 type Fields = fem.Function | dict[str, fem.Function]
@@ -65,3 +70,12 @@ class Unknowns:
         """The inverse of `whole`."""
         species = np.split(whole[: self.total], len(self.names))
         return np.concatenate([*(s[self.nodes.places] for s in species), whole[self.total :]])
+
+
+def at_nodes(functions: Sequence[fem.Function], seams: Seams) -> list[np.ndarray]:
+    """The values of Functions of one space at all nodes, in the order of their ids. Collective."""
+    V = functions[0].function_space
+    mass = assemble([forms.mass(ufl.TrialFunction(V), ufl.TestFunction(V))], V)
+    nodes = Nodes(V, mass, Twins(V, seams))
+    parts = [nodes.comm.allgather(function.x.array[nodes.twins.kept]) for function in functions]
+    return [np.concatenate(part)[nodes.order] for part in parts]

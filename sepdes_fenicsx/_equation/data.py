@@ -13,8 +13,9 @@ from .._parallel import together
 from .._screening import check_tolerances, screen
 from .functions import call, is_function, needs_numbers, parameters
 from .rewriting import with_numbers
-from .sampled import OnFacets, Sampled, Shape, StandIn, check_shape, in_ufl
+from .sampled import OnFacets, Sampled, Shape, check_shape, in_ufl
 from .symbols import Data, Expr
+from .transfer import transfer
 
 DRAW_INITIAL = (
     "Take the path's generator by the name rng, as in lambda x, rng: rng.normal() * x[0]."
@@ -116,7 +117,7 @@ def expression(value: Any, domain: Domain, name: str, shapes: Sequence[Shape]) -
     """Numbers, arrays, UFL and Functions as one UFL expression of a checked shape."""
     mesh = domain.mesh
     if isinstance(value, fem.Function) and value.function_space.mesh is not mesh:
-        value = _transfer(value, domain, name)
+        value = transfer(value, domain, name)
     if not isinstance(value, ufl.core.expr.Expr):
         try:
             value = _constant_or_tensor(value, domain)
@@ -205,26 +206,3 @@ def _constant_or_tensor(value: Data, domain: Domain) -> Expr:
         raise ValueError("it is not made of finite real numbers")
     # Constants, unlike literals, let every value share one compiled form.
     return fem.Constant(domain.mesh, array.astype(np.float64))
-
-
-def _transfer(source: fem.Function, domain: Domain, name: str) -> fem.Function:
-    """A Function of another mesh, such as an earlier result, interpolated on this one."""
-    mesh, old = domain.mesh, source.function_space
-    if old.mesh.geometry.dim != mesh.geometry.dim:
-        raise ValueError(f"{name} lives on a mesh of another dimension. Build it on domain.mesh.")
-    element = old.ufl_element()
-    family = "DG" if element.discontinuous or not element.pullback.is_identity else "Lagrange"
-    V = fem.functionspace(mesh, (family, element.embedded_superdegree, source.ufl_shape))
-    cells = np.arange(len(V.dofmap.list), dtype=np.int32)
-    padding = 1e-8 * np.abs(mesh.geometry.x).max(initial=0.0)
-    points = fem.create_interpolation_data(V, old, cells, padding=padding)
-    with together(mesh.comm):
-        if (np.asarray(points.src_owner) < 0).any():
-            raise ValueError(
-                f"{name} lives on another mesh, which does not cover this one. Interpolate it "
-                "on domain.mesh yourself, choosing values for the rest."
-            )
-    target = StandIn(V, source)
-    target.interpolate_nonmatching(source, cells, points)
-    target.x.scatter_forward()
-    return target

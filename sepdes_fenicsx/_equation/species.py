@@ -14,7 +14,7 @@ from .. import _registry
 from .._contracts import Noise
 from .._errors import choice, number
 from .._linalg import path_generator
-from .._mesh import Domain, with_groups
+from .._mesh import Domain, Where, with_groups
 from .._parallel import warn
 from .._screening import screen
 from . import boundary, data, functions, rewriting
@@ -250,11 +250,18 @@ def _term(
 def _initial(value: Data, domain: Domain, species: str | None, time: Time) -> Expr | Sampled | None:
     name = argument("initial", species)
     if hasattr(value, "mean") and hasattr(value, "observables"):
-        raise TypeError(f"{name} is an ensemble. Pass its .mean, or the result of one run.")
-    if hasattr(value, "final"):
-        value = getattr(value, "final", None)
-        if isinstance(value, dict):
-            value = value[choice(species, f"{name}: the species", value)]
+        raise TypeError(
+            f"{name} is an ensemble. Pass its .mean, its .sample (one path), or the result of one "
+            "run."
+        )
+    is_run, value = hasattr(value, "final"), getattr(value, "final", value)
+    if isinstance(value, dict) and (is_run or _by_species(value, domain)):
+        if species not in value:
+            raise ValueError(
+                f"{name} is the result of a system with the species {list(value)}. Pick one of "
+                f"its fields, as in result.final[{next(iter(value))!r}]."
+            )
+        value = value[species]
     if functions.is_function(value):
         names = functions.parameters(value, name, ("x", "t", "rng"))
         if "rng" in names:
@@ -263,6 +270,12 @@ def _initial(value: Data, domain: Domain, species: str | None, time: Time) -> Ex
             screen(value, lambda: drawn(x.copy(), rng=path_generator(0, 0, 0)), name, remedy, comm)
             return drawn
     return None if value is None else data.datum(value, domain, name, [()], time)
+
+
+def _by_species(values: Mapping[Where, Data], domain: Domain) -> bool:
+    """Whether these are the fields of a system's result, rather than data by region."""
+    named = [isinstance(f, Outcome) and f.name == key for key, f in values.items()]
+    return any(named) and all(named) and not values.keys() <= domain.regions.keys()
 
 
 def _is_zero(term: Expr | None) -> bool:

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from .._mesh import Where
+from .._mesh import Recipe, SpaceParcel, Where, fill
 
 type Expr = ufl.core.expr.Expr
 type Function = Callable[..., object]
@@ -84,3 +84,17 @@ class Outcome(fem.Function):
     """A result. `driven_by` lists the seeds and the paths whose noise has gone into it."""
 
     driven_by: Sequence[tuple[int, range]] = ()
+
+    def __reduce__(self) -> Recipe:
+        parcel = SpaceParcel.of(self.function_space)
+        values = parcel.space.values(self)
+        return Outcome._unpickled, (parcel, values, self.name, self.driven_by)
+
+    @staticmethod
+    def _unpickled(
+        parcel: SpaceParcel, values: np.ndarray, name: str, driven_by: Sequence[tuple[int, range]]
+    ) -> "Outcome":
+        function = Outcome(parcel.space.V, name=name)
+        function.driven_by = driven_by
+        fill(function, parcel.space.dofs, values)
+        return function

@@ -12,8 +12,12 @@ from .cells import (
     owned_cells,
     positions,
 )
-from .domain import Domain, Facets, Where, as_domain
+from .domain import Domain, Facets, StoredDomain, Where, as_domain
 from .groups import conditioned, outer_ds, with_groups
+from .hdf5 import h5py
 from .markers import share
+from .parcels import Recipe, SpaceParcel
+from .parts import Parts
+from .plain import PlainMesh, PlainSpace, by_cell, fill, lagrange
 from .read import read_mesh
-from .seams import Seams
+from .seams import Seams, Sides

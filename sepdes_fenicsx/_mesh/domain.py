@@ -13,9 +13,12 @@ import ufl
 from dolfinx import fem, la
 from numpy.typing import ArrayLike
 
+from .._html import tables
 from .._parallel import together, total, warn
 from .cells import cellwise, facet_entities
 from .markers import Marker, label, mark, strays
+from .parcels import MeshParcel, Recipe
+from .parts import Parts
 from .periodic import Periodic, sides
 from .seams import Seams
 
@@ -161,6 +164,21 @@ class Domain:
             values[self.regions[key]] = number[key]
         return values
 
+    def plain_parts(self) -> Parts:
+        """All but the mesh, for storing. Collective."""
+        return Parts.of(self.mesh, self.boundaries, self.regions, self.seams.joined, self._names)
+
+    def __reduce__(self) -> Recipe:
+        return _unpickled, (MeshParcel.of(self.mesh), self.plain_parts())
+
+    def _repr_html_(self) -> str:
+        groups = [
+            [(kind, unit), *self._sizes[kind].items()]
+            for kind, unit in [("boundary", "facets"), ("region", "cells")]
+        ]
+        periods = [("periods",), *[(period,) for period in self.seams.periods.tolist()]]
+        return tables(repr(self).splitlines()[0], *groups, periods)
+
     def __repr__(self) -> str:
         topology = self.mesh.topology
         return (
@@ -245,6 +263,16 @@ class Domain:
         marks.scatter_reverse(la.InsertMode.add)
         marks.scatter_forward()
         return np.flatnonzero(marks.array).astype(np.int32)
+
+
+class StoredDomain(Domain):
+    def __init__(self, mesh: dolfinx.mesh.Mesh, parts: Parts) -> None:
+        super().__init__(mesh, *parts.on(mesh))
+        self._names = parts.names
+
+
+def _unpickled(parcel: MeshParcel, parts: Parts) -> Domain:
+    return StoredDomain(parcel.mesh, parts)
 
 
 def as_domain(obj: Domain | dolfinx.mesh.Mesh) -> Domain:

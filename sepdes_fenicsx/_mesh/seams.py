@@ -31,7 +31,7 @@ class Seams:
     """
 
     def __init__(self, mesh: Mesh, joined: Sequence[Sides] = ()) -> None:
-        self.mesh, self.count = mesh, 0
+        self.mesh, self.joined, self.count = mesh, joined, 0
         facets, slots, shifts = [np.empty(0, np.int32)], [np.empty(0, int)], list[np.ndarray]()
         for sides in joined:
             shift, partners = _match(mesh, sides)

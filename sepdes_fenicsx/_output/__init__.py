@@ -1,7 +1,8 @@
 """Files and pictures of results."""
 
 from .files import File, distinct, file_name, on_root, replacing
-from .plot import plot, save
+from .plot import plot, plot_series, save
 from .pvd import frame_checksum
 from .series import Series, check_beside
+from .store import Tree, read_result, write_result
 from .table import Table

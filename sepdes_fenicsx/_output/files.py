@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import secrets
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -40,11 +41,15 @@ def on_root[T](comm: MPI.Intracomm, path: Path, work: Callable[[], T]) -> T:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A reader, or a killed run, finds the old file or the new one, never a part."""
-    partial = path.with_name(f".{path.name}{PARTIAL}")
+def replacing(path: Path, shared: bool = False) -> Iterator[BinaryIO]:
+    """A reader, or a killed run, finds the old file or the new one, never a part.
+
+    Several processes may write a `shared` file at once, as ranks that each hold a mesh do.
+    """
+    writer = f".{secrets.token_hex(4)}" if shared else ""
+    partial = path.with_name(f".{path.name}{writer}{PARTIAL}")
     try:
-        with partial.open("wb") as file:
+        with partial.open("w+b") as file:
             yield file
         partial.replace(path)
     except BaseException:

@@ -14,6 +14,7 @@ from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
+from .notebook import new_figure, show_once
 from .patches import Patches, raster
 
 _THINNEST = 8  # a domain more slender than this is stretched
@@ -32,6 +33,8 @@ def figure(fields: dict[str, Patches], ax: Any = None) -> Figure:
             )
         (_graph, _plane, _space)[dimension - 1](panel, field)
         panel.set_title(name)
+    if ax is not None:
+        show_once(ax.figure.figure)
     return axes[0].figure
 
 
@@ -56,7 +59,7 @@ def _layout(fields: list[Patches]) -> list[Any]:
         width = min(4.0, 6 / shape)
     rows = math.ceil(count / columns)
     size = (columns * (width + 1.6), rows * (width * shape + 0.8))
-    canvas = Figure(figsize=size, dpi=130, layout="constrained")
+    canvas = new_figure(size, 130)
     return [
         canvas.add_subplot(rows, columns, i + 1, projection="3d" if f.x.shape[2] == 3 else None)
         for i, f in enumerate(fields)

@@ -1,13 +1,16 @@
 """A quick picture of fields."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mpi4py import MPI
+
+import numpy as np
 from dolfinx import fem
 
-from .files import MARK, File, claim, on_root, write_atomically
+from .files import MARK, File, claim, file_name, on_root, replacing
 from .patches import patches
 
 if TYPE_CHECKING:
@@ -37,18 +40,42 @@ def plot(
     if not named:
         raise ValueError("fields is empty. Pass at least one Function.")
     pieces = {str(name): patches(u) for name, u in named.items()}
-    drawn = []
 
-    def draw() -> None:
+    def draw() -> "Figure":
         from .panels import figure  # matplotlib is slow to import
 
         if ax is not None and len(pieces) > 1:
             raise ValueError(f"ax holds one field, but fields has {len(pieces)}. Leave ax out.")
-        drawn.append(figure(pieces, ax))
-        if path is not None:
-            save(drawn[0], Path(path).expanduser())
+        return figure(pieces, ax)
 
-    on_root(next(iter(named.values())).function_space.mesh.comm, Path(path or ""), draw)
+    return _on_first_rank(next(iter(named.values())).function_space.mesh.comm, draw, path)
+
+
+def plot_series(
+    times: np.ndarray, series: Mapping[str, np.ndarray], path: File | None, comm: MPI.Intracomm
+) -> "Figure | None":
+    """A panel for each array of times, or of paths × times."""
+
+    def draw() -> "Figure":
+        from .curves import figure
+
+        return figure(times, series)
+
+    return _on_first_rank(comm, draw, path)
+
+
+def _on_first_rank(
+    comm: MPI.Intracomm, draw: Callable[[], "Figure"], path: File | None
+) -> "Figure | None":
+    file = None if path is None else file_name(path, "path", "picture.png")
+    drawn = []
+
+    def work() -> None:
+        drawn.append(draw())
+        if file:
+            save(drawn[0], file)
+
+    on_root(comm, file or Path(), work)
     return drawn[0] if drawn else None
 
 
@@ -64,4 +91,5 @@ def save(figure: "Figure", file: Path) -> None:
     # The root figure, since axes of the user's may sit in a subfigure.
     figure.figure.savefig(picture, format=kind[1:], bbox_inches="tight", metadata={"Creator": MARK})
     file.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(file, [picture.getvalue()])
+    with replacing(file, shared=True) as written:
+        written.write(picture.getvalue())

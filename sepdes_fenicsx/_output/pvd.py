@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._parallel import gather
+from .about import About, field_data, information
 from .files import MARK, PARTIAL, claim, is_marked, on_root, write_atomically
 from .vtu import Grid
 
@@ -17,7 +18,6 @@ _HEAD = (
     f'<?xml version="1.0"?>\n<!-- {MARK} -->\n'
     '<VTKFile type="Collection" version="1.0">\n<Collection>\n'
 ).encode()
-_TAIL = b"</Collection>\n</VTKFile>\n"
 
 
 def frame_checksum(path: Path, index: int) -> int | None:
@@ -36,12 +36,22 @@ class Pvd:
     """The index only ever lists frames that are complete on disk."""
 
     def __init__(
-        self, path: Path, V: fem.FunctionSpace, cell_data: dict[str, np.ndarray], keep: int
+        self,
+        path: Path,
+        V: fem.FunctionSpace,
+        cell_data: dict[str, np.ndarray],
+        keep: int,
+        about: About,
     ) -> None:
         self._path, self._comm = path, V.mesh.comm
         self._folder = _folder(path)
         self._entries: list[bytes] = []
-        self._grid = Grid(V, cell_data)
+        self._grid = Grid(V, cell_data, field_data(about))
+        notes = [
+            f"<Information Name={quoteattr(name)} Value={quoteattr(text)}/>\n"
+            for name, text in information(about).items()
+        ]
+        self._tail = f"</Collection>\n{''.join(notes)}</VTKFile>\n".encode()
         self.frames = on_root(self._comm, path, lambda: self._open(keep))
 
     def write(self, index: int, t: float, fields: dict[str, np.ndarray], paths: int) -> None:
@@ -91,4 +101,4 @@ class Pvd:
 
     def _write_index(self) -> None:
         claim(self._path)
-        write_atomically(self._path, [_HEAD, b"".join(self._entries), _TAIL])
+        write_atomically(self._path, [_HEAD, b"".join(self._entries), self._tail])

@@ -55,7 +55,7 @@ class Series:
             file.parent.mkdir(parents=True, exist_ok=True)
 
         on_root(self._comm, file, prepare)
-        self._format = _FORMATS[file.suffix.lower()](file, V, cell_data, keep)
+        self._format = _FORMATS[file.suffix.lower()](file, V, cell_data, keep, about or {})
         if not keep:
             on_root(self._comm, self._table.path, self._table.remove)
 

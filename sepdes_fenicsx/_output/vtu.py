@@ -30,7 +30,13 @@ class Grid:
     degrees represents both exactly.
     """
 
-    def __init__(self, V: fem.FunctionSpace, cell_data: dict[str, np.ndarray]) -> None:
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        cell_data: dict[str, np.ndarray],
+        field_data: dict[str, np.ndarray],
+    ) -> None:
+        self._field_data = field_data
         mesh, element = V.mesh, V.element.basix_element
         comm, cells, shape = mesh.comm, owned_cells(mesh), mesh.topology.cell_name()
         self._cellwise = element.degree == 0
@@ -68,7 +74,7 @@ class Grid:
         """The file of one frame, from values in the global order of the dofs."""
         sampled = {name: self._sample @ values for name, values in fields.items()}
         sections = {
-            "FieldData": {"paths": np.array([paths], dtype=np.int64)},
+            "FieldData": {"paths": np.array([paths], dtype=np.int64)} | self._field_data,
             "Points": {"Points": self._points},
             "Cells": self._cells,
             "PointData": {} if self._cellwise else sampled,

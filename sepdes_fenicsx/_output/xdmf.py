@@ -7,14 +7,21 @@ import numpy as np
 from dolfinx import fem, io
 
 from .._mesh import cellwise, geometry_element
+from .about import About, information
 from .files import MARK, claim, is_marked, on_root, write_atomically
+from .store import is_result
 
 
 class Xdmf:
     """The file is closed after each frame, so that it can be read during the run."""
 
     def __init__(
-        self, path: Path, V: fem.FunctionSpace, cell_data: dict[str, np.ndarray], keep: int
+        self,
+        path: Path,
+        V: fem.FunctionSpace,
+        cell_data: dict[str, np.ndarray],
+        keep: int,
+        about: About,
     ) -> None:
         mesh, element = V.mesh, V.element.basix_element
         remedy = f"Write to '{path.with_suffix('.pvd')}' instead."
@@ -30,7 +37,7 @@ class Xdmf:
                 + remedy
             )
         self._path, self._mesh, self._field = path, mesh, fem.Function(V)
-        self.frames = 0
+        self.frames, self._about = 0, about
         self._fixed = [cellwise(mesh, values, name) for name, values in cell_data.items()]
         on_root(mesh.comm, path, self._claim)
         self._write("w", [], 0.0)
@@ -75,14 +82,18 @@ class Xdmf:
 
     def _claim(self) -> None:
         claim(self._path)
-        claim(self._path.with_suffix(".h5"), lambda h5: h5.is_file() and is_marked(self._path))
+        claim(
+            self._path.with_suffix(".h5"),
+            lambda h5: h5.is_file() and is_marked(self._path) and not is_result(h5),
+        )
         write_atomically(self._path, [f"<!-- {MARK} -->\n<Xdmf/>\n".encode()])
 
     def _write(self, mode: str, functions: list[fem.Function], t: float) -> None:
         try:
             with io.XDMFFile(self._mesh.comm, self._path, mode) as file:
                 if mode == "w":
-                    file.write_information("origin", MARK)
+                    for name, text in {"origin": MARK, **information(self._about)}.items():
+                        file.write_information(name, text)
                     file.write_mesh(self._mesh)
                 for function in functions:
                     file.write_function(function, t, mesh_xpath="/Xdmf/Domain")

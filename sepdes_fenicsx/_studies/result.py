@@ -108,10 +108,11 @@ class ConvergenceResult:
     def _draw(self, x: dict[str, np.ndarray], label: str, path: File | None) -> "Figure | None":
         if not self._writes:
             return None
-        from matplotlib.figure import Figure  # matplotlib is slow to import
-        from matplotlib.ticker import LogLocator
+        from matplotlib.ticker import LogLocator  # matplotlib is slow to import
 
-        figure = Figure(figsize=(5.6, 4.2), dpi=120, layout="constrained")
+        from .._output.notebook import new_figure
+
+        figure = new_figure((5.6, 4.2), 120)
         ax = figure.add_subplot(xscale="log", yscale="log", xlabel=label)
         order = np.argsort(_varied(self.dts, self.widths)[1])
         for i, name in enumerate(self.errors):

@@ -1,0 +1,41 @@
+"""Observables against time."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .notebook import new_figure
+
+
+def figure(times: np.ndarray, series: Mapping[str, np.ndarray]) -> Figure:
+    columns = len(series) if len(series) < 4 else math.ceil(math.sqrt(len(series)))
+    rows = math.ceil(len(series) / columns)
+    canvas = new_figure((max(4.2 * columns, 5.6), 2.9 * rows + 0.5), 130)
+    for i, (name, values) in enumerate(series.items()):
+        ax = canvas.add_subplot(rows, columns, i + 1, xlabel="time", xmargin=0)
+        ax.set_title(name)
+        ax.grid(alpha=0.25)
+        _draw(ax, times, np.atleast_2d(values))
+    handles, labels = canvas.axes[0].get_legend_handles_labels()
+    if labels:
+        canvas.legend(handles, labels, loc="outside lower center", ncols=3, fontsize="small")
+    return canvas
+
+
+def _draw(ax: Axes, times: np.ndarray, values: np.ndarray) -> None:
+    paths, mean = len(values), values.mean(axis=0)
+    marker = "o" if len(times) < 6 else None
+    ax.plot(times, mean, marker=marker, label=f"mean of {paths} paths" if paths > 1 else None)
+    if paths > 1:
+        error = 2 * values.std(axis=0, ddof=1) / math.sqrt(paths)
+        for low, high, alpha, label in [
+            (mean - error, mean + error, 0.4, "± 2 standard errors"),
+            (*np.quantile(values, [0.05, 0.95], axis=0), 0.15, "90% of the paths"),
+        ]:
+            ax.fill_between(times, low, high, color="C0", alpha=alpha, lw=0, label=label)
+    # The rounding errors of a conserved quantity do not show as a trend.
+    if np.ptp(values) < 1e-12 * abs(mean[0]):
+        ax.set_ylim(sorted([0.9 * mean[0], 1.1 * mean[0]]))
