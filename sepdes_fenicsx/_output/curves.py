@@ -38,4 +38,4 @@ def _draw(ax: Axes, times: np.ndarray, values: np.ndarray) -> None:
             ax.fill_between(times, low, high, color="C0", alpha=alpha, lw=0, label=label)
     # The rounding errors of a conserved quantity do not show as a trend.
     if np.ptp(values) < 1e-12 * abs(mean[0]):
-        ax.set_ylim(sorted([0.9 * mean[0], 1.1 * mean[0]]))
+        ax.set_ylim(*sorted([0.9 * mean[0], 1.1 * mean[0]]))

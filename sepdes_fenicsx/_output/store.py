@@ -47,8 +47,8 @@ def write_result(path: Path, tree: Tree) -> None:
         )
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path, shared=True) as stream:
-        # The layout of HDF5 1.8 is the oldest that has checksums on its own records.
-        with h5py.File(stream, "w", libver=("v108", "v108"), track_order=True) as file:
+        # Unlike the default layout, that of HDF5 1.10 has checksums on all its own records.
+        with h5py.File(stream, "w", libver=("v110", "v110"), track_order=True) as file:
             _write(file, tree)
             file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
             file.attrs["members"] = np.bytes_(json.dumps(list(file)))

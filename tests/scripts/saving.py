@@ -1,0 +1,45 @@
+"""Saves into the folder argv[1] with argv[2] ranks to a mesh, and goes on from all files there."""
+
+import pickle
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+
+import sepdes_fenicsx as sx
+from kept import assert_same, strip, table
+
+folder, world = Path(sys.argv[1]), MPI.COMM_WORLD
+comm = sx.split_ranks(int(sys.argv[2]))
+
+
+def start(domain, initial):
+    return sx.Simulation(sx.Problem(domain, initial=initial), 1.0, degree=3).ensemble(1, 3, seed=1)
+
+
+result = start(strip(comm), lambda x, rng: x[0] + rng.normal(size=x.shape[1]))
+result.save(folder / f"{world.size}.h5")
+assert_same(result, sx.load(folder / f"{world.size}.h5", comm))
+if comm.size > 1:
+    with pytest.raises(TypeError, match=r"result\.save"):
+        pickle.dumps(result)
+
+world.barrier()
+expected = table(result.mean)
+for file in sorted(folder.glob("*.h5")):
+    for loaded in (sx.load(file), sx.load(file, MPI.COMM_SELF)):
+        assert repr(loaded.domain) == repr(result.domain)
+        np.testing.assert_allclose(
+            loaded.to_xarray()["mean"], result.to_xarray()["mean"], atol=1e-12
+        )
+        for domain in (loaded.domain, strip(comm)):
+            np.testing.assert_allclose(table(start(domain, loaded.mean).mean), expected, atol=1e-12)
+        # On another mesh, the interpolant does not depend on the ranks that hold the source.
+        fine = strip(comm, (8, 6))
+        got, wanted = (table(start(fine, r.mean).mean) for r in (loaded, result))
+        np.testing.assert_allclose(got, wanted, atol=1e-10)
