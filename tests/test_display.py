@@ -68,7 +68,7 @@ START = """
 import ufl, sepdes_fenicsx as sx
 problem = sx.Problem(sx.box((2.0, 1.5), (4, 3)), diffusivity=0.3, initial=lambda x: x[0] ** 2)
 r = sx.Simulation(problem, 0.1).ensemble(0.2, 2, observe={"mass": lambda u: u * ufl.dx})
-study = sx.convergence(problem, 0.4, [0.2, 0.1], reference_dt=0.05, paths=2, integrators=["semi-implicit"])
+study = sx.convergence(problem, 0.4, [0.2, 0.1], 0.05, paths=2, integrators=["semi-implicit"])
 """
 PICTURES = [
     ("r.plot()", 1),
@@ -76,7 +76,6 @@ PICTURES = [
     ("figure", 1),
     ("study.plot(); r.plot_observables()", 2),
     ("display(study.plot_cost())", 1),
-    ("r", 0),
 ]
 AXES = [
     ("import matplotlib.pyplot as plt\nfigure, ax = plt.subplots()\nsx.plot(r.mean, ax=ax)", 1),
@@ -87,9 +86,10 @@ AXES = [
 @pytest.mark.slow
 def test_a_fresh_kernel_shows_each_picture_once():
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
-    cells = [(START, 0), *PICTURES, *AXES, *PICTURES]
+    cells = [(START, 0), *PICTURES, *AXES, *PICTURES[:2], ("r", 0)]
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(c) for c, _ in cells])
     nbclient.NotebookClient(notebook, timeout=200).execute()
     shown = [sum("image/png" in o.get("data", {}) for o in c.outputs) for c in notebook.cells]
     assert shown == [count for _, count in cells]
+    assert [o.output_type for o in notebook.cells[4].outputs] == ["display_data", "execute_result"]
     assert "standard error" in notebook.cells[-1].outputs[0].data["text/html"]

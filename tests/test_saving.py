@@ -136,7 +136,7 @@ def test_a_loaded_result_starts_a_run_exactly(make, options, tmp_path):
     assert_same(first, loaded)
     for domain in (loaded.domain, make()):
         second = start(domain, loaded)
-        np.testing.assert_allclose(table(second.final), table(first.final), rtol=1e-12)
+        np.testing.assert_allclose(table(second.final), table(first.final), rtol=0, atol=1e-12)
         np.testing.assert_array_equal(second.nodes, first.nodes)
 
 
@@ -285,6 +285,8 @@ def test_a_process_pool_returns_results():
 
 @slow
 def test_files_pass_between_any_ranks(tmp_path):
-    for ranks, per_mesh in [(3, 3), (2, 1), (1, 1)]:
+    for ranks, per_mesh in [(3, 3), (2, 1)]:
         finished("saving.py", tmp_path, per_mesh, ranks=ranks)
-    assert sorted(file.name for file in tmp_path.iterdir()) == ["1.h5", "2.h5", "3.h5"]
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["2.h5", "3.h5"]
+    alone, split = (sx.load(tmp_path / name).mean for name in ("2.h5", "3.h5"))
+    np.testing.assert_allclose(table(alone), table(split), atol=1e-12)

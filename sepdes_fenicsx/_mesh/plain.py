@@ -109,7 +109,11 @@ def fill(function: fem.Function, dofs: np.ndarray, values: np.ndarray) -> None:
 def cell_numbers(mesh: Mesh) -> np.ndarray:
     """The row of each local cell in a `PlainMesh`. Collective."""
     topology = mesh.topology
-    return _places(topology.original_cell_index, topology.index_map(topology.dim), mesh.comm)
+    try:
+        given = topology.original_cell_index
+    except RuntimeError:  # A submesh has none.
+        given = np.empty(0, np.int64)
+    return _places(given, topology.index_map(topology.dim), mesh.comm)
 
 
 def by_cell(mesh: Mesh, rows: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ _UNSEEN: list[Figure] = []  # Those of the running cell.
 class _Shown(Figure):
     def _repr_mimebundle_(self, **_: object) -> dict[str, bytes]:
         if self in _UNSEEN:
-            if (shell := _kernel()) and shell.displayhook.is_active:
+            if _is_cell_value():
                 _show(_UNSEEN.index(self))  # The cell's value comes after its earlier figures.
             _UNSEEN.remove(self)
         picture = io.BytesIO()
@@ -41,7 +41,7 @@ def show_once(figure: Figure) -> None:
         return
 
     def display() -> None:
-        if not (shell.displayhook.is_active and pyplot.fignum_exists(manager.num)):
+        if not (_is_cell_value() and pyplot.fignum_exists(manager.num)):
             raise NotImplementedError  # IPython then displays it as usual.
 
     vars(figure)["_ipython_display_"] = display
@@ -51,6 +51,12 @@ def show_once(figure: Figure) -> None:
 def _kernel() -> "InteractiveShell | None":
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return shell if hasattr(shell, "kernel") else None
+
+
+def _is_cell_value() -> bool:
+    """Whether what is being displayed is the cell's last expression: ipykernel has its message."""
+    shell = _kernel()
+    return shell is not None and getattr(shell.displayhook, "msg", None) is not None
 
 
 def _after_cell(shell: "InteractiveShell", work: Callable[[], object]) -> None:

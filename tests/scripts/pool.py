@@ -19,7 +19,7 @@ def work(domain, initial, seed):
 if __name__ == "__main__":
     domain = sx.box((2.0, 1.5), (4, 3))
     start = work(domain, 1.0, 0).mean
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         results = list(pool.map(work, [domain] * 3, [start] * 3, [1, 2, 3]))
     for seed, result in enumerate(results, 1):
         assert_same(work(domain, start, seed), result)

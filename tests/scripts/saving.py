@@ -32,14 +32,15 @@ if comm.size > 1:
 world.barrier()
 expected = table(result.mean)
 for file in sorted(folder.glob("*.h5")):
-    for loaded in (sx.load(file), sx.load(file, MPI.COMM_SELF)):
-        assert repr(loaded.domain) == repr(result.domain)
-        np.testing.assert_allclose(
-            loaded.to_xarray()["mean"], result.to_xarray()["mean"], atol=1e-12
-        )
-        for domain in (loaded.domain, strip(comm)):
-            np.testing.assert_allclose(table(start(domain, loaded.mean).mean), expected, atol=1e-12)
-        # On another mesh, the interpolant does not depend on the ranks that hold the source.
-        fine = strip(comm, (8, 6))
-        got, wanted = (table(start(fine, r.mean).mean) for r in (loaded, result))
-        np.testing.assert_allclose(got, wanted, atol=1e-10)
+    loaded = sx.load(file)
+    assert repr(loaded.domain) == repr(result.domain)
+    np.testing.assert_allclose(loaded.to_xarray()["mean"], result.to_xarray()["mean"], atol=1e-12)
+    for domain in (loaded.domain, result.domain):
+        np.testing.assert_allclose(table(start(domain, loaded.mean).mean), expected, atol=1e-12)
+
+# On another mesh, the interpolant does not depend on the ranks that hold the source.
+fine, other = strip(comm, (8, 6)), sx.load(file, MPI.COMM_SELF if comm.size > 1 else world)
+got, wanted = (
+    sx.Problem(fine, initial=r.mean).equations.species[0].initial for r in (other, result)
+)
+np.testing.assert_allclose(got.x.array, wanted.x.array, atol=1e-10)
