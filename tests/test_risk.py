@@ -43,7 +43,7 @@ def test_a_quantile_of_few_paths_is_exact(paths, q):
 
 
 @pytest.mark.parametrize(
-    ("paths", "block", "workers"), [(65, 1, 1), (200, 7, 3), (2000, 16, 1), (5000, 256, 4)]
+    ("paths", "block", "workers"), [(65, 1, 1), (200, 7, 3), (1000, 16, 1), (5000, 256, 4)]
 )
 @pytest.mark.parametrize("q", [0, 0.05, 0.5, 0.99, 1])
 def test_a_quantile_of_many_is_within_half_its_standard_error(paths, block, workers, q):

@@ -117,7 +117,7 @@ def surface():
     ("make", "options"),
     [
         (cracked, {}),
-        (strip, {"discretization": "lumped"}),
+        pytest.param(strip, {"discretization": "lumped"}, marks=slow),
         pytest.param(lambda: sx.read_mesh(CHANNEL), {"discretization": "upwind"}, marks=slow),
         pytest.param(lambda: sx.box(1e-9, 5, periodic=True), {"discretization": "fv"}, marks=slow),
         pytest.param(lambda: curved("quadrilateral", 2), {"degree": 2}, marks=slow),
@@ -248,6 +248,7 @@ def test_a_result_and_an_xdmf_output_leave_each_other_alone(sim, run, tmp_path):
         sim.run(0.1, seed=1, output=tmp_path / "r.xdmf")
 
 
+@slow
 def test_a_dataset_has_all_on_one_set_of_nodes(run, tmp_path):
     xarray = pytest.importorskip("xarray")
     result = sx.Simulation(sx.Problem(strip(), initial=cubic), 0.5).ensemble(1, 2, observe=OBSERVE)
