@@ -5,7 +5,8 @@ from . import _environment  # noqa: F401  (first: it loads MPI, and explains a m
 # isort: split
 from . import _parallel, forms
 from ._contracts import Backend, Integrator, Noise, Propagator, Sampler, Space, Step, System
-from ._equation import Dirichlet, Neumann, Problem, Robin, Species, darcy
+from ._discrete import draw
+from ._equation import Dirichlet, Neumann, Problem, Robin, Species, darcy, table
 from ._errors import BlowUpError, PluginError, ToleranceError
 from ._linalg import Block, Brownian, Matrix, Operator, combine, psi
 from ._mesh import Domain, box, read_mesh
@@ -22,6 +23,6 @@ __all__ = [
     "EnsembleResult", "Integrator", "Matrix", "MultilevelResult", "Neumann", "Noise", "Operator",
     "PluginError", "Problem", "Propagator", "Robin", "RunResult", "Sampler", "Simulation", "Space",
     "Species", "Step", "System", "ToleranceError", "backend", "box", "combine", "convergence",
-    "darcy", "forms", "integrator", "mesh_convergence", "multilevel", "noise", "plot", "psi",
-    "read_mesh", "split_ranks",
+    "darcy", "draw", "forms", "integrator", "mesh_convergence", "multilevel", "noise", "plot",
+    "psi", "read_mesh", "split_ranks", "table",
 ]  # fmt: skip

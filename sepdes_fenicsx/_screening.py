@@ -88,6 +88,7 @@ def _numbers(result: object) -> np.ndarray:
     terminals = list(ufl.corealg.traversal.traverse_unique_terminals(result))
     literals = [float(t) for t in terminals if isinstance(t, ufl.classes.ScalarValue)]
     constants = [t.value.ravel() for t in terminals if type(t) is fem.Constant]
+    constants += [t.value.ravel() for t in terminals if hasattr(t, "pieces")]  # Tables.
     return np.sort(np.concatenate([literals, *constants]))
 
 

@@ -1,5 +1,6 @@
 """From the equation to the system that integrators advance."""
 
+from .draw import draw
 from .fingerprint import COMPUTED, Fingerprint, Values
 from .forcing import Forcing
 from .model import Model, discretize

@@ -19,6 +19,8 @@ from .._equation import (
     Sampled,
     argument,
     check_coefficient,
+    check_reach,
+    check_steps,
     gap,
     is_random,
     patches,
@@ -81,6 +83,7 @@ class Resolution:
     def check_run(self, steps: int) -> None:
         if steps not in self._checked:
             for datum in self._timed:
+                check_reach(datum.values, datum.name, self._model.equations.time, steps * self._dt)
                 self._in_space(datum, self._in_time(datum, steps))
             self._checked.add(steps)
 
@@ -124,7 +127,7 @@ class Resolution:
             return np.zeros(1)
         budget = CALLS if isinstance(data.data, Sampled) else VALUES // 4 // count
         each = int(np.clip(budget // steps, 4, 512))
-        steps = min(steps, VALUES // (each * count))
+        whole, steps = steps, min(steps, VALUES // (each * count))
         starts = dt * np.append(np.arange(steps) + NUDGE, steps - NUDGE)
         shifts = (np.arange(steps)[:, None] + 1) * GOLDEN % 1
         fine = dt * (np.arange(steps)[:, None] + (np.arange(each) + shifts) / each).ravel()
@@ -141,6 +144,8 @@ class Resolution:
                 remedy = "Use a dt that puts several steps into each pulse or period."
                 warn_unresolved(self._mesh, f"dt = {dt:g}", datum.name, figures, remedy)
                 break
+        else:
+            check_steps(data, datum.name, dt, whole)
         # A source may be on for a short while alone: that is when some part of it is largest.
         parts = data.parts(leaves, starts[:-1], states[-1])[::-1]
         peaks = [int(np.argmax(np.nan_to_num(abs(1.0 * part)).max(axis=1))) for part in parts]

@@ -8,7 +8,7 @@ from dolfinx import fem
 from ufl import classes as uc
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from .._equation import Expr
+from .._equation import SEARCH, Expr, Lookup
 from .._linalg import Block
 from .points import Points
 
@@ -22,6 +22,12 @@ HEADER = """
 #define SIMD __attribute__((simd("notinbranch")))
 SIMD double exp(double), log(double), sin(double), cos(double), pow(double, double);
 #endif
+"""
+# As a constant function, it is called once for all points if it is of t.
+HEADER += f"""
+static __attribute__((const, noinline, unused)) double lookup(double address, double at) {{
+  return {SEARCH.format(address="address", at="at")};
+}}
 """
 
 _OPERATORS = {
@@ -76,7 +82,7 @@ class Translation:
         self._varying = {time, *symbols, *self._fields}
         self.numbers, self.statements, self.pointers = np.empty(0), "", ""
         self._inputs: list[int | np.ndarray] = []
-        self._variables: dict[Expr, str] = {}
+        self._variables: dict[Expr, str] = {}  # It also keeps the tables that the code points to.
 
     def scalar(self, expression: Expr) -> str:
         """The variable that holds it, after the `pointers` and the `statements` so far."""
@@ -115,12 +121,10 @@ class Translation:
         if isinstance(base, uc.SpatialCoordinate):
             return self._field(self._points.x[index])
         if isinstance(node, uc.Zero | uc.ScalarValue) or isinstance(base, fem.Constant):
-            # Numbers stay out of the code, so that a change of parameters compiles nothing.
-            self.numbers = np.append(self.numbers, float(base.value[index] if index else node))
-            return f"number[{len(self.numbers) - 1}]"
+            return self._number(float(base.value[index] if index else node))
         if isinstance(node, uc.Variable):
             return self._variable(node.ufl_operands[0])
-        known = type(node) in _OPERATORS
+        known = type(node) in _OPERATORS or isinstance(node, Lookup)
         fixed = not any(t in self._varying for t in traverse_unique_terminals(node))
         on_cells = fixed and bool(ufl.algorithms.extract_coefficients(node))
         if fixed and (on_cells or not known) and not isinstance(node, uc.Condition):
@@ -131,10 +135,18 @@ class Translation:
                 f"I and K, but it holds {node}. Write it as a flux, or add a "
                 "Species(algebraic=True) for the derivative."
             )
+        if isinstance(node, Lookup):
+            at = self._variable(node.ufl_operands[1])
+            return f"lookup({self._number(node.pieces.addresses[node.order])}, {at})"
         power = node.ufl_operands[1] if isinstance(node, uc.Power) else None
         if isinstance(power, uc.ScalarValue) and float(power) in range(-64, 65):
             return f"__builtin_powi({self._variable(node.ufl_operands[0])}, {int(power)})"
         return _OPERATORS[type(node)].format(*map(self._variable, node.ufl_operands))
+
+    def _number(self, value: float) -> str:
+        """Numbers stay out of the code, so that a change of parameters compiles nothing."""
+        self.numbers = np.append(self.numbers, value)
+        return f"number[{len(self.numbers) - 1}]"
 
     def _field(self, values: np.ndarray) -> str:
         return self.block(np.ascontiguousarray(values[self._rows], np.float64)) + "[i]"

@@ -1,6 +1,7 @@
 """Turns the many ways of giving data (numbers, UFL, NumPy functions, dicts) into one."""
 
-from collections.abc import Collection, Sequence
+import reprlib
+from collections.abc import Collection, Sequence, Sized
 from typing import Any
 
 import basix
@@ -20,6 +21,10 @@ DRAW_INITIAL = (
     "Take the path's generator by the name rng, as in lambda x, rng: rng.normal() * x[0]."
 )
 DRAW_DATA = "For a random force use noise=. For fixed random data, draw them once into a Function."
+ARRAYS = (
+    " An array with a value for each cell or node becomes a Function by domain.cell_data(array) or "
+    "domain.point_data(array), and so does the name of an array in the mesh file."
+)
 
 
 def datum(
@@ -117,18 +122,20 @@ def expression(value: Any, domain: Domain, name: str, shapes: Sequence[Shape]) -
     mesh = domain.mesh
     if isinstance(value, fem.Function) and value.function_space.mesh is not mesh:
         value = _transfer(value, domain, name)
-    if not isinstance(value, ufl.core.expr.Expr):
+    bare = not isinstance(value, ufl.core.expr.Expr)
+    hint = ARRAYS if bare and isinstance(value, Sized) else ""
+    if bare:
         try:
             value = _constant_or_tensor(value, domain)
         except (TypeError, ValueError) as error:
             raise TypeError(
-                f"{name} = {value!r} is not valid ({error}). Give a number, a tuple or matrix, a "
-                "UFL expression, a Function, a dict by region, or a function of x."
+                f"{name} = {reprlib.repr(value)} is not valid ({error}). Give a number, a tuple or "
+                f"matrix, a UFL expression, a Function, a dict by region, or a function of x.{hint}"
             ) from error
     value = with_numbers(value)
     if value.ufl_shape == () and () not in shapes and (1,) in shapes:
         value = ufl.as_vector([value])
-    check_shape(value.ufl_shape, shapes, name)
+    check_shape(value.ufl_shape, shapes, name, hint)
     if any(d != mesh.ufl_domain() for d in ufl.domain.extract_domains(value)):
         raise ValueError(f"{name} is an expression on another mesh. Build it on domain.mesh.")
     return value

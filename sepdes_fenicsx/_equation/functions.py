@@ -2,14 +2,14 @@
 
 import contextlib
 import inspect
-import traceback
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypeGuard
 
 import numpy as np
 import ufl
 
-from .symbols import Function
+from .symbols import Function, Witness
+from .tables import Table
 
 
 def is_function(value: object) -> TypeGuard[Function]:
@@ -18,6 +18,11 @@ def is_function(value: object) -> TypeGuard[Function]:
 
 def parameters(function: Function, name: str, known: Collection[str]) -> list[str]:
     """Which of `known` the function takes. Parameters with other names must have defaults."""
+    if isinstance(function, Table):
+        raise TypeError(
+            f"{name} is a table, which could be one of t, u or a coordinate. Call it on its "
+            "variable, as in lambda t: table(t) or lambda x: table(x[0])."
+        )
     try:
         signature = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
@@ -60,34 +65,7 @@ def takes_for_array(function: Function, names: Sequence[str], x: object) -> bool
 
 
 def _uses(function: Function, names: Sequence[str], given: Mapping[str, object]) -> set[object]:
-    witness = _Witness()
+    witness = Witness()
     with contextlib.suppress(Exception):  # UFL's own functions reject the witness.
         call(function, names, {**dict.fromkeys(names, witness), **given})
     return witness.seen
-
-
-class _Witness(np.lib.mixins.NDArrayOperatorsMixin):
-    """Passes through all arithmetic, and notes tests of equality and NumPy's array functions."""
-
-    def __init__(self) -> None:
-        self.seen = set[object]()
-
-    def __array_ufunc__(self, ufunc: np.ufunc, *_: object, **__: object) -> "_Witness":
-        if ufunc in (np.equal, np.not_equal):
-            # UFL compares operands too, which is no fault of the function.
-            modules = (
-                frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None)
-            )
-            if not any(module.startswith("ufl.") for module in modules):
-                self.seen.add(ufunc)
-        return self
-
-    def __array_function__(self, function: object, *_: object) -> "_Witness":
-        self.seen.add(function)
-        return self
-
-    def __getitem__(self, _: object) -> "_Witness":
-        return self
-
-    def __iter__(self) -> Iterator["_Witness"]:
-        return iter([self] * 3)

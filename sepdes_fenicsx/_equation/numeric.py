@@ -15,6 +15,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._mesh import basis, geometry_element, midpoint, positions
 from .._screening import rewound
+from .lookup import Lookup
 from .sampled import Sampled, StandIn
 from .symbols import Expr, Time, Unknown
 
@@ -117,6 +118,8 @@ class Numeric:
                 return float(base.value[index] if index else node)
             if isinstance(node, uc.Variable):
                 return value(node.ufl_operands[0])
+            if isinstance(node, Lookup):
+                return node.pieces(value(node.ufl_operands[1]), node.order)
             if type(node) not in _OPERATORS:  # Such as a normal, or the gradient of a Function.
                 return np.nan
             return _OPERATORS[type(node)](*map(value, node.ufl_operands))

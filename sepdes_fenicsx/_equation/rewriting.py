@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 import ufl
 from ufl import classes as uc
 
+from .nesting import shallow
 from .symbols import Expr
 
 NUDGE = 1e-12
@@ -34,7 +35,7 @@ def rewritten_form(form: ufl.Form, change: Callable[[Expr], Expr]) -> ufl.Form:
 
 
 def with_numbers(expression: Expr) -> Expr:
-    """With the comparisons that it uses as numbers, as in u * (u > 0), made numbers."""
+    """With the comparisons that it uses as numbers, as in u * (u > 0), made numbers; shallow."""
 
     def number(node: Expr) -> Expr:
         return ufl.conditional(node, 1.0, 0.0) if isinstance(node, uc.Condition) else node
@@ -43,6 +44,7 @@ def with_numbers(expression: Expr) -> Expr:
         logical = isinstance(node, uc.Conditional | uc.Condition)
         return node if logical else rebuilt(node, tuple(map(number, node.ufl_operands)))
 
+    expression = shallow(expression)
     if not ufl.algorithms.extract_type(expression, uc.Condition):
         return expression
     return number(rewritten(expression, rule))

@@ -137,7 +137,7 @@ def _stack(values: object, count: int, shapes: Sequence[Shape], name: str) -> np
     return array
 
 
-def check_shape(shape: Shape, shapes: Sequence[Shape], name: str) -> None:
+def check_shape(shape: Shape, shapes: Sequence[Shape], name: str, hint: str = "") -> None:
     def words(shape: Shape) -> str:
         kind = ("a scalar", "a vector", "a matrix", "a tensor")[min(len(shape), 3)]
         return f"{kind} of shape {shape}" if shape else kind
@@ -145,5 +145,5 @@ def check_shape(shape: Shape, shapes: Sequence[Shape], name: str) -> None:
     if shape not in shapes:
         raise ValueError(
             f"{name} has the wrong shape: it is {words(shape)}. On this mesh, give "
-            f"{' or '.join(map(words, shapes))}."
+            f"{' or '.join(map(words, shapes))}.{hint}"
         )

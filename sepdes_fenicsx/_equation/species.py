@@ -240,7 +240,7 @@ def _term(
         raise TypeError(
             f"{name} must be written in UFL, but it failed on UFL symbols ({error}). Use "
             "ufl.sin, ufl.exp, ufl.max_value, ... in place of np.sin, math.exp, max, ..., "
-            "and ufl.conditional and ufl.eq in place of `if` and ==."
+            "ufl.conditional and ufl.eq in place of `if` and ==, and sx.table for np.interp."
         ) from error
     trial = functools.partial(functions.call, value, names, symbols)
     screen(value, trial, name, data.DRAW_DATA, domain.mesh.comm)

@@ -4,6 +4,7 @@ Otherwise math.cos(t) would freeze the time in silence, and UFL would recurse on
 """
 
 import contextlib
+import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NoReturn
 
@@ -84,3 +85,30 @@ class Outcome(fem.Function):
     """A result. `driven_by` lists the seeds and the paths whose noise has gone into it."""
 
     driven_by: Sequence[tuple[int, range]] = ()
+
+
+class Witness(np.lib.mixins.NDArrayOperatorsMixin):
+    """Passes through all arithmetic, and notes tests of equality and NumPy's array functions."""
+
+    def __init__(self) -> None:
+        self.seen = set[object]()
+
+    def __array_ufunc__(self, ufunc: np.ufunc, *_: object, **__: object) -> "Witness":
+        if ufunc in (np.equal, np.not_equal):
+            # UFL compares operands too, which is no fault of the function.
+            modules = (
+                frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None)
+            )
+            if not any(module.startswith("ufl.") for module in modules):
+                self.seen.add(ufunc)
+        return self
+
+    def __array_function__(self, function: object, *_: object) -> "Witness":
+        self.seen.add(function)
+        return self
+
+    def __getitem__(self, _: object) -> "Witness":
+        return self
+
+    def __iter__(self) -> Iterator["Witness"]:
+        return iter([self] * 3)

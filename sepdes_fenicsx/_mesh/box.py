@@ -51,6 +51,10 @@ def box(
     # DOLFINx takes very short sides for none, so the unit box is scaled.
     if dim == 1:
         mesh = dolfinx.mesh.create_unit_interval(comm, *counts)
+    elif name == "quadrilateral":
+        # DOLFINx lists these alone with y running fastest. Arrays of data expect x to.
+        mesh = dolfinx.mesh.create_unit_square(comm, *counts[::-1], kind)
+        mesh.geometry.x[:, :2] = mesh.geometry.x[:, [1, 0]]
     else:
         create = dolfinx.mesh.create_unit_square if dim == 2 else dolfinx.mesh.create_unit_cube
         mesh = create(comm, *counts, kind)

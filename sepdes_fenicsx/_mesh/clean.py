@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import split
+from .arrays import Listing
 from .domain import Key
+from .listings import cell_listing, node_listing
 from .raw import Block, MeshError, Raw, distinct, topology
 
 
@@ -21,12 +23,14 @@ class Layout:
     boundaries: dict[Key, np.ndarray]
     point_sets: dict[str, np.ndarray]
     names: dict[str, dict[int, str]]
-    parents: np.ndarray | None
     joined: list[np.ndarray]
 
 
-def clean(raw: Raw, gdim: int | None) -> tuple[np.ndarray, np.ndarray, Layout]:
-    """The points, the cells, and the rest."""
+type Cleaned = tuple[np.ndarray, np.ndarray, Layout, Listing, Listing]
+"""The points, the cells, their layout, and how the file lists the points and the cells."""
+
+
+def clean(raw: Raw, gdim: int | None) -> Cleaned:
     blocks = [block for block in raw.blocks if len(block.nodes)]
     dim = max((block.dim for block in blocks), default=0)
     if dim == 0:
@@ -34,7 +38,9 @@ def clean(raw: Raw, gdim: int | None) -> tuple[np.ndarray, np.ndarray, Layout]:
     if any(b.nodes.min() < 0 or b.nodes.max() >= len(raw.points) for b in blocks):
         raise MeshError("its elements use nodes that it does not list. Save it again.")
     points = np.pad(raw.points.astype(np.float64), [(0, 0), (0, 3 - raw.points.shape[1])])
-    points, cells, parents = _one_kind(points, [b for b in blocks if b.dim == dim])
+    points, cells, parents, which, completed = _one_kind(
+        points, [b for b in blocks if b.dim == dim]
+    )
 
     used = np.unique(cells.nodes)
     number = np.full(len(points), -1)
@@ -65,16 +71,23 @@ def clean(raw: Raw, gdim: int | None) -> tuple[np.ndarray, np.ndarray, Layout]:
         _named(boundaries, names["boundary"]),
         {name: number[found] for name, found in raw.point_sets.items()},
         names,
-        parents,
         [number[pairs] for pairs in raw.joined],
     )
-    return _embed(points, dim, gdim), cells.nodes, layout
+
+    nodes = node_listing(raw, completed, used)
+    is_cell = np.repeat([b.dim == dim for b in blocks], [len(b.nodes) for b in blocks])
+    listed = cell_listing(raw, np.flatnonzero(is_cell), which, parents)
+    return _embed(points, dim, gdim), cells.nodes, layout, nodes, listed
 
 
 def _one_kind(
     points: np.ndarray, blocks: list[Block]
-) -> tuple[np.ndarray, Block, np.ndarray | None]:
-    """The points, the cells in the file's order, and the file's cell for each if any is split."""
+) -> tuple[np.ndarray, Block, np.ndarray, np.ndarray, list[Block]]:
+    """The points, and the cells in the file's order.
+
+    Then the file's distinct cell for each of those and for each element of the blocks, and the
+    blocks that points were added for.
+    """
     shapes, degrees = {b.shape for b in blocks}, {b.degree for b in blocks}
     dim, degree = blocks[0].dim, max(degrees)
     mixed = len(shapes) > 1 or bool(shapes & {"prism", "pyramid"})
@@ -94,11 +107,12 @@ def _one_kind(
     kinds = [(b.shape, b.nodes.shape[1]) for b in blocks]
     kind_of = np.repeat([kinds.index(kind) for kind in kinds], np.diff(starts))[first]
 
-    pieces, owners = [], []
+    pieces, owners, completed = [], [], []
     for kind in np.unique(kind_of):
         owner = np.flatnonzero(kind_of == kind)
         block = Block(kinds[kind][0], listed[first[owner], : kinds[kind][1]])
         points, nodes = split.complete(points, block)
+        completed += [block] * (nodes is not block.nodes)
         if block.shape != shape and dim == 2:
             owner = np.repeat(owner, 2)
             nodes = split.triangles(points, nodes, degree).reshape(len(owner), -1)
@@ -116,7 +130,7 @@ def _one_kind(
             members.setdefault(key, []).append(which[start + found])
     for key, parts in members.items():
         cells.groups[key] = np.flatnonzero(np.isin(parents, np.concatenate(parts)))
-    return points, cells, parents if mixed else None
+    return points, cells, parents, which, completed
 
 
 def _named(groups: dict[Key, list[np.ndarray]], names: dict[int, str]) -> dict[Key, np.ndarray]:

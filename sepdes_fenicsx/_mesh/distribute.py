@@ -1,5 +1,7 @@
 """Spreads a mesh that rank 0 holds, and its groups, over the ranks."""
 
+from collections.abc import Sequence
+
 from mpi4py import MPI
 
 import basix
@@ -8,19 +10,18 @@ import dolfinx.mesh
 import numpy as np
 import ufl
 
-from .clean import Layout
+from .arrays import Listing
+from .clean import Cleaned, Layout
 from .domain import Domain, Key
 from .periodic import Periodic
 from .raw import distinct
 from .seams import Sides
 
 
-def distribute(
-    comm: MPI.Intracomm, read: tuple[np.ndarray, np.ndarray, Layout] | None, periodic: Periodic
-) -> Domain:
-    """`read` is the points, the cells and their layout on rank 0, and None elsewhere."""
+def distribute(comm: MPI.Intracomm, read: Cleaned | None, periodic: Periodic) -> Domain:
+    """`read` is None but on rank 0."""
     empty = comm.bcast(read and (read[0][:0], read[1][:0], read[2]))
-    points, cells, layout = read or empty
+    points, cells, layout = read[:3] if read else empty
     element = basix.ufl.element(
         "Lagrange",
         layout.shape,
@@ -33,16 +34,22 @@ def distribute(
     mesh = dolfinx.mesh.create_mesh(
         comm, cells, ufl.Mesh(element), points, partitioner if comm.size > 1 else None, links
     )
-    return _ReadDomain(mesh, layout, periodic)
+    return _ReadDomain(mesh, layout, periodic, read[3:] if read else ())
 
 
 class _ReadDomain(Domain):
-    def __init__(self, mesh: dolfinx.mesh.Mesh, layout: Layout, periodic: Periodic) -> None:
+    def __init__(
+        self,
+        mesh: dolfinx.mesh.Mesh,
+        layout: Layout,
+        periodic: Periodic,
+        listings: Sequence[Listing],
+    ) -> None:
         original = mesh.topology.original_cell_index
         regions = {key: np.flatnonzero(np.isin(original, c)) for key, c in layout.regions.items()}
         facets = _facets(mesh)
         super().__init__(mesh, _boundaries(mesh, facets, layout), regions)
-        self._names, self._parents = layout.names, layout.parents
+        self._names, self._listings = layout.names, {one.kind: one for one in listings}
         self._join(_linked(mesh, facets, layout) if periodic is True else periodic)
 
 

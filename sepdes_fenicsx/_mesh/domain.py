@@ -14,7 +14,8 @@ from dolfinx import fem, la
 from numpy.typing import ArrayLike
 
 from .._parallel import together, total, warn
-from .cells import cellwise, facet_entities
+from . import arrays
+from .cells import facet_entities
 from .markers import Marker, label, mark, strays
 from .periodic import Periodic, sides
 from .seams import Seams
@@ -65,8 +66,7 @@ class Domain:
         self._markers: dict[Where, Marker] = {key: part for key, part in named if callable(part)}
         # A file's named groups answer to their numbers too.
         self._names: dict[str, dict[int, str]] = {"boundary": {}, "region": {}}
-        # Where cells of the file were split: the file's cell for each of the mesh's input cells.
-        self._parents: np.ndarray | None = None
+        self._listings: arrays.Listings = None
         self._measures: dict[str, dict[Where | None, ufl.Measure]] = {"ds": {}, "dx": {}}
         self._subdomains: dict[str, list[tuple[int, np.ndarray]]] = {"ds": [], "dx": []}
         self._sizes = {
@@ -137,18 +137,19 @@ class Domain:
             self._add("dx", where, cells[cells < topology.index_map(topology.dim).size_local])
         return self._measures["dx"][where]
 
-    def cell_data(self, values: ArrayLike, name: str = "data") -> fem.Function:
-        """The Function with one value for each cell, from an array in the order of the file."""
-        topology, array = self.mesh.topology, np.asarray(values)
-        cells, count = topology.original_cell_index, topology.index_map(topology.dim).size_global
-        if self._parents is not None:
-            cells, count = self._parents[cells], int(self._parents[-1]) + 1
-        if array.shape[:1] != (count,):
-            raise ValueError(
-                f"{name} has the shape {array.shape}. Give one value or tensor for each cell, in "
-                f"an array of shape ({count},) or ({count}, ...)."
-            )
-        return cellwise(self.mesh, array[cells], name)
+    def cell_data(self, values: ArrayLike | str, name: str | None = None) -> fem.Function:
+        """The Function with one value or tensor on each cell.
+
+        `values` is an array in the order of the file's cells, or the name of one in the file.
+        """
+        return arrays.on_cells(self.mesh, self._listings, values, name)
+
+    def point_data(self, values: ArrayLike | str, name: str | None = None) -> fem.Function:
+        """The continuous Function, of the mesh's own degree, with these values at its nodes.
+
+        `values` is an array in the order of the file's nodes, or the name of one in the file.
+        """
+        return arrays.on_nodes(self.mesh, self._listings, values, name)
 
     def region_numbers(self) -> np.ndarray:
         """Each local cell's region number (the smallest region's, if several), or 0."""

@@ -1,16 +1,12 @@
-"""The formats whose groups are numbers in an array of cell data: VTU, VTK, Medit and XDMF."""
+"""The formats whose groups are numbers in an array of cell data: VTU, VTK and Medit."""
 
 import re
 import warnings
 from pathlib import Path
-from xml.etree import ElementTree
 
 import meshio
 import numpy as np
-from meshio.xdmf.common import xdmf_to_meshio_type
-from meshio.xdmf.main import XdmfReader
 
-from . import hdf5  # noqa: F401
 from .raw import Block, MeshError, Raw, block
 from .text import decode
 
@@ -51,7 +47,9 @@ def from_meshio(mesh: meshio.Mesh, tags: str | None) -> Raw:
         for name, value in mesh.field_data.items()
         if np.shape(value) == (2,) and np.asarray(value).dtype.kind in "iu"
     }
-    return Raw(mesh.points, blocks, names)
+    raw = Raw(mesh.points, blocks, names, point_data=dict(mesh.point_data))
+    raw.cell_data = {name: np.concatenate(parts) for name, parts in mesh.cell_data.items() if parts}
+    return raw
 
 
 def read_vtk(path: Path, scratch: Path, tags: str | None) -> Raw:
@@ -88,40 +86,6 @@ def read_medit(path: Path, scratch: Path) -> Raw:
     if np.abs(mesh.points).max() > 10 * np.ptp(mesh.points, axis=0).max():
         mesh = read("2")
     return from_meshio(mesh, None)
-
-
-def read_xdmf(path: Path, tags: str | None) -> Raw:
-    """meshio reads a single grid. DOLFINx adds one, on the same points, for each MeshTags."""
-    root = ElementTree.parse(path).getroot()
-    grids = [g for g in root.findall("Domain/Grid") if g.find("Topology") is not None]
-    grids = grids or root.findall(".//Grid[Topology]")[:1]
-    geometries = [item for grid in grids for item in grid.findall("Geometry[DataItem]")]
-    if len(geometries) != 1:
-        raise MeshError(f"it holds {len(geometries)} meshes. Write one mesh to a file of its own.")
-    spelling = {name.lower(): name for name in xdmf_to_meshio_type}
-    meshes = []
-    for grid in grids:
-        for item in grid.findall("Topology"):
-            kind = item.attrib.pop("Type", None) or item.attrib["TopologyType"]
-            item.set("TopologyType", spelling.get(kind.lower(), kind))
-        single = ElementTree.Element("Xdmf")
-        ElementTree.SubElement(ElementTree.SubElement(single, "Domain"), "Grid").extend(
-            geometries
-            + grid.findall("Topology")
-            + grid.findall("Attribute[@Center='Cell']")
-            + [item for item in grid.findall("Information") if item.text]
-        )
-        meshes.append(XdmfReader(path).read_xdmf3(single))
-    if len(meshes) == 1:
-        return from_meshio(meshes[0], tags)
-
-    parts = [from_meshio(mesh, None) for mesh in meshes]
-    tagged = [b.dim for part in parts for b in part.blocks if b.groups]
-    for grid, part in zip(grids, parts, strict=True):
-        for b in part.blocks:
-            if tagged.count(b.dim) > 1:  # The numbers of two MeshTags mean different things.
-                b.groups = {f"{grid.get('Name')}:{n}": found for n, found in b.groups.items()}
-    return Raw(parts[0].points, [b for part in parts for b in part.blocks], parts[0].names)
 
 
 def _choose_tags(data: dict[str, list[np.ndarray]], tags: str | None) -> str | None:

@@ -9,31 +9,33 @@ from typing import Any
 
 import numpy as np
 
-type Elements = tuple[str, np.ndarray, list[int]]
+type Elements = tuple[str, np.ndarray, list[int], np.ndarray]
+"""A shape, the nodes, the numbers of the groups, and the elements' tags."""
+type Model = tuple[
+    np.ndarray, np.ndarray, list[Elements], dict[tuple[int, int], str], list[tuple[int, np.ndarray]]
+]
 
 _SHAPES = {"line": "interval"}
 
 
-def extract(
-    model: Any,
-) -> tuple[np.ndarray, list[Elements], dict[tuple[int, int], str], list[tuple[int, np.ndarray]]]:
-    """The points, (shape, nodes, group numbers) for each block of elements, names and links."""
-    tags, points, _ = model.mesh.getNodes()
-    tags, first = np.unique(tags, return_index=True)
+def extract(model: Any) -> Model:
+    """The points by tag, their tags in Gmsh's order, the blocks of elements, names and links."""
+    listed, points, _ = model.mesh.getNodes()
+    tags, first = np.unique(listed, return_index=True)
     blocks, links = [], []
     for dim, entity in model.getEntities():
         pairs = np.transpose(model.mesh.getPeriodicNodes(dim, entity)[1:3])
         if len(pairs):
             links.append((dim, np.searchsorted(tags, pairs)))
         groups = [abs(int(n)) for n in model.getPhysicalGroupsForEntity(dim, entity)]
-        kinds, _, nodes = model.mesh.getElements(dim, entity)
-        for kind, flat in zip(kinds, nodes, strict=True):
+        kinds, numbers, nodes = model.mesh.getElements(dim, entity)
+        for kind, own, flat in zip(kinds, numbers, nodes, strict=True):
             name, _, _, count, *_ = model.mesh.getElementProperties(kind)
             shape = name.split()[0].lower()
             rows = np.searchsorted(tags, flat).reshape(-1, count)
-            blocks.append((_SHAPES.get(shape, shape), rows, groups))
+            blocks.append((_SHAPES.get(shape, shape), rows, groups, own))
     names = {(d, n): model.getPhysicalName(d, n) for d, n in model.getPhysicalGroups()}
-    return np.reshape(points, (-1, 3))[first], blocks, names, links
+    return np.reshape(points, (-1, 3))[first], listed[np.sort(first)], blocks, names, links
 
 
 if __name__ == "__main__":

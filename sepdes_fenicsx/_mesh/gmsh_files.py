@@ -14,9 +14,9 @@ import numpy as np
 # of single sections lose nothing.
 from meshio.gmsh import _gmsh22, _gmsh41
 
-from . import gmsh_api
+from . import gmsh_api, gmsh_data
 from .formats import from_meshio_cells
-from .gmsh_periodic import Link, read_links
+from .gmsh_periodic import read_links
 from .raw import MeshError, Raw, block
 from .text import decode
 
@@ -24,7 +24,7 @@ _HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)")
 
 
 def read_model(model: object) -> Raw:
-    return _from_api(*gmsh_api.extract(model))
+    return _from_api(gmsh_api.extract(model))
 
 
 def read_msh(path: Path, scratch: Path) -> Raw:
@@ -45,7 +45,7 @@ def read_msh(path: Path, scratch: Path) -> Raw:
     except MeshError:
         raise
     except Exception as error:
-        return _with_gmsh(copy, error)
+        return _with_gmsh(copy, data, header[2] == b"0", error)
 
 
 def _with_meshio(path: Path, data: bytes, version: str, text: bool, size: int) -> Raw:
@@ -85,11 +85,16 @@ def _with_meshio(path: Path, data: bytes, version: str, text: bool, size: int) -
     listed = decode(data.partition(b"$PhysicalNames")[2].partition(b"$EndPhysicalNames")[0])
     names = re.findall(r'^[ \t]*(\d)[ \t]+(\d+)[ \t]+"?(.*?)"?[ \t]*$', listed, re.MULTILINE)
     # meshio counts the nodes of format 4.1 from 0.
-    links = read_links(data, version, text, size, np.asarray(tags, int) + (version == "4.1"))
-    return Raw(points, blocks, {(int(dim), int(n)): name for dim, n, name in names}, links=links)
+    tags = np.asarray(tags, int) + (version == "4.1")
+    links = read_links(data, version, text, size, tags)
+    raw = Raw(points, blocks, {(int(dim), int(n)): name for dim, n, name in names}, links=links)
+    gmsh_data.add(
+        raw, data, text, tags, lambda: gmsh_data.element_tags(raw, data, version, text, size)
+    )
+    return raw
 
 
-def _with_gmsh(path: Path, failure: Exception) -> Raw:
+def _with_gmsh(path: Path, data: bytes, text: bool, failure: Exception) -> Raw:
     """In another process: Gmsh can crash on a damaged file, and has one session per process."""
     result = path.with_suffix(".pickle")
     # A Gmsh that was built with MPI must not take itself for one of our ranks.
@@ -106,17 +111,15 @@ def _with_gmsh(path: Path, failure: Exception) -> Raw:
             f"neither meshio ({failure!r}) nor Gmsh ({last}) can read it. If it is damaged, save "
             "it again, in format 4.1. If Gmsh is missing, install the gmsh package."
         ) from failure
-    return _from_api(*pickle.loads(result.read_bytes()))
+    return _from_api(pickle.loads(result.read_bytes()), data, text)
 
 
-def _from_api(
-    points: np.ndarray,
-    listed: list[gmsh_api.Elements],
-    names: dict[tuple[int, int], str],
-    links: list[Link],
-) -> Raw:
+def _from_api(model: gmsh_api.Model, data: bytes = b"", text: bool = True) -> Raw:
+    points, tags, listed, names, links = model
     blocks = []
-    for shape, nodes, numbers in listed:
+    for shape, nodes, numbers, _ in listed:
         blocks.append(new := block(shape, nodes, gmsh_order=True))
         new.groups = {n: np.arange(len(nodes)) for n in numbers}
-    return Raw(points, blocks, names, links=links)
+    raw = Raw(points, blocks, names, links=links, point_rows=np.argsort(tags))
+    gmsh_data.add(raw, data, text, tags, lambda: np.concatenate([one[3] for one in listed]))
+    return raw

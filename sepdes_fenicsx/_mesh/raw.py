@@ -6,6 +6,7 @@ import basix
 import numpy as np
 from dolfinx import cpp
 
+from .arrays import Arrays
 from .domain import Key
 
 DIMENSION = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2}
@@ -58,7 +59,9 @@ class Block:
 class Raw:
     """Points, elements of all dimensions, names by (dimension, number), and sets of points.
 
-    `links` are Gmsh's periodic ones, and `joined` those of them that are to be used.
+    `links` are Gmsh's periodic ones, and `joined` those of them that are to be used. The
+    `cell_data` have a row for each of the `listed` elements: those of the mesh's own file.
+    `point_rows` says where the file and its `point_data` list each of the points.
     """
 
     points: np.ndarray
@@ -67,6 +70,12 @@ class Raw:
     point_sets: dict[str, np.ndarray] = field(default_factory=dict)
     links: list[tuple[int, np.ndarray]] = field(default_factory=list)
     joined: list[np.ndarray] = field(default_factory=list)
+    point_rows: np.ndarray | slice = slice(None)
+    point_data: Arrays = field(default_factory=dict)
+    cell_data: Arrays = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.listed = sum(len(block.nodes) for block in self.blocks)
 
 
 def block(shape: str, nodes: np.ndarray, gmsh_order: bool = False) -> Block:

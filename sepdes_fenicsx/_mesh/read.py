@@ -16,7 +16,7 @@ import scipy.spatial
 
 from .._errors import integer
 from .._parallel import together, warn
-from . import abaqus, formats, gmsh_files, gmsh_periodic
+from . import abaqus, formats, gmsh_files, gmsh_periodic, xdmf
 from .clean import clean
 from .distribute import distribute
 from .domain import Domain
@@ -84,7 +84,7 @@ def _read(source: object, tags: str | None) -> Raw:
             case ".msh" | ".msh2" | ".msh4" | ".gmsh":
                 return gmsh_files.read_msh(path, Path(scratch))
             case ".xdmf" | ".xmf":
-                return formats.read_xdmf(path, tags)
+                return xdmf.read_xdmf(path, tags)
             case ".vtu":
                 return formats.from_meshio(meshio.vtu.read(path), tags)
             case ".vtk":

@@ -1,0 +1,55 @@
+"""One sample of a noise model, as a random field for the data."""
+
+import secrets
+
+import dolfinx.mesh
+import ufl
+from dolfinx import fem
+
+from .. import _registry, forms
+from .._contracts import Noise
+from .._equation import Outcome
+from .._errors import integer
+from .._linalg import Brownian
+from .._mesh import Domain, as_domain
+from .._twins import Twins
+from .assembly import assemble
+from .increments import Increments, space
+from .points import Nodes
+from .seamless import check_seamless
+
+STREAM = 2**40  # No run draws from it, so a field and a run may have one seed.
+
+
+class RandomField(Outcome):
+    """`seed` repeats it. As for any Outcome, a checkpoint allows it the error of a solver."""
+
+    seed: int
+
+
+def draw(
+    noise: Noise | str,
+    domain: Domain | dolfinx.mesh.Mesh,
+    seed: int | None = None,
+    path: int = 0,
+) -> RandomField:
+    """A Gaussian field with the noise's covariance per unit time, linear on each cell. Collective.
+
+    Each `path` of a seed is an independent field, and all are independent of the noise of any run.
+    Without a `seed` it takes a new one, which the field's `seed` tells.
+    """
+    model, domain = _registry.resolve("noise", noise), as_domain(domain)
+    seed = domain.mesh.comm.bcast(secrets.randbits(48)) if seed is None else seed
+    seed, path = integer(seed, "seed", 0), integer(path, "path", 0)
+    V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+    mass = assemble([forms.mass(ufl.TrialFunction(V), ufl.TestFunction(V))], V)
+    nodes = Nodes(V, mass, Twins(V, domain.seams))
+    seen = space(domain, nodes, nodes)
+    check_seamless(model, domain, seen)
+    motions = Brownian(seed, STREAM, range(path, path + 1), range(1), 1.0)
+    values = nodes.twins.unfold(Increments([model], seen, {}).sample([motions], 1)[:, 0])
+    field = RandomField(V, name="field")
+    field.seed = seed
+    field.x.array[: len(values)] = values
+    field.x.scatter_forward()
+    return field

@@ -1,0 +1,65 @@
+"""Compares the tables of time in a datum with the steps of a run, at the tables' own points."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import ufl
+
+from .._parallel import warn
+from .lookup import Lookup, Pieces
+from .numeric import Numeric
+from .resolved import TOLERANCE, warn_unresolved
+from .rewriting import switches
+from .sampled import Sampled
+from .symbols import Expr
+
+SERIES = 10  # Points. A shorter table is a ramp or a pulse, whose ends are meant to hold.
+STEPS = 2**20  # Longer runs are checked at their start alone.
+
+
+def check_reach(data: Numeric, name: str, time: Expr, end: float) -> None:
+    """Warns if the run goes beyond a table, as it does with other units or another origin."""
+    message = None
+    for pieces, at in _series(data, np.linspace(0, end, 257)):
+        points = pieces.points
+        early, late = points[0] - at.min(), at.max() - points[-1]
+        beyond = len(points) >= SERIES and max(early, late) > 1.5 * np.diff(points).max()
+        afar = points[0] - at.max() > 10 * np.ptp(points)
+        if (beyond or afar) and not switches(data.data, time):
+            message = (
+                f"The run reads a table in the {name} from {at.min():.12g} to {at.max():.12g}, "
+                f"but its points reach from {points[0]:.12g} to {points[-1]:.12g}. Beyond them it "
+                "is constant. Check their unit and origin: t starts at 0. If an end is meant to "
+                "hold, add a point that far out."
+            )
+    warn(data.mesh.comm, message)
+
+
+def check_steps(data: Numeric, name: str, dt: float, steps: int) -> None:
+    """Warns if the steps skip much of a table. Its integral may be right all the same, by luck."""
+    for pieces, at in _series(data, dt * np.arange(min(steps, STEPS) + 1)):
+        points = pieces.points[(at[0] < pieces.points) & (pieces.points < at[-1])]
+        if len(points) < SERIES or (np.diff(at) <= 0).any():
+            continue
+        grid = np.union1d(at, points)
+        true, seen = pieces(grid), np.interp(grid, at, pieces(at))
+        level = np.trapezoid(true, grid) / np.ptp(grid)
+        missed, variation = (np.trapezoid(abs(true - other), grid) for other in (seen, level))
+        if missed > TOLERANCE * variation + 1e-11 * abs(level) * np.ptp(grid):
+            figures = (
+                f"{len(at) - 1} steps pass {len(points)} points of a table, and miss "
+                f"{min(missed / variation, 1):.0%} of its variation"
+            )
+            remedy = "Use a dt as short as its spacing, or a table of its means over the steps."
+            return warn_unresolved(data.mesh, f"dt = {dt:g}", name, figures, remedy)
+
+
+def _series(data: Numeric, times: np.ndarray) -> Iterator[tuple[Pieces, np.ndarray]]:
+    """Each table whose argument depends on t alone, and that argument at these times."""
+    if isinstance(data.data, Sampled):
+        return
+    for node in ufl.corealg.traversal.unique_post_traversal(data.data):
+        if isinstance(node, Lookup):
+            at = Numeric(node.ufl_operands[1], data.mesh)
+            if at.timed and not (at.spatial or ufl.algorithms.extract_coefficients(at.data)):
+                yield node.pieces, at({"x": np.zeros((3, 1))}, times)[:, 0]
