@@ -101,8 +101,9 @@ def _one_kind(
 
     # Formats that give an element one group list it again for each other group.
     width = max(b.nodes.shape[1] for b in blocks)
-    padded = [np.pad(b.nodes, [(0, 0), (0, width - b.nodes.shape[1])], "edge") for b in blocks]
-    listed = np.concatenate(padded)
+    listed = np.concatenate(
+        [np.pad(b.nodes, [(0, 0), (0, width - b.nodes.shape[1])], "maximum") for b in blocks]
+    )
     first, which = distinct(listed)
     kinds = [(b.shape, b.nodes.shape[1]) for b in blocks]
     kind_of = np.repeat([kinds.index(kind) for kind in kinds], np.diff(starts))[first]
