@@ -79,13 +79,12 @@ def test_arrays_by_name_and_by_order(tmp_path, suffix, binary):
             check(domain.cell_data(values(name, centres(mesh, *kinds), origin)), name, origin)
 
 
-@pytest.mark.filterwarnings("ignore:.*before all its nodes are used")
 @pytest.mark.parametrize("suffix", ["mesh", "inp"])
 def test_formats_without_arrays(tmp_path, suffix):
     mesh = untidy()
     cells = np.vstack([b.data for b in mesh.cells if b.type == "triangle"])
     meshio.Mesh(mesh.points, [("triangle", cells)]).write(path := tmp_path / f"a.{suffix}")
-    path.write_text(path.read_text().replace("R3D3", "CPS3"))
+    path.write_text(path.read_text().replace("R3D3", "CPS3") + "*END STEP\n" * (suffix == "inp"))
     domain = sx.read_mesh(path)
     check(domain.point_data(values("scalar", mesh.points)), "scalar")
     check(domain.cell_data(values("scalar", centres(mesh, "triangle"))), "scalar")

@@ -132,6 +132,12 @@ def test_a_run_beyond_its_series_warns(points, values):
         final(sx.box(2.0, 4), 30, 0.5, drift=lambda t: table(t))
 
 
+def test_a_profile_beside_the_mesh_warns():
+    table = sx.table([5e5, 6e5], [1, 2])
+    with pytest.warns(UserWarning, match="initial is constant on the whole mesh.*from 0 to 2"):
+        final(sx.box(2.0, 4), initial=lambda x: table(x[0]))
+
+
 @pytest.mark.parametrize("values", [RAIN, 1 + DAYS % 2, 1.0 * (DAYS == 1234)])
 def test_steps_that_skip_a_series_warn(values):
     table = sx.table(DAYS, values)
@@ -242,8 +248,9 @@ def daily(t, count):
 
 @slow
 def test_a_year_of_nested_conditionals():
-    total = final(sx.box(2.0, 4), 365, 1.0, drift=lambda t: daily(t, 365))
-    np.testing.assert_allclose(total, RAIN[:365].sum())
+    sim = sx.Simulation(sx.Problem(sx.box(2.0, 4), initial=0.5), dt=1.0)
+    result = sim.run(T=364, observe={"rain": lambda u, t: daily(t, 365) * u * ufl.dx})
+    np.testing.assert_allclose(result.observables["rain"], RAIN[:365])
 
 
 def test_deeper_nests_are_told_of_tables():

@@ -19,6 +19,7 @@ from .._equation import (
     Sampled,
     argument,
     check_coefficient,
+    check_cover,
     check_reach,
     check_steps,
     gap,
@@ -66,6 +67,7 @@ class Resolution:
                 gradients = 2 * (degree - self._mesh.ufl_cell().is_simplex)
                 rule = Rule(0, None if self._volumes else _degree(e.diffusivity, gradients))
                 check_coefficient(e.diffusivity, self._mesh, argument("diffusivity", e.name), rule)
+                check_cover(Numeric(e.diffusivity, self._mesh), argument("diffusivity", e.name))
             if e.initial is not None and not is_random(e.initial):
                 initial = Numeric(e.initial, self._mesh)
                 self._in_space(Datum(argument("initial", e.name), initial, self._rule), np.zeros(1))
@@ -110,6 +112,7 @@ class Resolution:
 
     def _in_space(self, datum: Datum, times: np.ndarray) -> None:
         data = datum.values
+        check_cover(data, datum.name)
         if not data.spatial or (datum.entities is not None and self._mesh.topology.dim == 1):
             return
         if found := space_gap(data, datum.rule, datum.entities, times, self._states(data)):

@@ -11,7 +11,7 @@ from .problem import Problem
 from .resolved import TOLERANCE, check_coefficient, gap, space_gap, warn_unresolved
 from .rewriting import NUDGE, depends, just_after, switches
 from .sampled import OnFacets, Sampled, StandIn
-from .series import check_reach, check_steps
+from .series import check_cover, check_reach, check_steps
 from .species import Species
 from .symbols import Data, Expr, Field, Function, Outcome, Time, Unknown
 from .tables import table

@@ -19,9 +19,11 @@ from .._mesh import Domain, Seams, Where, as_domain, cellwise, conditioned, eval
 from .._parallel import together
 from .data import boundary_coefficient, elliptic
 from .flux_degree import flux_degree
+from .numeric import Numeric
 from .patches import Rule
 from .resolved import check_coefficient
 from .seam_fluxes import continued
+from .series import check_cover
 from .symbols import Data, Expr
 
 PREFIX = "sepdes_darcy_"
@@ -128,6 +130,7 @@ def _permeability(value: Data, domain: Domain) -> Expr:
     remedy = "Give impermeable rock a small positive value, or leave it out of the mesh."
     k = elliptic(value, domain, "permeability", 1, remedy)
     check_coefficient(k, domain.mesh, "permeability", Rule(0, _DEGREE), averaged=-1)
+    check_cover(Numeric(k, domain.mesh), "permeability")
     return k
 
 

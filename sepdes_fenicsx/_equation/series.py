@@ -1,10 +1,12 @@
-"""Compares the tables of time in a datum with the steps of a run, at the tables' own points."""
+"""Compares the points of the tables in a datum with the steps of a run, and with the mesh."""
 
 from collections.abc import Iterator
 
+import basix
 import numpy as np
 import ufl
 
+from .._mesh import owned_cells
 from .._parallel import warn
 from .lookup import Lookup, Pieces
 from .numeric import Numeric
@@ -35,6 +37,24 @@ def check_reach(data: Numeric, name: str, time: Expr, end: float) -> None:
     warn(data.mesh.comm, message)
 
 
+def check_cover(data: Numeric, name: str) -> None:
+    """Warns of a table of the place that the whole mesh lies to one side of."""
+    mesh, message = data.mesh, None
+    for pieces, at in _tables(data):
+        if at.timed or at.unknowns:
+            continue
+        seen = at(at.leaves(owned_cells(mesh), basix.geometry(mesh.basix_cell())), np.zeros(1))
+        ends = mesh.comm.allgather((seen.min(initial=np.inf), seen.max(initial=-np.inf)))
+        low, high, points = np.min(ends, axis=0)[0], np.max(ends, axis=0)[1], pieces.points
+        if low < high and (high < points[0] or points[-1] < low):
+            message = (
+                f"A table in the {name} is constant on the whole mesh: it is read from {low:.12g} "
+                f"to {high:.12g}, but its points reach from {points[0]:.12g} to {points[-1]:.12g}. "
+                "Check their unit and origin."
+            )
+    warn(mesh.comm, message)
+
+
 def check_steps(data: Numeric, name: str, dt: float, steps: int) -> None:
     """Warns if the steps skip much of a table. Its integral may be right all the same, by luck."""
     for pieces, at in _series(data, dt * np.arange(min(steps, STEPS) + 1)):
@@ -56,10 +76,13 @@ def check_steps(data: Numeric, name: str, dt: float, steps: int) -> None:
 
 def _series(data: Numeric, times: np.ndarray) -> Iterator[tuple[Pieces, np.ndarray]]:
     """Each table whose argument depends on t alone, and that argument at these times."""
-    if isinstance(data.data, Sampled):
-        return
-    for node in ufl.corealg.traversal.unique_post_traversal(data.data):
-        if isinstance(node, Lookup):
-            at = Numeric(node.ufl_operands[1], data.mesh)
-            if at.timed and not (at.spatial or ufl.algorithms.extract_coefficients(at.data)):
-                yield node.pieces, at({"x": np.zeros((3, 1))}, times)[:, 0]
+    for pieces, at in _tables(data):
+        if at.timed and not (at.spatial or ufl.algorithms.extract_coefficients(at.data)):
+            yield pieces, at({"x": np.zeros((3, 1))}, times)[:, 0]
+
+
+def _tables(data: Numeric) -> Iterator[tuple[Pieces, Numeric]]:
+    if not isinstance(data.data, Sampled):
+        for node in ufl.corealg.traversal.unique_post_traversal(data.data):
+            if isinstance(node, Lookup):
+                yield node.pieces, Numeric(node.ufl_operands[1], data.mesh)

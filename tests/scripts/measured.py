@@ -31,7 +31,9 @@ def on_grid(field):
 def fields(comm, noise):
     domain = sx.box((2.0, 1.0), (8, 4), periodic="y", comm=comm)
     field, table = sx.draw(noise, domain, seed=5, path=2), sx.table([-1, 0, 2], [1, 3, 2])
-    problem = sx.Problem(domain, drift=lambda u, t: table(u) * table(t), initial=ufl.exp(field))
+    problem = sx.Problem(
+        domain, drift=lambda u, t: table(u) * table(t), initial=table(ufl.exp(field) - 1)
+    )
     sim = sx.Simulation(problem, dt=0.1, paths_comm=comm)
     return field, sim.run(T=0.3, seed=1).final
 
