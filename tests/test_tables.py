@@ -250,7 +250,7 @@ def daily(t, count):
 def test_a_year_of_nested_conditionals():
     sim = sx.Simulation(sx.Problem(sx.box(2.0, 4), initial=0.5), dt=1.0)
     result = sim.run(T=364, observe={"rain": lambda u, t: daily(t, 365) * u * ufl.dx})
-    np.testing.assert_allclose(result.observables["rain"], RAIN[:365])
+    np.testing.assert_allclose(result.observables["rain"], RAIN[result.times.astype(int)])
 
 
 def test_deeper_nests_are_told_of_tables():
