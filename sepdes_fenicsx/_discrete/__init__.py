@@ -1,6 +1,7 @@
 """From the equation to the system that integrators advance."""
 
 from . import variance
+from .draw import draw
 from .fingerprint import COMPUTED, Fingerprint, Values
 from .forcing import Forcing
 from .groups import Group
