@@ -5,7 +5,18 @@ from . import _environment  # noqa: F401  (first: it loads MPI, and explains a m
 # isort: split
 from . import _parallel, forms
 from ._contracts import Backend, Integrator, Noise, Propagator, Sampler, Space, Step, System
-from ._equation import Dirichlet, Neumann, Problem, Robin, Species, darcy
+from ._equation import (
+    Dirichlet,
+    Flux,
+    Maximum,
+    Minimum,
+    Neumann,
+    Probe,
+    Problem,
+    Robin,
+    Species,
+    darcy,
+)
 from ._errors import BlowUpError, PluginError, ToleranceError
 from ._linalg import Block, Brownian, Matrix, Operator, combine, psi
 from ._mesh import Domain, box, read_mesh
@@ -18,10 +29,48 @@ from ._studies import ConvergenceResult, MultilevelResult, convergence, mesh_con
 _parallel.abort_on_uncaught_errors()
 
 __all__ = [
-    "Backend", "Block", "BlowUpError", "Brownian", "ConvergenceResult", "Dirichlet", "Domain",
-    "EnsembleResult", "Integrator", "Matrix", "MultilevelResult", "Neumann", "Noise", "Operator",
-    "PluginError", "Problem", "Propagator", "Robin", "RunResult", "Sampler", "Simulation", "Space",
-    "Species", "Step", "System", "ToleranceError", "backend", "box", "combine", "convergence",
-    "darcy", "forms", "integrator", "mesh_convergence", "multilevel", "noise", "plot", "psi",
-    "read_mesh", "split_ranks",
+    "Backend",
+    "Block",
+    "BlowUpError",
+    "Brownian",
+    "ConvergenceResult",
+    "Dirichlet",
+    "Domain",
+    "EnsembleResult",
+    "Flux",
+    "Integrator",
+    "Matrix",
+    "Maximum",
+    "Minimum",
+    "MultilevelResult",
+    "Neumann",
+    "Noise",
+    "Operator",
+    "PluginError",
+    "Probe",
+    "Problem",
+    "Propagator",
+    "Robin",
+    "RunResult",
+    "Sampler",
+    "Simulation",
+    "Space",
+    "Species",
+    "Step",
+    "System",
+    "ToleranceError",
+    "backend",
+    "box",
+    "combine",
+    "convergence",
+    "darcy",
+    "forms",
+    "integrator",
+    "mesh_convergence",
+    "multilevel",
+    "noise",
+    "plot",
+    "psi",
+    "read_mesh",
+    "split_ranks",
 ]  # fmt: skip

@@ -3,7 +3,7 @@
 from .fingerprint import COMPUTED, Fingerprint, Values
 from .forcing import Forcing
 from .model import Model, discretize
-from .observables import Observables, Observe
+from .observables import Observable, Observables, Observe
 from .peclet import check_fluxes
 from .released import released_stiffness
 from .resolution import Resolution

@@ -14,6 +14,7 @@ from .._linalg import Rows
 from .._mesh import Seams
 
 type Load = tuple[Part, Expr, ufl.Measure]
+type Upstream = tuple[np.ndarray, Rows]
 
 
 @dataclass(frozen=True)
@@ -22,12 +23,17 @@ class Assembled:
 
     `remainder` is the stiffness without its diffusion. A load (part, w, ds) stands for
     ∫ w g v ds with that part's data g. The nodes of the `fixed` parts take their data.
+
+    Beside the `extra_form`, the boundary integrals in `surface` say what mass leaves. So do the
+    rows of the matrices in `upstream`, each of which belongs to a facet (cell, side).
     """
 
     stiffness: Rows
     remainder: Rows
     loads: Sequence[Load]
     fixed: Sequence[Part]
+    surface: Sequence[ufl.Form]
+    upstream: Sequence[Upstream] = ()
 
 
 def assemble(terms: Sequence[ufl.Form], V: fem.FunctionSpace) -> Rows:

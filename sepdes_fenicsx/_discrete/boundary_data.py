@@ -60,6 +60,15 @@ class BoundaryData:
                 values[rows] = g(t)
         return self._nodes.twins.fold(values * self._shares)
 
+    def slopes(self, t: float, scale: float) -> np.ndarray:
+        """The time derivatives of those values just before t, or just after 0.
+
+        They are taken over a tiny share of the time `scale`.
+        """
+        h = scale * (-(2.0**-21) if t else 2.0**-17)
+        first, second, third = (self.values(t + k * h) for k in (1, 2, 3))
+        return (5 * (second - first) - 3 * (third - second)) / (2 * h)
+
     def at(self, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The Dirichlet values, and the load."""
         nodes = self._nodes

@@ -15,9 +15,10 @@ from ufl import classes as uc
 
 from .._equation import Expr
 from .._linalg import Block, Rows, kernels, native
-from .._mesh import geometry_element, owned_cells
+from .._mesh import geometry_element, midpoint
 from .points import Nodes, Quadrature
-from .translation import HEADER, Translation
+from .sites import Sites
+from .translation import HEADER, Fields, Translation
 
 _SOURCE = """
 #define EACH(k, n) _Pragma("GCC unroll 32") for (int k = 0; k < n; k++)
@@ -59,25 +60,30 @@ void evaluate(int64_t cells, int64_t w, double t, const double *number, double *
 """
 
 
-class Cells:
-    """The quadrature `points` of terms with derivatives, and what the loop needs of each cell."""
+class Cells[P: (Quadrature, Sites)]:
+    """Quadrature `points`, and what the loop needs of each cell.
 
-    def __init__(self, nodes: Nodes) -> None:
+    Without `slopes`, no gradient may be taken.
+    """
+
+    def __init__(self, nodes: Nodes, points: P, slopes: bool = True) -> None:
+        self.points: P = points
         mesh, element = nodes.mesh, nodes.V.ufl_element()
-        # Exact for a quadratic flux, which then keeps the energy as it should.
-        self.points = Quadrature(nodes, 3 * element.degree - 1)
         self.basis = element.tabulate(1, self.points.rule)
         affine = mesh.ufl_domain().is_piecewise_linear_simplex_domain()
-        shape = geometry_element(mesh).tabulate(1, self.points.rule[: 1 if affine else None])
-        x = mesh.geometry.x[mesh.geometry.dofmaps[0][owned_cells(mesh)], : mesh.geometry.dim]
+        shape = geometry_element(mesh).tabulate(
+            1, points.rule if slopes and not affine else midpoint(mesh)
+        )
+        x = mesh.geometry.x[mesh.geometry.dofmaps[0][points.cells], : mesh.geometry.dim]
         Jt = np.einsum("kqa,cad->cqkd", shape[1:, :, :, 0], x - x[:, :1])
         square = mesh.geometry.dim == mesh.topology.dim
         inverse = np.linalg.inv(Jt).mT if square else np.linalg.solve(Jt @ Jt.mT, Jt)
         self.inverse = np.ascontiguousarray(inverse)
-        self.rows, self.count = nodes.cell_rows.astype(np.int32), nodes.count
+        rows = nodes.twins.rows[nodes.V.dofmap.list[points.cells]]
+        self.rows, self.count = rows.astype(np.int32), nodes.count
         self.gather = self.scatter = None
         if nodes.comm.size > 1:  # The cells touch nodes of other ranks too.
-            touched, local = np.unique(nodes.cell_rows, return_inverse=True)
+            touched, local = np.unique(rows, return_inverse=True)
             self.rows, self.count = local.astype(np.int32), len(touched)
             arrays = (np.ones(len(touched)), touched, np.arange(len(touched) + 1))
             picks = scipy.sparse.csr_array(arrays, (len(touched), nodes.mass.csr.shape[1]))
@@ -96,10 +102,11 @@ class Cellwise:
         source: Expr,
         flux: Expr,
         name: str,
-        cells: Cells,
+        cells: Cells[Quadrature] | Cells[Sites],
         time: fem.Constant,
         nodal: Sequence[Expr],
         sampled: Sequence[Expr] = (),
+        fields: Fields | None = None,
     ) -> None:
         self._cells, self._nodal = cells, len(nodal)
 
@@ -112,7 +119,7 @@ class Cellwise:
                 return f"{code.block(len(nodal) + sampled.index(node))}[i * w + p]"
             return None
 
-        self._code = code = Translation(name, cells.points, time, [*nodal, *sampled], read)
+        self._code = code = Translation(name, cells.points, time, [*nodal, *sampled], read, fields)
         dim = cells.inverse.shape[-1]
         factors = {"phi[a]": source} | {f"slope[{d}][a]": flux[d] for d in range(dim)}
         products = [

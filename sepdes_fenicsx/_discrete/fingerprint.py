@@ -25,6 +25,7 @@ from .._equation import (
     Outcome,
     Part,
     Sampled,
+    Source,
     StandIn,
     Wiener,
     argument,
@@ -92,6 +93,12 @@ class Fingerprint:
                 g = self._on_facets(name, value) if isinstance(value.g, Sampled) else value.g
                 where = self._measure(name, value.ds())
                 return [where, value.dirichlet, self._describe(name, [value.alpha, g])]
+            case Source():
+                return self._describe(name, [value.place.point, value.rate])
+            case tuple():  # A point.
+                return _rounded(value)
+            case ufl.Measure():
+                return self._measure(name, value)
             case Wiener():
                 return self._model.equations.noises.index(value)
             case Sampled():  # An initial state, which is compared once it is drawn.

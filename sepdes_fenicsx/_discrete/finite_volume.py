@@ -22,6 +22,7 @@ def discretize(equation: Equation, domain: Domain, V: fem.FunctionSpace) -> Asse
     _check_neighbours(mesh)
     u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(mesh)
     diffusive, other, loads = [], _extra(equation, u, v), []
+    surface = []
 
     # The conductance between the centre of a cell and one of its facets.
     conductance = inflow = fem.Constant(mesh, 0.0)
@@ -39,9 +40,10 @@ def discretize(equation: Equation, domain: Domain, V: fem.FunctionSpace) -> Asse
         dS, ds = ufl.dS(degree=_FLUX_DEGREE), outer_ds(domain)(degree=_FLUX_DEGREE)
         flow = (ufl.dot(q, n)("+") - ufl.dot(q, n)("-")) / 2
         forward, backward = ufl.max_value(flow, 0), ufl.min_value(flow, 0)
+        surface.append(ufl.dot(q, n) * u * v * ds)
         if equation.conservative:
             flux = forward * u("+") + backward * u("-")
-            other.append(flux * ufl.jump(v) * dS + ufl.dot(q, n) * u * v * ds)
+            other.append(flux * ufl.jump(v) * dS + surface[0])
         else:
             other.append(-ufl.jump(u) * (backward * v("+") + forward * v("-")) * dS)
         inflow = -ufl.min_value(outflow(q, mesh), 0)
@@ -49,27 +51,28 @@ def discretize(equation: Equation, domain: Domain, V: fem.FunctionSpace) -> Asse
     # Diffusion and inflow both carry (value on the facet − value in the cell) inwards.
     # Upwind fluxes take their values from half a cell upstream. Where the data give a slope, the
     # inflow must do so too, which doubles it. From α = inflow on, the data give a value instead.
+    conditions = []
     for part in equation.boundary:
         ds, exchange = part.ds(_FLUX_DEGREE), conductance + inflow
         if part.dirichlet:
-            other.append(exchange * u * v * ds)
+            conditions.append(exchange * u * v * ds)
             loads.append((part, exchange, ds))
         elif part.alpha is not None:
             _check_robin(conductance + part.alpha, ds, part.name, mesh)
             upstream = ufl.max_value(inflow - ufl.max_value(part.alpha, 0), 0)
             weight = (exchange + upstream) / (conductance + part.alpha)
-            other.append(weight * part.alpha * u * v * ds)
+            conditions.append(weight * part.alpha * u * v * ds)
             loads.append((part, weight, ds))
         else:
             loads.append((part, (exchange + inflow) / conductance, ds))
 
-    diffusion, remainder = assemble(diffusive, V), assemble(other, V)
+    diffusion, remainder = assemble(diffusive, V), assemble(other + conditions, V)
     if seams and diffusive:
         series = 1 / (1 / seams.integrals(conductance, 1)).sum(axis=1)
         diffusion += across(seams, V, np.outer(series.repeat(2), [1, -1]))
     if seams and q is not None:
         remainder += across(seams, V, _upwind(seams, ufl.dot(q, n), equation.conservative))
-    return Assembled(diffusion + remainder, remainder, loads, [])
+    return Assembled(diffusion + remainder, remainder, loads, [], surface + conditions)
 
 
 def _upwind(seams: Seams, outflow: Expr, conservative: bool) -> np.ndarray:

@@ -7,6 +7,7 @@ Two more rows under each block, a weight w and the clock θ, make that linear:
 
 A state has w = 1 and an increment has w = 0. So whatever linear combination of exponentials,
 resolvents and products a scheme takes, it applies the data once, to its own order.
+Point sources are part of g₀, with their mean rate in the step.
 """
 
 import functools
@@ -171,10 +172,10 @@ def _between(
     """g₀, and g₁ if the data move."""
     values, g = at(start)
     if end is None:
-        return [g]
+        return [g + linear.injected(start, start)]
     later_values, later_g = at(end)
     rate = (later_values - values) / (end - start)
-    return [g + rate - linear.coupling(rate), later_g - g]
+    return [g + rate - linear.coupling(rate) + linear.injected(start, end), later_g - g]
 
 
 def _widen(column: Block, paths: int) -> Block:

@@ -9,7 +9,7 @@ from .._equation import Equation, argument
 from .._linalg import Rows
 from .._mesh import Domain, outer_ds
 from . import extra, inflow, upwind
-from .assembly import Assembled, Load, assemble, lumped
+from .assembly import Assembled, Load, Upstream, assemble, lumped
 from .elements import Elements
 from .peclet import check_velocity
 from .points import Nodes
@@ -30,8 +30,9 @@ def discretize(
     diffusion = matrix(equation.diffusion(u, v))
     remainder = matrix(equation.advection(u, v, outer_ds(domain)))
     loads: list[Load] = [(p, 1, p.ds()) for p in equation.boundary if not p.dirichlet]
+    upstream: list[Upstream] = []
     if kind == "upwind":
-        upwinding, more = _upwinding(equation, domain, nodes, diffusion + remainder)
+        upwinding, more, upstream = _upwinding(equation, domain, nodes, diffusion + remainder)
         remainder, loads = remainder + upwinding, loads + more
     elif alone:
         check_velocity(equation, V, kind)
@@ -40,7 +41,10 @@ def discretize(
     stiffness = diffusion + remainder
     if not diffusion.is_symmetric:  # The skew part of a tensor acts as advection.
         remainder += 0.5 * (diffusion - diffusion.T)
-    return Assembled(stiffness, remainder, loads, [p for p in equation.boundary if p.dirichlet])
+    surface, fixed = equation.robin(u, v), [p for p in equation.boundary if p.dirichlet]
+    if equation.velocity is not None:  # The convective form differs from this inside alone.
+        surface.append(forms.conservative_advection(equation.velocity, u, v))
+    return Assembled(stiffness, remainder, loads, fixed, surface, upstream)
 
 
 def coupling(equation: Equation, nodes: Nodes, kind: str) -> Rows:
@@ -62,11 +66,11 @@ def coupling(equation: Equation, nodes: Nodes, kind: str) -> Rows:
 
 def _upwinding(
     equation: Equation, domain: Domain, nodes: Nodes, galerkin: Rows
-) -> tuple[Rows, list[Load]]:
+) -> tuple[Rows, list[Load], list[Upstream]]:
     V = nodes.V
     boxes = equation.diffusivity is not None and not V.mesh.ufl_cell().is_simplex
     if equation.velocity is None and not boxes and not extra.order(equation):
-        return 0 * galerkin, []
+        return 0 * galerkin, [], []
     cells = Elements(V.mesh, domain.seams)
     D, A, adjoint = (extra.matrices(equation, cells, kind) for kind in _DERIVATIVES)
     # An extra −u q·∇v is the conservative form, plus a Robin term with α = −q·n, to be lumped.
@@ -80,5 +84,5 @@ def _upwinding(
     if equation.velocity is not None:
         A += cells.matrices([forms.advection(equation.velocity, cells.u, cells.v)])
     upwinding = upwind.correction(cells, galerkin, D, A)
-    matrix, loads = inflow.restored(equation, domain.facets(), cells, upwinding, A)
-    return upwinding + matrix + border - lumped(border), loads
+    matrix, loads, upstream = inflow.restored(equation, domain.facets(), cells, upwinding, A)
+    return upwinding + matrix + border - lumped(border), loads, upstream

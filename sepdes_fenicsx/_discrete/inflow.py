@@ -21,7 +21,7 @@ from .._equation import Equation, Part
 from .._linalg import Rows
 from .._mesh import facet_entities
 from . import extra
-from .assembly import Load, lumped
+from .assembly import Load, Upstream, lumped
 from .elements import Elements
 from .walls import outflow
 
@@ -45,18 +45,21 @@ class _Corners:
 
 def restored(
     equation: Equation, exterior: np.ndarray, cells: Elements, upwinding: Rows, A: np.ndarray
-) -> tuple[Rows, list[Load]]:
-    """What to add to the stiffness and to the loads. `A` holds the cells' advection."""
+) -> tuple[Rows, list[Load], list[Upstream]]:
+    """What to add to the stiffness and to the loads, and the former by facet.
+
+    `A` holds the cells' advection.
+    """
     mesh, n = cells.mesh, ufl.FacetNormal(cells.mesh)
     (q, adjoint), D = extra.velocities(equation, cells), extra.diffusivity(equation, cells)
     if q is None:
-        return 0 * upwinding, []
+        return 0 * upwinding, [], []
     shares = cells.shares(upwinding)
     dropped = cells.totals(shares @ cells.x - shares.sum(axis=2, keepdims=True) * cells.x)
     throughflow = cells.totals(np.abs(A).sum(axis=2, keepdims=True))[..., 0]
     conormal = n if D is None else ufl.dot(n, D) if D.ufl_shape else D * n
 
-    found, places, leaving = [], [], outflow(q, mesh)
+    found, places, facets, leaving = [], [], [], outflow(q, mesh)
     for part, side in _sides(cells, equation.boundary, exterior):
         vertices = np.array(basix.topology(mesh.basix_cell())[-2][side])
         alpha = (0 if part.alpha is None else part.alpha) - ufl.dot(adjoint, n)
@@ -82,8 +85,9 @@ def restored(
         )
         found.append(dataclasses.astuple(corners))
         places.append((part, cells.dofs[at].ravel()))
+        facets.append(part.entities.reshape(-1, 2)[entering].repeat(count, axis=0))
     if not found:
-        return 0 * upwinding, []
+        return 0 * upwinding, [], []
 
     # A node's facets may lie on several ranks, so each rank treats the whole inflow.
     everyones = mesh.comm.allgather([np.concatenate(field) for field in zip(*found, strict=True)])
@@ -98,11 +102,18 @@ def restored(
     robin = np.bincount(rows[own], (gains * corners.alpha)[own], cells.owned)
 
     loads, start = [], sum(len(fields[0]) for fields in everyones[: mesh.comm.rank])
+    pairs = np.concatenate(facets)
+    local = slice(start, start + len(pairs))
+    kept = gains[local] * corners.alpha[local] + rates[local].sum(axis=1)
+    values = np.column_stack([kept, -rates[local]])
+    columns = np.column_stack([corners.node[local], corners.neighbours[local]])
+    arrays = values.ravel(), columns.ravel(), np.arange(0, values.size + 1, values.shape[1])
+    by_facet = upwinding.like(scipy.sparse.csr_array(arrays, (len(pairs), upwinding.csr.shape[1])))
     for part, dofs in places:
         mine, start = gains[start : start + len(dofs)], start + len(dofs)
         if part.g is not None and mesh.comm.allreduce(np.count_nonzero(mine)):
             loads.append(_load(cells, part, dofs, mine))
-    return lumped(along) - along + upwinding.diagonal_of(robin), loads
+    return lumped(along) - along + upwinding.diagonal_of(robin), loads, [(pairs, by_facet)]
 
 
 def _load(cells: Elements, part: Part, dofs: np.ndarray, gains: np.ndarray) -> Load:

@@ -25,6 +25,7 @@ from .algebraic import Algebraic, Blocks, part
 from .assembly import Assembled, eliminated
 from .boundary_data import BoundaryData
 from .groups import Group, groups
+from .injection import Injection
 from .shift import least_shift
 from .unknowns import Unknowns
 
@@ -46,10 +47,12 @@ class Linear:
         species: Sequence[Assembled],
         coupling: Blocks,
         boundary: Sequence[BoundaryData],
+        injections: Sequence[Injection],
         coupled: bool,
     ) -> None:
         self.unknowns, self.boundary, self.coupled = unknowns, boundary, coupled
-        self.timed, nodes = any(data.timed for data in boundary), unknowns.nodes
+        self.injections, nodes = injections, unknowns.nodes
+        self.timed = any(data.timed for data in boundary) or any(one.timed for one in injections)
         self.may_jump = any(data.may_jump for data in boundary)
         self.shifts, self.pencils, M = list[float](), list[Pencil](), nodes.mass
         for e, one, data in zip(equations, species, boundary, strict=True):
@@ -167,6 +170,7 @@ class Linear:
         assert self._algebraic is not None
         values, load = self._loads(t if self.timed else 0.0)
         out, load = u[: self.unknowns.rows].copy(), sources + load
+        load += np.concatenate([one.at(t) for one in self.injections])[:, None]
         load[self.unknowns.fixed] = out[self._ys] = 0
         y = self._algebraic.solve(load[self._ys] - self._algebraic.inward @ out)
         out[self._ys] = y + values[self._ys]
@@ -177,6 +181,13 @@ class Linear:
         values, load = _loads(self.K, self.boundary, t)
         g = self.solve_free(self.reduced(load))
         return values, g - self.coupling(self._shift[:, None] * values)
+
+    def injected(self, start: float, end: float) -> Block | float:
+        """The forcing by the point sources, on average between these times."""
+        if not any(self.injections):
+            return 0.0
+        load = np.concatenate([one.between(start, end) for one in self.injections])
+        return self.solve_free(self.reduced(load[:, None]))
 
     def coupling(self, values: Block) -> Block | float:
         """What values at the Dirichlet nodes project to on the others."""

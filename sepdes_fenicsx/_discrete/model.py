@@ -1,6 +1,7 @@
 """Discretizes a problem in space: builds each part once, from the parts before it."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,11 +16,12 @@ from .._linalg import Block, Rows, kernels
 from .._parallel import warn
 from .._twins import Twins
 from . import extra, finite_volume, galerkin
-from .assembly import assemble, lumped
+from .assembly import Assembled, assemble, lumped
 from .boundary_data import BoundaryData
 from .cellwise import Cells
 from .increments import Increments, flux_space, space
 from .initial import Initial
+from .injection import Injection
 from .linear import Linear
 from .points import Nodes, Points, Quadrature
 from .seamless import check_seamless
@@ -42,6 +44,7 @@ class Model:
     increments: Increments
     terms: Terms
     initial: Initial
+    assembled: Sequence[Assembled]
 
     def squared_norms(self, block: Block) -> np.ndarray:
         """The exact ∫ u² of each path, summed over the species."""
@@ -82,7 +85,12 @@ def discretize(
         for i, e in enumerate(species)
     ]
     boundary = [BoundaryData(one, nodes, equations.time) for one in assembled]
-    tail = 0 if all(data.homogeneous for data in boundary) else 2
+    injections = [
+        Injection(e.sources or [], nodes, equations.time, data.fixed)
+        for e, data in zip(species, boundary, strict=True)
+    ]
+    forced = any(e.sources for e in species) or not all(data.homogeneous for data in boundary)
+    tail = 2 * forced
     for (i, j), pair in pairs.items():
         _check_conditions(species[i], species[j], pair, boundary[j].fixed > boundary[i].fixed, V)
     fixed = np.concatenate([data.fixed for data in boundary])
@@ -91,9 +99,12 @@ def discretize(
     # Not so where A couples masses: a wave's velocity would be off by a quarter of moving data.
     moving = kind == "fem" and bool(blocks) and any(data.timed for data in boundary)
     coupled = projection == "l2" or ((degree > 1 or moving) and unknowns.any_fixed)
-    linear = Linear(unknowns, species, assembled, blocks, boundary, coupled)
+    linear = Linear(unknowns, species, assembled, blocks, boundary, injections, coupled)
 
-    cells = Cells(nodes) if any(e.has_derivatives for e in species) else None
+    cells = None
+    if any(e.has_derivatives for e in species):
+        # Exact for a quadratic flux, which then keeps the energy as it should.
+        cells = Cells(nodes, Quadrature(nodes, 3 * degree - 1))
     seen = space(domain, nodes, points)
     increments = _increments(equations, seen, nodes, cells)
     needed = cells or any(e.algebraic for e in species)
@@ -103,7 +114,17 @@ def discretize(
     initial = Initial(equations, points, linear)
     settings = dict[str, str | int](discretization=kind, degree=int(degree), projection=projection)
     return Model(
-        equations, settings, unknowns, points, seen, gram, linear, increments, terms, initial
+        equations,
+        settings,
+        unknowns,
+        points,
+        seen,
+        gram,
+        linear,
+        increments,
+        terms,
+        initial,
+        assembled,
     )
 
 
@@ -122,7 +143,9 @@ def _check_conditions(
         warn(V.mesh.comm, message if loose.any() else None)
 
 
-def _increments(equations: Equations, seen: Space, nodes: Nodes, cells: Cells | None) -> Increments:
+def _increments(
+    equations: Equations, seen: Space, nodes: Nodes, cells: Cells[Quadrature] | None
+) -> Increments:
     for w in equations.noises:
         check_seamless(w.model, equations.domain, seen)
     noises = equations.noises

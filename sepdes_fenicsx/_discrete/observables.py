@@ -1,30 +1,30 @@
-"""Numbers measured on each path, given as UFL functionals."""
+"""Numbers measured on each path."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
-from ufl import classes as uc
 
-from .. import _jit
-from .._equation import Expr, Field, Function, Time, functions, rewriting
-from .._linalg import Block, Rows
-from .._mesh import Domain, with_groups
+from .._equation import Expr, Flux, Function, Gauge, Maximum, Minimum, Probe, functions
+from .._linalg import Block
+from .._mesh import Locator, conditioned, coordinates, facet_entities
 from .._parallel import total
-from .boundary_data import UFL_LOCK
-from .gradient import fitted_gradient
-from .integrands import check_weights
+from . import border
+from .integrals import REMEDY, Integrals, Reading
 from .model import Model
+from .outflow import Outflow
 
-type Observe = Mapping[str, Function] | None
+type Observable = Function | Gauge
+type Observe = Mapping[str, Observable] | None
 
 
 class Observables:
-    """The functionals of `observe`, compiled. Each takes the species by name, x and t.
+    """What `observe` asks for, compiled. If `checked`, it warns of unresolved weights.
 
-    `forms` are the functionals in the `symbols`. If `checked`, it warns of unresolved weights.
+    `forms` are the functionals in the `symbols`, and `described` is all, for a `Fingerprint`.
     """
 
     def __init__(self, observe: Observe, model: Model, checked: bool = True) -> None:
@@ -32,118 +32,69 @@ class Observables:
             raise TypeError(
                 f"observe must be a dict such as {{'mass': lambda u: u * ufl.dx}}, not {observe!r}."
             )
-        self._unknowns, self._V = model.unknowns, model.unknowns.nodes.V
-        self.names, self._time = list(observe or {}), Time(self._V.mesh, 0.0)
-        self._fields = [Field(self._V) for _ in model.unknowns.names] if observe else []
-        self.symbols = {
-            n or "u": f for n, f in zip(model.unknowns.names, self._fields, strict=False)
-        }
-        self.symbols |= {"x": ufl.SpatialCoordinate(self._V.mesh), "t": self._time}
-        domain = self._domain = model.equations.domain
-        self.forms = [self._functional(*item, domain) for item in (observe or {}).items()]
-        # Cell values have no gradient of their own, so each component is a further Function.
-        self._slopes: dict[Field, list[fem.Function]] = {}
-        self._linear: dict[int, tuple[float, np.ndarray]] = {}
-        self._compiled: dict[int, fem.Form] = {}
-        for i, given in enumerate(self.forms):
-            form = self._differentiated(given, f"observe[{self.names[i]!r}]")
-            if (linear := self._as_vector(form)) is not None:
-                self._linear[i] = linear
+        self._model, self._unknowns, self.names = model, model.unknowns, list(observe or {})
+        self.forms, self.described = list[ufl.Form](), list[object]()
+        self.symbols: dict[str, Expr] = self._integrals.symbols if observe else {}
+        self._readings: list[Reading] = []
+        for name, given in (observe or {}).items():
+            label = f"observe[{name!r}]"
+            if isinstance(name, str) and isinstance(given, Probe | Maximum | Minimum | Flux):
+                self._readings.append(self._gauge(given, label))
+            elif isinstance(name, str) and functions.is_function(given) and given not in _KINDS:
+                self.forms.append(form := self._integrals.form(given, label))
+                self.described.append(form)
+                self._readings.append(self._integrals.compile(form, label, checked))
             else:
-                self._compiled[i] = _jit.form(form)
-            if checked:
-                check_weights(given, self._fields, self._V.mesh, f"observe[{self.names[i]!r}]")
+                raise TypeError(f"{label} needs a string as its name, and {REMEDY}.")
 
     def __call__(self, t: float, u: Block) -> np.ndarray:
         """Observables × paths."""
-        values = np.zeros((len(self.names), u.shape[1]))
-        for i, (constant, vector) in self._linear.items():
-            values[i] = constant + vector @ u[: self._unknowns.rows]
-        for path in range(u.shape[1] if self._compiled else 0):
-            with UFL_LOCK:
-                self._time.value = t
-                self._assign(u[:, path])
-                for i, form in self._compiled.items():
-                    values[i, path] = fem.assemble_scalar(form)
+        nodal = np.ascontiguousarray(u[: self._unknowns.rows])
+        values = np.reshape([reading(t, nodal) for reading in self._readings], (-1, u.shape[1]))
         return total(self._unknowns.comm, values)
 
-    def _assign(self, values: np.ndarray) -> None:
-        self._unknowns.assign(self._fields, values)
-        count = self._unknowns.nodes.count
-        for field, slopes in self._slopes.items():
-            for slope, G in zip(slopes, self._gradient, strict=True):
-                slope.x.array[:count] = (G @ field.x.array[:count, None])[:, 0]
-                slope.x.scatter_forward()
+    def _gauge(self, gauge: Gauge, label: str) -> Reading:
+        i, nodes = self._species(gauge.species, label), self._unknowns.nodes
+        self.described.append(described := list[object]([type(gauge).__name__, i]))
+        if isinstance(gauge, Flux):
+            facets = conditioned(self._model.equations.domain, gauge.where, label)
+            described.append(border.ds(facet_entities(nodes.mesh, facets)))
+            return Outflow(self._model, i, facets)
+        if isinstance(gauge, Probe):
+            place = self._locate(coordinates(gauge.point, label), f"The probe {label}")
+            described.append(place.point)
+            near, weights = nodes.delta(place)
+            return lambda t, u: weights @ u[i * nodes.count + near]
+        rows = np.s_[i * nodes.count : (i + 1) * nodes.count]
+        return functools.partial(
+            _extreme, 1 if isinstance(gauge, Maximum) else -1, rows, nodes.comm
+        )
 
-    def _functional(self, name: object, function: object, domain: Domain) -> ufl.Form:
-        label = f"observe[{name!r}]"
-        remedy = "must be a function that returns a UFL functional, such as lambda u: u * ufl.dx"
-        if not isinstance(name, str) or not functions.is_function(function):
-            raise TypeError(f"{label} needs a string as its name, and {remedy}.")
-        names = functions.parameters(function, label, self.symbols)
-        try:
-            with Field.sealed(self._fields):
-                form = functions.call(function, names, self.symbols)
-            if functions.takes_for_array(function, names, self.symbols["x"]):
-                raise TypeError(
-                    "it uses ==, != or a NumPy reduction, which mistake the symbol that it gets. "
-                    "Use ufl.eq and ufl.ne; in place of np.max or np.sum, write an integral"
-                )
-        except Exception as error:
-            raise TypeError(f"{label} {remedy}, but it failed: {error}") from error
-        if not isinstance(form, ufl.Form) or form.arguments():
-            raise TypeError(f"{label} {remedy}, but it returned {form}.")
-        return with_groups(rewriting.rewritten_form(form, rewriting.with_numbers), domain, label)
-
-    def _differentiated(self, form: ufl.Form, label: str) -> ufl.Form:
-        degree = self._V.ufl_element().degree
-
-        def rule(node: Expr) -> Expr:
-            inner, order = node, 0
-            while isinstance(inner, uc.Grad):
-                inner, order = inner.ufl_operands[0], order + 1
-            if not (order and isinstance(inner, Field)) or order <= degree:
-                return node
-            if order > 1:
-                raise ValueError(
-                    f"{label} takes derivatives of order {order}, which are lost on these "
-                    f"elements. Integrate by parts, or use discretization='fem', degree={order}."
-                )
-            new = [fem.Function(self._V) for _ in self._gradient]
-            return ufl.as_vector(self._slopes.setdefault(inner, new))
-
-        def change(integrand: Expr) -> Expr:
-            if not ufl.algorithms.extract_type(integrand, uc.CompoundDerivative):
-                return integrand
-            expanded = ufl.algorithms.expand_derivatives(integrand)
-            for gradient in ufl.algorithms.extract_type(expanded, uc.Grad):
-                rule(gradient)  # Higher orders are refused before their first one is replaced.
-            return integrand if degree else rewriting.rewritten(expanded, rule)
-
-        return rewriting.rewritten_form(form, change)
+    def _species(self, name: str | None, label: str) -> int:
+        names = [one or "u" for one in self._unknowns.names]
+        if name is None and len(names) == 1:
+            return 0
+        if name not in names:
+            given = "names no species" if name is None else f"has the unknown species {name!r}"
+            raise ValueError(f"{label} {given}. Pass species=, with one of {names}.")
+        return names.index(name)
 
     @functools.cached_property
-    def _gradient(self) -> Sequence[Rows]:
-        return fitted_gradient(self._V, self._domain.seams)
+    def _integrals(self) -> Integrals:
+        return Integrals(self._model)
 
-    def _as_vector(self, form: ufl.Form) -> tuple[float, np.ndarray] | None:
-        """(c, w) if the functional is c + w·u, which spares an assembly for each path."""
-        # The derivative of a step function is zero, though the function is not constant.
-        timed = any(c is self._time for c in form.constants())
-        if timed or ufl.algorithms.extract_type(form, uc.Condition):
-            return None
-        variables = [*self._fields, *(f for slopes in self._slopes.values() for f in slopes)]
-        test, weights = ufl.TestFunction(self._V), {}
-        for variable in variables:
-            slope = ufl.algorithms.expand_derivatives(ufl.derivative(form, variable, test))
-            if set(variables) & set(slope.coefficients()):
-                return None
-            vector = la.vector(self._V.dofmap.index_map)
-            if not slope.empty():
-                fem.assemble_vector(vector.array, _jit.form(slope))
-            weights[variable] = self._unknowns.nodes.collect(vector)
-        for field, slopes in self._slopes.items():
-            for slope, G in zip(slopes, self._gradient, strict=True):
-                weights[field] += (G.T @ weights[slope][:, None])[:, 0]
-        constant = fem.assemble_scalar(_jit.form(form))
-        return constant, np.concatenate([weights[field] for field in self._fields])
+    @functools.cached_property
+    def _locate(self) -> Locator:
+        return Locator(self._model.equations.domain)
+
+
+_KINDS = (Probe, Maximum, Minimum, Flux)
+
+
+def _extreme(sign: int, rows: slice, comm: MPI.Intracomm, t: float, u: Block) -> np.ndarray:
+    """The shares of the ranks are summed, so the first has it all."""
+    local = (
+        u[rows].max(axis=0, initial=-np.inf) if sign > 0 else -u[rows].min(axis=0, initial=np.inf)
+    )
+    largest = total(comm, local, MPI.MAX)
+    return sign * largest if comm.rank == 0 else np.zeros_like(largest)

@@ -14,9 +14,19 @@ from dolfinx import fem, la
 
 from .._equation import Expr
 from .._linalg import Block, Product, Rows, solvers
-from .._mesh import evaluate, owned_cells, positions
+from .._mesh import Place, basis, evaluate, owned_cells, positions
 from .._parallel import total
 from .._twins import Twins
+
+
+class Samples(Protocol):
+    """This rank's points `x` (3 × n), at which data can be had."""
+
+    @property
+    def x(self) -> np.ndarray: ...
+
+    def sample(self, expression: Expr) -> np.ndarray:
+        """UFL data at the points."""
 
 
 class Points(Protocol):
@@ -92,6 +102,21 @@ class Nodes(Points):
         vector.scatter_reverse(la.InsertMode.add)
         return self.twins.fold(vector.array[: self._owned].copy())
 
+    def delta(self, place: Place) -> tuple[np.ndarray, np.ndarray]:
+        """B for one point: this rank's nodes that have a share in it, and their weights."""
+        vector = la.vector(self.V.dofmap.index_map)
+        if len(place.cells):
+            shares = basis(self.V.element.basix_element, place.reference) / place.count
+            np.add.at(vector.array, self.V.dofmap.list[place.cells], shares)
+        weights = self.collect(vector)
+        return np.flatnonzero(weights), weights[weights != 0]
+
+    def function(self, values: np.ndarray) -> fem.Function:
+        function, dofs = fem.Function(self.V), self.twins.unfold(values)
+        function.x.array[: len(dofs)] = dofs
+        function.x.scatter_forward()
+        return function
+
     @functools.cached_property
     def dofs(self) -> "Nodes":
         """The nodes of V with all twins apart."""
@@ -154,10 +179,11 @@ class Quadrature(Points):
             self.rule, weights = basix.make_quadrature(
                 cell, degree, basix.QuadratureType.gauss_jacobi
             )
-        self.x = positions(V.mesh, owned_cells(V.mesh), self.rule).reshape(-1, 3).T.copy()
+        self.cells = owned_cells(V.mesh)
+        self.x = positions(V.mesh, self.cells, self.rule).reshape(-1, 3).T.copy()
         self.weights = (_volumes(V, self.rule) * weights).ravel()
-        basis, dofs = element.tabulate(0, self.rule)[0], nodes.cell_rows
-        values, columns = np.tile(basis.ravel(), len(dofs)), np.repeat(dofs, len(basis), axis=0)
+        table, dofs = element.tabulate(0, self.rule)[0], nodes.cell_rows
+        values, columns = np.tile(table.ravel(), len(dofs)), np.repeat(dofs, len(table), axis=0)
         arrays = (values, columns.ravel(), np.arange(0, len(values) + 1, dofs.shape[1]))
         shape = (len(self.weights), nodes.total)
         self._B = Rows(scipy.sparse.csr_array(arrays, shape), nodes.comm, nodes.count)

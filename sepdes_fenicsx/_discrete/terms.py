@@ -1,5 +1,6 @@
 """The terms F and G, and any other of their kind: compiled, and evaluated as M⁻¹ Bᵀ D B."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 
@@ -25,7 +26,7 @@ from .increments import Increments
 from .points import Points
 from .pointwise import Pointwise
 from .unknowns import Unknowns
-from .weak import Weak
+from .weak import Weak, split_gradients
 
 
 class Terms:
@@ -86,6 +87,15 @@ class Terms:
                 checked, name, points, equations.time, self._symbols, fields
             )
         return self._compiled[key]
+
+    def reaction(self, i: int) -> Pointwise | None:
+        """The pointwise part of f of species number i, in Itô's sense and without the shift."""
+        species = [
+            dataclasses.replace(e, drift=split_gradients(e.drift)[0])
+            for e in self._equations.species
+        ]
+        f = dataclasses.replace(self._equations, species=species).quantities(species[i], 0.0)["f"]
+        return None if isinstance(f, ufl.classes.Zero) else self.compile(f, "drift")
 
     def variance(self, c: Expr, points: Points) -> np.ndarray:
         """The local variance with this symbol, at the points or at the nodes."""

@@ -10,7 +10,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._equation import Expr
 from .._linalg import Block
-from .points import Points
+from .points import Samples
 
 type Fields = Mapping[Expr, Callable[[], np.ndarray]]
 """Symbols for arrays over the points, which are fetched once if they are used."""
@@ -64,7 +64,7 @@ class Translation:
     def __init__(
         self,
         name: str,
-        points: Points,
+        points: Samples,
         time: fem.Constant,
         symbols: Collection[Expr],
         read: Callable[[Expr, tuple[int, ...]], str | None],

@@ -16,7 +16,7 @@ from .._linalg import Block, kernels
 from .cellwise import Cells, Cellwise
 from .increments import Increments
 from .linear import Linear
-from .points import Points
+from .points import Points, Quadrature
 from .pointwise import Pointwise
 
 type Inputs = Callable[[Expr], Block]
@@ -34,7 +34,7 @@ class Weak:
         equations: Equations,
         linear: Linear,
         points: Points,
-        cells: Cells | None,
+        cells: Cells[Quadrature] | None,
         increments: Increments,
     ) -> None:
         self._equations, self._linear, self._points = equations, linear, points
@@ -52,7 +52,7 @@ class Weak:
             return Cellwise(source, flux, name, cells, time, [*self._us, self._dW], self._copies)
 
         for i, e in enumerate(species):
-            (f, rest), (b, more) = _split(e.drift), _split(e.noise_coefficient)
+            (f, rest), (b, more) = split_gradients(e.drift), split_gradients(e.noise_coefficient)
             if e.flux is not None or rest:
                 self._drifts[i] = cellwise(argument("drift or flux", e.name), sum(rest), e.flux)
             if e.noise_flux is not None or more:
@@ -115,6 +115,13 @@ class Weak:
 
         return value
 
+    def load(self, i: int, t: float, species: Sequence[Block]) -> Block:
+        """That of the flux of species number i, and of the gradients in its drift."""
+        load = np.zeros_like(species[i])
+        if i in self._drifts:
+            self._drifts[i].add(t, species.__getitem__, load)
+        return load
+
     def _algebraic_loads(self, t: float, species: Sequence[Block]) -> Block:
         load, points = np.zeros((self._unknowns.rows, species[0].shape[1])), self._points
         parts = self._unknowns.split(load)
@@ -140,11 +147,11 @@ class Weak:
         return load
 
 
-def _split(term: Expr) -> tuple[Expr, list[Expr]]:
+def split_gradients(term: Expr) -> tuple[Expr, list[Expr]]:
     """The summands without gradients of the species, and the others."""
     if not gradients(term):
         return term, []
     if not isinstance(term, ufl.classes.Sum):
         return ufl.as_ufl(0), [term]
-    (a, some), (b, more) = map(_split, term.ufl_operands)
+    (a, some), (b, more) = map(split_gradients, term.ufl_operands)
     return a + b, some + more

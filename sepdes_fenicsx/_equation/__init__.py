@@ -4,11 +4,13 @@ from .boundary import Dirichlet, Neumann, Part, Robin
 from .darcy import darcy
 from .data import datum, expression
 from .equations import Equation, Equations, Wiener, argument, derivative, gradients, is_random
+from .gauges import Flux, Gauge, Maximum, Minimum, Probe
 from .numeric import Leaves, Numeric
 from .patches import Rule, patches
 from .problem import Problem
 from .resolved import TOLERANCE, check_coefficient, gap, space_gap, warn_unresolved
 from .rewriting import NUDGE, depends, just_after, switches
 from .sampled import OnFacets, Sampled, StandIn
+from .sources import Source
 from .species import Species
 from .symbols import Data, Expr, Field, Function, Outcome, Time, Unknown

@@ -11,6 +11,7 @@ from .._mesh import Domain
 from .boundary import Part
 from .rewriting import depends
 from .sampled import Sampled, StandIn
+from .sources import Source
 from .symbols import Expr, Outcome, Time, Unknown
 
 type ExtraForm = Callable[[Expr, Expr], ufl.Form]
@@ -45,6 +46,7 @@ class Equation:
     flux: Expr | None
     noise_flux: Expr | None
     algebraic: bool
+    sources: Sequence[Source] | None = None
 
     @property
     def terms(self) -> list[Expr]:

@@ -12,6 +12,7 @@ from .._mesh import Domain, Facets, as_domain
 from .boundary import Boundary
 from .coupling import SystemForm
 from .equations import ExtraForm
+from .sources import Rates
 from .species import Species, read
 from .symbols import Data, Expr
 
@@ -29,6 +30,7 @@ class Problem:
         noise_flux: σ, given like f, which adds ∇·(σ dW⃗), with a copy of W for each direction.
         noise: the model of W, by name or as an instance.
         noise_coefficient: b, given like f. The default is 1, or 0 with a noise_flux.
+        sources: {point: rate}, the mass that enters there in unit time. A rate may depend on t.
         boundary: {where: condition}, or one condition for all of it. The rest is Neumann(0).
         initial: X at time 0: data, an earlier result, or a function of x and rng.
         garding_shift: c₀, which moves c₀X from A to f; "auto" for just enough to be coercive.
@@ -56,6 +58,7 @@ class Problem:
         species: Mapping[str, Species] | None = None,
         flux: Data = None,
         noise_flux: Data = None,
+        sources: Rates = None,
     ) -> None:
         self.domain = as_domain(domain)
         scalar = Species(
@@ -71,6 +74,7 @@ class Problem:
             extra_form=extra_form if species is None else None,
             flux=flux,
             noise_flux=noise_flux,
+            sources=sources,
         )
         self.equations = read(
             _named(species, scalar), self.domain, calculus, None if species is None else extra_form

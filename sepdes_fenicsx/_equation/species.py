@@ -22,6 +22,7 @@ from .boundary import Boundary
 from .coupling import SystemForm, blocks, has_flux
 from .equations import Equation, Equations, ExtraForm, Wiener, argument
 from .sampled import Sampled, Shape, StandIn
+from .sources import Rates, located
 from .symbols import Data, Expr, Outcome, Time, Unknown
 
 type Symbols = Mapping[str, Expr]
@@ -52,6 +53,7 @@ class Species:
     flux: Data = None
     noise_flux: Data = None
     algebraic: bool = False
+    sources: Rates = None
 
 
 def read(
@@ -129,6 +131,9 @@ def _equation(
     def of(keyword: str) -> str:
         return argument(keyword, name)
 
+    def rate(value: Data, label: str) -> Expr:
+        return _term(value, domain, label, {"t": symbols["t"]}, 0)
+
     u, D, q = symbols[name or "u"], given.diffusivity, given.velocity
     absent = D is None or (name is not None and isinstance(D, numbers.Real) and D == 0)
     remedy = "Correct it, or leave it out for no diffusion."
@@ -189,6 +194,7 @@ def _equation(
         flux=None if _is_zero(g) else g,
         noise_flux=None if _is_zero(sigma) else sigma,
         algebraic=bool(given.algebraic),
+        sources=located(given.sources, domain, of("sources"), rate),
     )
 
 

@@ -21,7 +21,7 @@ type Data = ArrayLike | Expr | Function | Mapping[Where, Data] | None
 
 _NO_VALUES = (
     "it reads the values of the solution, but is called only once, with a symbol. Write an "
-    "integral, such as u**20 * ufl.dx towards a maximum; combine observables afterwards; or take "
+    "integral; use sx.Probe, sx.Maximum or sx.Minimum; combine observables afterwards; or take "
     "the values from the result's fields or the output's frames"
 )
 

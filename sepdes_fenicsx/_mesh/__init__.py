@@ -13,7 +13,8 @@ from .cells import (
     positions,
 )
 from .domain import Domain, Facets, Where, as_domain
-from .groups import conditioned, outer_ds, with_groups
+from .groups import conditioned, entities, outer_ds, with_groups
+from .locate import Locator, Place, coordinates
 from .markers import share
 from .read import read_mesh
 from .seams import Seams

@@ -2,8 +2,10 @@
 
 import numpy as np
 import ufl
+from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from .._parallel import total, warn
+from .cells import facet_entities, owned_cells
 from .domain import Domain, Where
 
 
@@ -30,6 +32,19 @@ def with_groups(form: ufl.Form, domain: Domain, name: str) -> ufl.Form:
         measure = (domain.dx if kind == "cell" else domain.ds)(where)
         integrals += (integral.integrand() * measure(metadata=integral.metadata())).integrals()
     return ufl.Form(integrals)
+
+
+def entities(mesh: Mesh, integral: ufl.Integral) -> np.ndarray:
+    """This rank's cells in an integral, or its exterior facets as rows (cell, side)."""
+    data, numbers = integral.subdomain_data(), integral.subdomain_id()
+    on_cells = integral.integral_type() == "cell"
+    found = owned_cells(mesh) if on_cells else exterior_facet_indices(mesh.topology)
+    if numbers != "everywhere" and isinstance(data, list):
+        found = np.concatenate([found[:0], *(part for n, part in data if np.isin(n, numbers))])
+        return found if on_cells else found.reshape(-1, 2)
+    if numbers != "everywhere":
+        found = np.intersect1d(found, data.indices[np.isin(data.values, numbers)])
+    return found if on_cells else facet_entities(mesh, found).reshape(-1, 2)
 
 
 def outer_ds(domain: Domain) -> ufl.Measure:

@@ -78,7 +78,7 @@ def identify(
         periods = [[float(f"{x:.10g}") for x in period] for period in seams.periods]
         exact = {"periodicity": f"{periods} on {2 * seams.count} facets", **exact}
     found = Fingerprint(model, scheme.dt * np.arange(steps + 1), observables.symbols)
-    found.add("observe", observables.forms)
+    found.add("observe", observables.described)
 
     # A noise model is linear in its normal numbers, so one sample shows any change of it.
     dW = model.increments(0, range(1), range(1), 1.0)

@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import entities_to_geometry
 
 from .._discrete import Model
-from .._equation import Part, Sampled, argument
+from .._equation import Part, Sampled, Source, argument
 from .._parallel import together, warn
 
 
@@ -63,6 +63,8 @@ class Snapshot:
                     mesh = self._nodes.mesh
                     vertices = entities_to_geometry(mesh, mesh.topology.dim - 1, value.facets)
                     yield value.g.unchecked(mesh.geometry.x[np.unique(vertices)].T.copy())
+            case Source():
+                yield from self._numbers(value.rate)
             case ufl.Form():
                 yield from self._numbers([integral.integrand() for integral in value.integrals()])
             case ufl.core.expr.Expr():

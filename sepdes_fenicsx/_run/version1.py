@@ -39,6 +39,8 @@ def compare(
         return reason, []
     old, model = saved["probes"], scheme.model
     shifts, species = old["garding_shift"][0], model.equations.species
+    if any(e.sources for e in species):
+        return "another problem (it has no sources)", []
     corrected, excused = _corrected(scheme, steps, observables)
     for e, before, now in zip(species, shifts, model.linear.shifts, strict=True):
         if e.shift is not None and before != now:

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._equation import Function, Problem
+from .._discrete import Observable
+from .._equation import Problem
 from .._errors import integer, positive
 from .._paths import COUNTER_LIMIT, Settings, choose_seed
 from .._run import bar, check_ranks
@@ -25,7 +26,7 @@ def multilevel(
     problem: Problem | Callable[[int], Problem] | Sequence[Problem],
     *,
     T: float,
-    observable: Function,
+    observable: Observable,
     rmse: float,
     dt: float,
     seed: int | None = None,
@@ -39,7 +40,7 @@ def multilevel(
     Args:
         problem: one Problem, whose levels refine the step. Or the Problems on ever finer meshes,
             as a list or as a function of the level 0, 1, ...: those refine the step too.
-        observable: a function that returns a UFL functional, such as lambda u: u * ufl.dx.
+        observable: one entry of `observe`, such as lambda u: u * ufl.dx or sx.Probe(point).
         rmse: the root mean square error to reach, in the units of the observable.
         dt: the step of level 0.
         refinement: the factor by which the step shrinks from one level to the next.

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._discrete import Observables
+from .._discrete import Observable, Observables
 from .._discrete import Resolution as DataCheck
-from .._equation import Function, Problem, depends
+from .._equation import Problem, depends
 from .._errors import BlowUpError, multiple
 from .._linalg import Block
 from .._paths import Batch, Ladder, Paths, Scheme, Settings, Team
@@ -151,7 +151,7 @@ class Hierarchy:
         self,
         problem: Any,
         T: float,
-        observable: Function,
+        observable: Observable,
         dt: float,
         refinement: int,
         max_levels: int,
