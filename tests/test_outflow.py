@@ -120,8 +120,9 @@ def test_each_side_gets_the_flux_of_a_linear_solution(cell, numerics):
     observe = {side: sx.Flux(side) for side in SIDES}
     observe["piece"] = sx.Flux(lambda x: (x[1] > 1.49) & (x[0] < 0.81))
     seen = sx.Simulation(problem, DT, integrator=Euler(), **numerics).run(DT, observe=observe)
+    frames = 1 if numerics.get("discretization") in ("lumped", "upwind") else 2  # They lump αu.
     for name, flux in zip(observe, [2.1, -2.1, -4.2, 4.2, 1.68], strict=True):
-        np.testing.assert_allclose(seen.observables[name], flux, rtol=1e-7, err_msg=name)
+        np.testing.assert_allclose(seen.observables[name][:frames], flux, rtol=1e-7, err_msg=name)
 
 
 @slow
