@@ -25,6 +25,8 @@ class Sites:
         side: int | None = None,
     ) -> None:
         self._mesh, self.cells, self._side = mesh, cells, side
+        x = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : mesh.geometry.dim]
+        self._corners = x - x[:, :1]
         self.rule, axes = points, np.eye(mesh.topology.dim)
         if side is not None:
             cell = mesh.basix_cell()
@@ -51,16 +53,16 @@ class Sites:
 
     def _tangents(self, point: np.ndarray) -> np.ndarray:
         """The transposed Jacobian of each cell."""
-        geometry = self._mesh.geometry
-        x = geometry.x[geometry.dofmaps[0][self.cells], : geometry.dim]
-        return geometry_element(self._mesh).tabulate(1, point[None])[1:, 0, :, 0] @ (x - x[:, :1])
+        return geometry_element(self._mesh).tabulate(1, point[None])[1:, 0, :, 0] @ self._corners
 
 
 def _measure(edges: np.ndarray) -> np.ndarray:
     """Of what they span. Gram's determinant would lose twice the digits on thin cells."""
     count, dim = edges.shape[1:]
-    if count == dim:
-        return abs(np.linalg.det(edges))
-    if count == 2:
-        return np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1)
-    return np.linalg.norm(edges, axis=2).prod(axis=1)
+    if count < 2:
+        return np.linalg.norm(edges, axis=2).prod(axis=1)
+    a, b = edges[:, 0], edges[:, 1]
+    if dim == 2:
+        return abs(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0])
+    area = np.cross(a, b)
+    return np.linalg.norm(area, axis=1) if count == 2 else abs(np.vecdot(area, edges[:, 2]))
