@@ -39,6 +39,20 @@ def test_the_mass_is_exact_with_jumps_and_kinks_inside_long_steps(integrator, nu
     np.testing.assert_allclose(path.observables["mass"], exact, rtol=1e-7, atol=1e-15)
 
 
+@slow
+def test_a_pulse_of_a_second_is_found_in_a_step_of_a_day():
+    sources = {
+        0.5: lambda t: ufl.conditional(ufl.And(t > 40000, t < 40001), 3, 0),
+        1.5: lambda t: 1e-5 + ufl.exp(-((t - 123456) ** 2)),
+    }
+    path = sx.Simulation(sx.Problem(sx.box(2.0, 8), sources=sources), 86400).run(
+        172800, observe=MASS
+    )
+    np.testing.assert_allclose(
+        np.diff(path.observables["mass"]) - 0.864, [3, np.pi**0.5], rtol=1e-7
+    )
+
+
 @pytest.mark.parametrize("where", [0.63, 0.02], ids=["inside", "next to the boundary"])
 def test_one_long_step_of_setdm0_reaches_greens_function(where):
     L, D, rate = 1e-3, 1e-9, 4e-12
