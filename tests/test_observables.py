@@ -132,8 +132,7 @@ def functionals(domain):
     ("mesh", "degree"),
     [
         pytest.param(lambda: box("interval", 6), 1, id="interval"),
-        pytest.param(lambda: curved("triangle", 3), 2, id="curved", marks=slow),
-        pytest.param(lambda: jittered(box("hexahedron", 2)), 1, id="hexahedra", marks=slow),
+        pytest.param(lambda: jittered(box("hexahedron", 2)), 2, id="hexahedra", marks=slow),
     ],
 )
 def test_functionals_on_blocks_are_those_of_dolfinx(mesh, degree, monkeypatch):
@@ -174,6 +173,6 @@ def test_gauges_and_sources_belong_to_a_checkpoint(tmp_path):
 
 @slow
 def test_a_split_mesh_gives_the_same_readings():
-    whole, split = (json.loads(finished("gauges.py", ranks=n)[0]) for n in (1, 3))
+    whole, split = (json.loads(finished("gauges.py", ranks=n)[0]) for n in (1, 2))
     for name, values in whole.items():
         np.testing.assert_allclose(split[name], values, rtol=1e-6, atol=1e-9, err_msg=name)

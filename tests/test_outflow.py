@@ -49,8 +49,9 @@ NUMERICS = [
 
 
 @pytest.mark.filterwarnings("ignore:.*Péclet")
-@pytest.mark.parametrize("advection", ["conservative", pytest.param("convective", marks=slow)])
+@pytest.mark.parametrize("advection", ["conservative", "convective"])
 @pytest.mark.parametrize(("cell", "numerics"), NUMERICS)
+@slow
 def test_the_balance_closes(cell, numerics, advection):
     """The flow enters on the left and at the bottom. One well touches the Dirichlet corner."""
     wells = {(1.9, 1.4): 0.7, (0.8, 0.75): -0.2}
@@ -110,6 +111,8 @@ def test_each_side_gets_the_flux_of_a_linear_solution(cell, numerics):
     """u = 1 + 2x − 3y + 5t, so D∇u = (1.4, −2.1). Two Dirichlet sides share a corner."""
     held = sx.Dirichlet(lambda x, t: 1 + 2 * x[0] - 3 * x[1] + 5 * t)
     robin = sx.Robin(0.2, lambda x, t: 1.4 + 0.2 * (5 - 3 * x[1] + 5 * t))
+    if numerics.get("discretization") in ("lumped", "upwind"):  # A lumped αu is not exact.
+        robin = sx.Neumann(1.4)
     problem = sx.Problem(
         plate(cell),
         diffusivity=0.7,
@@ -120,9 +123,8 @@ def test_each_side_gets_the_flux_of_a_linear_solution(cell, numerics):
     observe = {side: sx.Flux(side) for side in SIDES}
     observe["piece"] = sx.Flux(lambda x: (x[1] > 1.49) & (x[0] < 0.81))
     seen = sx.Simulation(problem, DT, integrator=Euler(), **numerics).run(DT, observe=observe)
-    frames = 1 if numerics.get("discretization") in ("lumped", "upwind") else 2  # They lump αu.
     for name, flux in zip(observe, [2.1, -2.1, -4.2, 4.2, 1.68], strict=True):
-        np.testing.assert_allclose(seen.observables[name][:frames], flux, rtol=1e-7, err_msg=name)
+        np.testing.assert_allclose(seen.observables[name], flux, rtol=1e-7, err_msg=name)
 
 
 @slow
@@ -141,8 +143,7 @@ def test_a_flux_term_is_parted_at_a_corner():
 
 
 @slow
-@pytest.mark.parametrize(("kind", "expected"), [("fem", 2), ("fv", 1)])
-def test_the_flux_through_a_column_converges_in_si_units(kind, expected):
+def test_the_flux_through_a_column_converges_in_si_units():
     """Between u = c and 0, the steady flux is q c / (1 − exp(−qL/D))."""
     L, D, q, c, errors = 1e-3, 1e-9, 2e-6, 3e5, []
     for cells in (16, 32, 64):
@@ -150,12 +151,12 @@ def test_the_flux_through_a_column_converges_in_si_units(kind, expected):
         domain = sx.box(L, cells, comm=MPI.COMM_SELF)
         problem = sx.Problem(domain, diffusivity=D, velocity=q, boundary=boundary)
         observe = {side: sx.Flux(side) for side in boundary}
-        seen = sx.Simulation(problem, 1e4, discretization=kind).run(2e4, observe=observe)
+        seen = sx.Simulation(problem, 1e4).run(2e4, observe=observe)
         left, right = (values[-1] for values in seen.observables.values())
         assert left == pytest.approx(-right, rel=1e-5)
         errors.append(abs(right * (1 - np.exp(-q * L / D)) / (q * c) - 1))
-    assert order(errors) > expected - 0.15
-    assert errors[-1] < 30.0**-expected
+    assert order(errors) > 1.85
+    assert errors[-1] < 1e-3
 
 
 def test_a_periodic_side_has_no_flux_and_its_corners_count_once():

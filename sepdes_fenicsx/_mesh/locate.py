@@ -110,9 +110,11 @@ def _pulled_back(mesh: Mesh, x: np.ndarray, points: np.ndarray) -> tuple[np.ndar
         return points - _times(x.mT, table[0]), np.einsum("kca,cad->cdk", table[1:], x)
 
     reference = centre = midpoint(mesh).repeat(len(x), axis=0)
-    for _ in range(2 if mesh.ufl_domain().is_piecewise_linear_simplex_domain() else 30):
+    for _ in range(30):
         gap, J = mapped(reference)
-        reference = np.clip(reference + _times(_inverse(J), gap), -0.25, 1.25)
+        last, reference = reference, np.clip(reference + _times(_inverse(J), gap), -0.25, 1.25)
+        if abs(reference - last).max() < 1e-13:
+            break
     reference = reference.clip(0, 1)
     if len(basix.geometry(mesh.basix_cell())) == mesh.topology.dim + 1:
         reference /= reference.sum(axis=1, keepdims=True).clip(1)
