@@ -14,6 +14,7 @@ from .points import Nodes
 from .pointwise import Pointwise
 
 PARTS = 64  # Into which a step is cut, and then each part on which the rate is not smooth.
+BRIEFEST = 1e-10  # Of a step: the shortest pulse that is looked for.
 MOST = 2**12  # Parts that are cut again at once.
 
 
@@ -48,7 +49,8 @@ class Rate:
             values = self._values(times := starts[:, None] + width * points)
             size = max(size, share * (abs(values) @ fine).sum())
             rough = share * abs(values @ error) > max(1e-14, 1e-16 * end / (end - start)) * size
-            rough |= np.ptp(_at(self._branch, times), axis=1) > 0
+            if share > BRIEFEST:
+                rough |= np.ptp(_at(self._branch, times), axis=1) > 0
             rough &= width > 16 * np.spacing(end) and rough.sum() <= MOST
             mean, starts = mean + share * (values[~rough] @ fine).sum(), starts[rough]
         return mean
@@ -70,7 +72,7 @@ def _at(compiled: Pointwise, times: np.ndarray) -> np.ndarray:
 def _branch(rate: Expr, time: Expr) -> Expr:
     """A number that changes where a comparison or a sum in the rate turns.
 
-    That shows a pulse between two points, however short it is.
+    That shows a pulse between two points.
     """
     turning = uc.LT | uc.LE | uc.GT | uc.GE | uc.MinValue | uc.MaxValue
     signs = [
