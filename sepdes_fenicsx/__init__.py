@@ -6,7 +6,19 @@ from . import _environment  # noqa: F401  (first: it loads MPI, and explains a m
 from . import _parallel, forms
 from ._contracts import Backend, Integrator, Noise, Propagator, Sampler, Space, Step, System
 from ._discrete import draw
-from ._equation import Dirichlet, Neumann, Problem, Robin, Species, darcy, table
+from ._equation import (
+    Dirichlet,
+    Flux,
+    Maximum,
+    Minimum,
+    Neumann,
+    Probe,
+    Problem,
+    Robin,
+    Species,
+    darcy,
+    table,
+)
 from ._errors import BlowUpError, PluginError, ToleranceError
 from ._linalg import Block, Brownian, Matrix, Operator, combine, psi
 from ._mesh import Domain, box, read_mesh
@@ -20,9 +32,10 @@ _parallel.abort_on_uncaught_errors()
 
 __all__ = [
     "Backend", "Block", "BlowUpError", "Brownian", "ConvergenceResult", "Dirichlet", "Domain",
-    "EnsembleResult", "Exceedance", "Integrator", "Matrix", "MultilevelResult", "Neumann", "Noise",
-    "Operator", "PluginError", "Problem", "Propagator", "Quantile", "Robin", "RunResult", "Sampler",
-    "Simulation", "Space", "Species", "Step", "System", "ToleranceError", "backend", "box",
-    "combine", "convergence", "darcy", "draw", "forms", "integrator", "load", "mesh_convergence",
-    "multilevel", "noise", "plot", "psi", "read_mesh", "split_ranks", "table",
+    "EnsembleResult", "Exceedance", "Flux", "Integrator", "Matrix", "Maximum", "Minimum",
+    "MultilevelResult", "Neumann", "Noise", "Operator", "PluginError", "Probe", "Problem",
+    "Propagator", "Quantile", "Robin", "RunResult", "Sampler", "Simulation", "Space", "Species",
+    "Step", "System", "ToleranceError", "backend", "box", "combine", "convergence", "darcy", "draw",
+    "forms", "integrator", "load", "mesh_convergence", "multilevel", "noise", "plot", "psi",
+    "read_mesh", "split_ranks", "table",
 ]  # fmt: skip

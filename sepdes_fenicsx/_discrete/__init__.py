@@ -6,7 +6,7 @@ from .fingerprint import COMPUTED, Fingerprint, Values
 from .forcing import Forcing
 from .groups import Group
 from .model import Model, discretize
-from .observables import Observables, Observe
+from .observables import Observable, Observables, Observe
 from .peclet import check_fluxes
 from .probes import Probes, is_linear
 from .released import released_stiffness

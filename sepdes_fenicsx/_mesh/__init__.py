@@ -13,8 +13,9 @@ from .cells import (
     positions,
 )
 from .domain import Domain, Facets, StoredDomain, Where, as_domain
-from .groups import conditioned, outer_ds, with_groups
+from .groups import conditioned, entities, outer_ds, with_groups
 from .hdf5 import h5py
+from .locate import Locator, Place, coordinates
 from .markers import share
 from .parcels import Recipe, SpaceParcel
 from .parts import Parts
