@@ -97,3 +97,15 @@ def test_bad_sources_are_refused():
     with pytest.raises(ValueError, match=r"rate of sources at \(1.0,\) is not finite at t = 0.25"):
         problem = sx.Problem(domain, sources={1.0: lambda t: ufl.sqrt(0.25 - t)})
         sx.Simulation(problem, 0.1).run(0.3)
+
+
+@slow
+def test_a_table_gives_its_exact_mass_and_must_reach_to_the_end():
+    days, rates = np.arange(31.0), np.random.default_rng(0).random(31)
+    slug = sx.table([3.3, 3.30001, 3.30002], [0, 1e5, 0])
+    problem = sx.Problem(sx.box(2.0, 8), sources={0.5: sx.table(days, rates), 1.5: slug})
+    sim = sx.Simulation(problem, 10)
+    mass = sim.run(30, observe=MASS).observables["mass"][-1]
+    assert mass == pytest.approx(np.trapezoid(rates, days) + 1, rel=1e-8)
+    with pytest.warns(UserWarning, match="reads a table in the rate of sources"):
+        sim.run(60)

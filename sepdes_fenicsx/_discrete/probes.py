@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._equation import depends, derivative
-from .._linalg import Block, Brownian, Map, Rates, rates
+from .._linalg import Block, Brownian, Map, Rates, kernels, rates
+from .._parallel import total
 from .groups import Group
 from .model import Model
 
@@ -48,7 +49,7 @@ class Probes:
         squares = self._products(group, G, G)
         if not (moved := np.isfinite(squares) & (squares > 0)).any():
             return
-        unit = np.repeat(group.units(self._dt), self._model.unknowns.nodes.count)[:, None]
+        unit = self._unit(group)
         v = np.ascontiguousarray(G[group.rows][:, moved] / unit)
         yield from rates(group.balanced(self._dt), v, *self._step(group, unit, reuse))
 
@@ -66,7 +67,11 @@ class Probes:
 
     def _products(self, group: Group, x: Block, y: Block) -> np.ndarray:
         """For each probe, in the units that balance the group."""
-        return group.units(self._dt) ** -2.0 @ self._model.linear.inner(x, y)[[*group.species]]
+        M, unit = group.pencil.M, self._unit(group)
+        return total(M.comm, kernels.dots([x[group.rows]], M @ (y[group.rows] / unit**2))[0])
+
+    def _unit(self, group: Group) -> Block:
+        return np.repeat(group.units(self._dt), self._model.unknowns.nodes.count)[:, None]
 
     def _step(self, group: Group, unit: Block, reuse: bool) -> tuple[float, Map]:
         pencil, dt = group.balanced(self._dt), self._dt

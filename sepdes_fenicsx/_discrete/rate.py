@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from ufl import classes as uc
 
-from .._equation import NUDGE, Expr, Source, Time, depends, switches
+from .._equation import NUDGE, Expr, Lookup, Source, Time, depends, switches
 from .._linalg import kernels
 from .points import Nodes
 from .pointwise import Pointwise
@@ -29,6 +29,14 @@ class Rate:
             Pointwise(one, source.name, nodes, unused, [time])
             for one in (source.rate, _branch(source.rate, time))
         )
+        self._tables = [
+            (
+                node.pieces.points,
+                Pointwise(node.ufl_operands[1], source.name, nodes, unused, [time]),
+            )
+            for node in ufl.corealg.traversal.unique_post_traversal(source.rate)
+            if isinstance(node, Lookup)
+        ]
 
     def at(self, t: float) -> float:
         """Like any term, it takes a switch at t as past."""
@@ -51,6 +59,8 @@ class Rate:
             rough = share * abs(values @ error) > max(1e-14, 1e-16 * end / (end - start)) * size
             if share > BRIEFEST:
                 rough |= np.ptp(_at(self._branch, times), axis=1) > 0
+                for knots, argument in self._tables:
+                    rough |= np.ptp(np.searchsorted(knots, _at(argument, times)), axis=1) > 0
             rough &= width > 16 * np.spacing(end) and rough.sum() <= MOST
             mean, starts = mean + share * (values[~rough] @ fine).sum(), starts[rough]
         return mean

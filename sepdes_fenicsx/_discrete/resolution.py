@@ -87,6 +87,10 @@ class Resolution:
             for datum in self._timed:
                 check_reach(datum.values, datum.name, self._model.equations.time, steps * self._dt)
                 self._in_space(datum, self._in_time(datum, steps))
+            equations = self._model.equations
+            for source in (one for e in equations.species for one in e.sources or []):
+                rate, name = Numeric(source.rate, self._mesh), f"rate of {source.name}"
+                check_reach(rate, name, equations.time, steps * self._dt)
             self._checked.add(steps)
 
     def _data(self, e: Equation) -> Iterator[Datum]:

@@ -100,6 +100,7 @@ class Outcome(fem.Function):
         fill(function, parcel.space.dofs, values)
         return function
 
+
 class Witness(np.lib.mixins.NDArrayOperatorsMixin):
     """Passes through all arithmetic, and notes tests of equality and NumPy's array functions."""
 

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from .._discrete import Observables, Observe
 from .._errors import BlowUpError, multiple, number
 from .._paths import Batch, Paths, Scheme, State, Team, check_counts, compact
+from .losses import check_variance
 from .named import Named
 from .origin import origin
 from .outcome import ensemble_result
@@ -37,6 +39,7 @@ class PathsByHand:
         self._scheme, self._team, self._check, self._seed = scheme, team, check, seed
         self._model, self._unknowns = scheme.model, scheme.model.unknowns
         self._step, self._t, self._observed = 0, 0.0, set[str]()
+        self._next_look = 0.0  # The step at which the variance is checked.
         self._unused = count  # The first path whose noise none has had.
         self.nodes = origin(scheme, 0.0)["nodes"]
         with team() as workers:
@@ -92,8 +95,12 @@ class PathsByHand:
                         "change it, or select the others."
                     )
                 raise
-        self._step, self._t = step, float(until)
-        self._values.retire()
+            self._step, self._t = step, float(until)
+            self._values.retire()
+            if step >= self._next_look:
+                # The first few steps say little of a run whose length is not known.
+                warned = check_variance(team, self._blocks, max(step, 10), len(self))
+                self._next_look = math.inf if warned else 8 * max(step, 10)
 
     def observe(self, observables: Observe) -> dict[str, np.ndarray]:
         """One number for each path, for each entry of a dict like the `observe` of `ensemble`."""

@@ -10,6 +10,7 @@ from .archive import Archive
 from .checkpoint import Checkpoint
 from .course import Course, Observer
 from .identity import Identity, identify
+from .losses import Losses
 from .origin import origin
 from .outcome import ensemble_result, functions, warn_dropped
 from .output import Output
@@ -55,6 +56,7 @@ class Call:
         self.observers: list[Observer] = [Progress(course, progress), self._readings, self._tally]
         if model.terms.weak:
             self.observers.append(Speeds(course, model))
+        self.observers.append(Losses(course, scheme))
         self._recorder: Recorder | None = None
         if request.record_to:
             file = (request.record_to, self._origin["nodes"], about, only_reads)

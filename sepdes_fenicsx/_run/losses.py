@@ -2,13 +2,14 @@
 
 import functools
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
 from .._discrete import Group, Probes, is_linear, variance
 from .._linalg import Rates
-from .._parallel import warn
-from .._paths import Batch, Scheme
+from .._parallel import together, warn
+from .._paths import Batch, Scheme, Team
 from .._registry import label
 from .course import Course, Observer
 
@@ -23,18 +24,26 @@ class Losses(Observer):
         self._frame = 0 if is_linear(scheme.model) else len(course.steps) - 1
 
     def take(self, frame: int) -> None:
-        course = self._course
+        course, team = self._course, self._course.paths.team
         if frame >= self._frame and not self._done:
-            self._done, steps, paths = True, course.steps[-1], len(course.numbers)
-            course.paths.team.lead(lambda: check_variance(course.paths.blocks[0], steps, paths))
+            self._done = True
+            check_variance(team, course.paths.blocks, course.steps[-1], len(course.numbers))
 
 
-def check_variance(batch: Batch, steps: int, paths: int) -> None:
-    """For so many steps and paths like the batch's first. Collective on the mesh's ranks."""
+def check_variance(team: Team, blocks: Sequence[Batch], steps: int, paths: int) -> bool:
+    """For so many steps and paths like the first of these blocks. It says whether it warned."""
+    first = team.across.allgather(bool(blocks)).index(True) == team.across.rank
+    with together(team.across):
+        message = _message(blocks[0], steps, paths) if first else None
+    warn(team.everyone, message)
+    return any(team.everyone.allgather(message))
+
+
+def _message(batch: Batch, steps: int, paths: int) -> str | None:
     scheme, model = batch.scheme, batch.scheme.model
     kind = scheme.integrator.noise_filter
     if not (isinstance(kind, str) and kind in variance.FILTERS and model.equations.noises):
-        return
+        return None
     # A longer run affords a better estimate.
     count = int(np.clip(max(100_000 // model.unknowns.total, steps * paths // 200), 2, 32))
     now = Probes(model, scheme.dt, batch.index * scheme.dt, batch.u[:, 0], count)
@@ -47,7 +56,7 @@ def check_variance(batch: Batch, steps: int, paths: int) -> None:
         or (0.0, "")
         for group in model.linear.groups
     ]
-    warn(model.unknowns.comm, max(found)[1] or _capped(scheme))
+    return max(found)[1] or _capped(scheme)
 
 
 def _complaint(

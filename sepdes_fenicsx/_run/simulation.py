@@ -1,8 +1,8 @@
 """The numerics of a problem, and the ways to run it."""
 
 import contextlib
-import functools
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 

@@ -14,6 +14,7 @@ class Implicit(sx.Integrator):
 
     order = 0.5
     additive_order = 1.0
+    weak_order = 1.0
     noise_filter = "resolvent(A+J)"
 
     def __init__(self, tol: float = 1e-8) -> None:
