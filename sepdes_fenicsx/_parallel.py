@@ -16,6 +16,9 @@ from numpy.typing import ArrayLike
 
 from ._errors import integer
 
+# Python compares prefixes with all but the last letter of a file's name.
+_NOT_THE_USERS = (os.path.dirname(__file__), contextlib.__file__.removesuffix(".py"))
+
 
 @contextlib.contextmanager
 def together(comm: MPI.Intracomm) -> Iterator[None]:
@@ -38,7 +41,7 @@ def warn(comm: MPI.Intracomm, message: str | None) -> None:
     message = next(filter(None, comm.allgather(message)), None)
     with together(comm):  # A filter may make it an error.
         if message and comm.rank == 0:
-            warnings.warn(message, skip_file_prefixes=(os.path.dirname(__file__),), stacklevel=2)
+            warnings.warn(message, skip_file_prefixes=_NOT_THE_USERS, stacklevel=2)
 
 
 def total(comm: MPI.Intracomm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> np.ndarray:

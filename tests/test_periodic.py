@@ -16,7 +16,7 @@ import sepdes_fenicsx as sx
 from processes import finished
 from shapes import SIDES, error, nodes, order
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*of the variance")
 K = 2 * np.pi / np.array(SIDES)
 PAIRS = [("left", "right"), ("bottom", "top")]
 

@@ -1,6 +1,6 @@
 """An equation with its Brownian paths, and a scheme's way along them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -33,14 +33,14 @@ class Case:
     steps: int
     paths: int
     exact: Block | None = None
-    given: Callable[[range, range], Part] | None = None
+    given: Callable[[Sequence[int], range], Part] | None = None
     backend: Backend = field(default_factory=Exact)
 
     @property
     def dt(self) -> float:
         return self.T / self.steps
 
-    def noise(self, paths: range, span: range) -> Part:
+    def noise(self, paths: Sequence[int], span: range) -> Part:
         if self.given:
             return self.given(paths, span)
         return Drawn(self.model.increments, SEED, paths, span, self.dt)
