@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 ALL = ["speed", "split", "backends", "cores", "growth", "schemes", "multilevel", "py_pde"]
-ALL += ["flux", "stiff", "release"]
+ALL += ["accuracy", "variance", "flux", "stiff", "release"]
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"], "1")
 
 for name in sys.argv[1:] or ALL:

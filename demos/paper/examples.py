@@ -24,22 +24,21 @@ def example1(cells, comm=MPI.COMM_SELF, modes=MODES):
 def example1_exact(x, steps):
     """Example 1's solution on the Brownian paths of `steps`, as points × paths.
 
-    Each cosine mode is an Ornstein–Uhlenbeck process. Over a step, its stochastic integral is
-    jointly normal with the increment Δβ: a multiple of Δβ plus an independent remainder.
+    Each cosine mode is an Ornstein–Uhlenbeck process. Over a step, its stochastic integral is a
+    series in the Legendre moments of its motion, taken until 1e-12 of the variance is left.
     """
     i, j = np.indices((MODES, MODES)).reshape(2, -1, 1)  # Mode (i, j) is motion i MODES + j.
     laplacian = np.pi**2 * (i**2 + j**2)
     q = np.where(i + j > 0, np.exp(-laplacian * LENGTH**2 / (2 * np.pi)), 0)
-    rate, dt = laplacian + DECAY, steps[0].dt
-    variance = -np.expm1(-2 * rate * dt) / (2 * rate)
-    slope = -np.expm1(-rate * dt) / (rate * dt)
-    remainder = np.sqrt(np.maximum(variance / dt - slope**2, 0))
+    z = -(laplacian + DECAY) * steps[0].dt
+    psi = sx.psi(z, 256)
+    tails = np.cumsum((q * psi**2).sum(axis=(1, 2))[::-1])[::-1]
+    psi = psi[tails > 1e-12 * tails[0]]
 
-    decay, amplitudes = np.exp(-rate * dt), 0.0
+    amplitudes = 0.0
     for brownian in steps:
-        # The noise uses the first MODES² motions, so the next ones are independent of it.
-        own, other = np.split(brownian.increments(2 * MODES**2), 2)
-        amplitudes = decay * amplitudes + slope * own + remainder * other
+        moments = brownian.moments(MODES**2, len(psi))
+        amplitudes = np.exp(z) * amplitudes + (psi * moments).sum(axis=0)
 
     k = np.arange(MODES)[:, None]
     ex, ey = np.where(k, np.sqrt(2), 1) * np.cos(np.pi * k * x[:2, None])
