@@ -4,13 +4,13 @@ from . import variance
 from .draw import draw
 from .fingerprint import COMPUTED, Fingerprint, Values
 from .forcing import Forcing
-from .groups import Group
 from .model import Model, discretize
 from .observables import Observable, Observables, Observe
 from .peclet import check_fluxes
-from .probes import Probes, is_linear
+from .probes import Probes, is_additive, is_linear, is_timed
 from .released import released_stiffness
 from .resolution import Resolution
 from .stretch import Drawn, Joined, Stretch
 from .system import BlockSystem, Present, Shared
 from .unknowns import Fields, Unknowns, at_nodes
+from .variance import MISSED, MOST, Lost, Method

@@ -1,17 +1,20 @@
-"""Trial increments of the noise, and the rates at which the equation moves them."""
+"""Trial increments of the noise, and small models of how the equation moves them."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._equation import depends, derivative
-from .._linalg import Block, Brownian, Map, Rates, kernels, rates
+from .._equation import Expr, depends, derivative
+from .._linalg import Block, Brownian, Map, Reduced, arnoldi, kernels, lanczos
 from .._parallel import total
 from .groups import Group
+from .jacobian import Jacobian
 from .model import Model
 
 STIFF = 400  # Beyond this dt‖A‖, products with A take longer than a factorisation.
+SMALL = 2000  # And so they do with up to so many unknowns.
 
 
 @dataclass(frozen=True)
@@ -23,80 +26,143 @@ class _Signs(Brownian):
 
 
 class Probes:
-    """The noise term G of `count` trial increments, at one time and state. It is collective."""
+    """`count` trial increments over a step of dt. All of it is collective."""
 
-    def __init__(self, model: Model, dt: float, t: float, state: np.ndarray, count: int) -> None:
-        self._model, self._dt, self._t = model, dt, t
-        self._u = np.repeat(state[:, None], count, axis=1)
+    def __init__(self, model: Model, dt: float, count: int) -> None:
+        self._model, self._dt, self._count = model, dt, count
         motions = [_Signs(0, k, range(count), range(1), dt) for k in model.increments.streams]
         self._dW = model.increments.sample(motions, count)
-        noise = model.terms.projected(lambda b, dW: b * dW, "noise_coefficient")
+        self._noise = model.terms.projected(lambda b, dW: b * dW, "noise_coefficient")
+        self._solver = functools.cache(functools.partial(_solver, dt))
+
+    def term(self, t: float, state: np.ndarray, count: int | None = None) -> Block:
+        """G at this time and state, of all or of the first few. It is 0 where it is not finite."""
+        u = np.repeat(state[:, None], count or self._count, axis=1)
         with np.errstate(all="ignore"):
-            self.G = noise(t, self._u, self._dW)
+            return _finite(self._noise(t, u, self._dW[:, :count]))
 
     def bare(self) -> Block:
         """G for b = 1."""
-        model, G = self._model, np.zeros_like(self.G)
+        model = self._model
+        G = np.zeros((model.unknowns.rows + model.unknowns.tail, self._count))
         for part, k in zip(model.unknowns.split(G), model.equations.drivers, strict=True):
             if k is not None:
                 part[:] = model.points.project(model.increments.parts(self._dW, k)[0])
         G[model.unknowns.fixed] = 0
         return G
 
-    def rates(self, group: Group, G: Block, reuse: bool = True) -> Iterator[Rates]:
-        """Ever better ones, and none if G is zero there. Without `reuse` they owe nothing to the
-        backend's factors, which depend on the ranks."""
-        squares = self._products(group, G, G)
-        if not (moved := np.isfinite(squares) & (squares > 0)).any():
-            return
-        unit = self._unit(group)
-        v = np.ascontiguousarray(G[group.rows][:, moved] / unit)
-        yield from rates(group.balanced(self._dt), v, *self._step(group, unit, reuse))
+    def sizes(self, block: Block) -> np.ndarray:
+        """Of each species, over all nodes and probes."""
+        unknowns = self._model.unknowns
+        return np.sqrt(total(unknowns.comm, [np.vdot(x, x) for x in unknowns.split(block)]))
 
-    def slope(self, group: Group) -> float:
-        """The mean rate at which F, with its shift, makes the group's part of G grow."""
-        G, u = np.zeros_like(self.G), self._u
-        G[group.rows] = self.G[group.rows]
-        drift = self._model.terms.projected(lambda f: f, "drift")
-        with np.errstate(all="ignore"):
-            size = self._products(group, G, G).sum()
-            eps = max(1e-3, 1e-7 * np.sqrt(self._products(group, u, u).sum() / size))
-            change = drift(self._t, u + eps * G) - drift(self._t, u - eps * G)
-            slope = self._products(group, G, change).sum() / (2 * eps * size)
-        return float(slope) if np.isfinite(slope) else 0.0
+    def under_A(self, group: Group, G: Block, reuse: bool) -> Iterator[Reduced]:
+        """Ever better models of A on the group's part of G, and none if that is zero.
 
-    def _products(self, group: Group, x: Block, y: Block) -> np.ndarray:
-        """For each probe, in the units that balance the group."""
-        M, unit = group.pencil.M, self._unit(group)
-        return total(M.comm, kernels.dots([x[group.rows]], M @ (y[group.rows] / unit**2))[0])
+        Without `reuse` they owe nothing to the backend's factors, which depend on the ranks.
+        """
+        if self.sizes(G)[group.species].any():
+            gamma, solve = self._solver(group, reuse)
+            v, pencil = np.ascontiguousarray(G[group.rows]), group.pencil
+            if len(group.species) == 1 and pencil.symmetric:
+                yield from lanczos(pencil.M, v, gamma, solve)
+            else:
+                yield from self._arnoldi(v, len(group.species), solve, lambda x: [-pencil.stiff(x)])
 
-    def _unit(self, group: Group) -> Block:
-        return np.repeat(group.units(self._dt), self._model.unknowns.nodes.count)[:, None]
+    def linearised(self, G: Block, t: float, state: np.ndarray, local: bool) -> Iterator[Reduced]:
+        """Likewise of A and the slope J of F, on all species. If `local`, J's pointwise part too."""
+        model, dt, rows = self._model, self._dt, self._model.unknowns.rows
+        linear, u = model.linear, np.repeat(state[:, None], self._count, axis=1)
+        slopes = [self._slope(t, u)]
+        if local:
+            slopes.append(Jacobian(linear, model.terms.jacobian(t, u)).finite().__matmul__)
 
-    def _step(self, group: Group, unit: Block, reuse: bool) -> tuple[float, Map]:
-        pencil, dt = group.balanced(self._dt), self._dt
-        if reuse and (known := pencil.known_resolvent()):
-            return known
-        if reuse and (known := group.pencil.known_resolvent()):
-            return known[0], lambda v: known[1](unit * v) / unit
-        if dt * pencil.range.decay < STIFF:
-            return 0.0, pencil.apply
-        return dt / 4, pencil.factorise(dt / 4, 1e-8)
+        def step(x: Block) -> Block:
+            """It keeps the modes in which A + J is slow. The shift lets no usual J cancel x."""
+            out, change = np.zeros_like(x), kernels.combine([(1, slopes[0](x)), (-0.0137 / dt, x)])
+            for group in linear.groups:
+                (gamma, solve), own, rest = (
+                    self._solver(group, True),
+                    x[group.rows],
+                    change[group.rows],
+                )
+                out[group.rows] = solve(own + gamma * rest) if gamma else dt * (solve(own) + rest)
+            return out
+
+        def loads(x: Block) -> list[Block]:
+            moved = np.zeros_like(x)
+            for group in linear.groups:
+                moved[group.rows] = -group.pencil.stiff(x[group.rows])
+            return [moved, *(linear.M @ slope(x) for slope in slopes)]
+
+        return self._arnoldi(G[:rows], len(model.unknowns.names), step, loads)
+
+    def _arnoldi(
+        self, v: Block, fields: int, step: Map, loads: Callable[[Block], Sequence[Block]]
+    ) -> Iterator[Reduced]:
+        unknowns = self._model.unknowns
+        memory = 30_000_000 // (unknowns.total * fields * self._count)  # For the whole basis.
+        most = int(np.clip(min(96 // fields, memory), 9, 32))
+        return arnoldi(unknowns.nodes.mass, fields, v, step, loads, most)
+
+    def _slope(self, t: float, u: Block) -> Map:
+        """By differences of F, which take in fluxes and algebraic species, and compile nothing."""
+        drift, rows = self._model.terms.projected(lambda f: f, "drift"), self._model.unknowns.rows
+        F = drift(t, u)[:rows]
+        background = self.sizes(u) + self._dt * self.sizes(_finite(F))
+
+        def slope(x: Block) -> Block:
+            if not (sizes := self.sizes(x)).any():
+                return x
+            eps, moved = (
+                max(1e-4, 1e-9 * np.min(background[sizes > 0] / sizes[sizes > 0])),
+                u.copy(),
+            )
+            kernels.combine([(1, u[:rows]), (eps, x)], moved[:rows])
+            return _finite((drift(t, moved)[:rows] - F) / eps)
+
+        return slope
+
+
+def _solver(dt: float, group: Group, reuse: bool) -> tuple[float, Map]:
+    """γ and (I − γA)⁻¹, or 0 and A."""
+    pencil = group.balanced(dt)
+    unit = np.repeat(group.units(dt), pencil.M.shape[0] // len(group.species))[:, None]
+    if reuse and (known := group.pencil.known_resolvent()):
+        return known
+    if reuse and (scaled := pencil.known_resolvent()):
+        return scaled[0], lambda v: unit * scaled[1](v / unit)
+    if pencil.M.csr.shape[1] > SMALL and dt * pencil.range.decay < STIFF:
+        return 0.0, group.pencil.apply
+    gamma = dt / 4.1  # No usual rate of growth makes this singular.
+    return gamma, group.pencil.factorise(gamma, 1e-8)
+
+
+def _finite(block: Block) -> Block:
+    return np.where(abs(block) < kernels.LIMIT, block, 0) if len(kernels.blown_up(block)) else block
 
 
 def is_additive(model: Model) -> bool:
     """Whether the noise term is the same at every time and state."""
-    species = model.equations.species
-    terms = [b for e in species for b in (e.noise_coefficient, e.noise_flux) if b is not None]
-    symbols = [model.equations.time, *(e.u for e in species)]
-    return not any(depends(term, symbol) for term in terms for symbol in symbols)
+    symbols = [model.equations.time, *(e.u for e in model.equations.species)]
+    return not any(depends(term, symbol) for term in _noise_terms(model) for symbol in symbols)
+
+
+def is_timed(model: Model) -> bool:
+    """Whether the noise term holds the time."""
+    return any(depends(term, model.equations.time) for term in _noise_terms(model))
 
 
 def is_linear(model: Model) -> bool:
-    """Whether also the drift's slope is. Terms with derivatives count as not linear."""
+    """Whether the drift's slope is the same at every time and state, and has no derivatives."""
     species = model.equations.species
-    if not is_additive(model) or any(e.has_derivatives for e in species):
+    if any(e.has_derivatives for e in species):
         return False
     slopes = (derivative(e.drift, other.u) for e in species for other in species)
     symbols = [model.equations.time, *(e.u for e in species)]
     return not any(depends(slope, symbol) for slope in slopes for symbol in symbols)
+
+
+def _noise_terms(model: Model) -> list[Expr]:
+    species = model.equations.species
+    return [b for e in species for b in (e.noise_coefficient, e.noise_flux) if b is not None]

@@ -1,97 +1,123 @@
-"""At which rates A moves some vectors: Gauss quadrature from a few Krylov steps.
+"""Small matrices that move some vectors as large ones do: projections on Krylov spaces.
 
 After Golub and Meurant, *Matrices, Moments and Quadrature*, with (I − γA)⁻¹ in place of A where A
 is stiff.
 """
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from .._parallel import total
 from . import kernels
 from .kernels import Block, Map, combine
-from .pencil import Pencil
+from .rows import Rows
 
-CONDITION = 1e6  # Of the Ritz vectors. Its square multiplies the rounding errors.
+STOPS = (4, 6, 9, 14, 21, 32, 48, 72, 108)
+SPENT = 1e-7  # A vector that orthogonalising shrinks by this factor holds nothing new.
 
 
 @dataclass(frozen=True)
-class Rates:
-    """Σ ‖f(A)v‖² over the vectors is about Σ weights · conj(f(values[i])) · f(values[j])."""
+class Reduced:
+    """Operators (× vectors × d × d) and the vectors (× d × 1), each in an orthonormal basis.
 
-    values: np.ndarray
-    i: np.ndarray
-    j: np.ndarray
-    weights: np.ndarray
+    The d coordinates are those of one field after the other, and each field has its own unit.
+    """
 
-    def pairs(self, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Both factors, from f at the `values` along the last axis."""
-        return f[..., self.i].conj(), f[..., self.j]
+    operators: np.ndarray
+    g: np.ndarray
+    fields: int = 1
 
-    def sum(self, products: np.ndarray) -> np.ndarray:
-        return (products @ self.weights).real
+    def by_field(self, squares: np.ndarray) -> np.ndarray:
+        """Sums over the vectors and over each field's coordinates, which are the first two axes."""
+        return squares.sum(axis=0).reshape(self.fields, -1, *squares.shape[2:]).sum(axis=1)
 
 
-def rates(pencil: Pencil, v: Block, gamma: float, step: Map) -> Iterator[Rates]:
-    """Ever better ones, for vectors that are not zero. `step` is (I − γA)⁻¹, or A for γ = 0."""
-    M, symmetric, paths = pencil.M, pencil.symmetric, v.shape[1]
-    stops = [4, 6, 9, 14, 21, 32, *[48, 72, 108] * symmetric]
-    squares = total(M.comm, kernels.dots([v], M @ v)[0])
-    basis, H = [combine([(squares**-0.5, v)])], np.zeros((paths, stops[-1] + 1, stops[-1]))
-    lengths = np.full(paths, stops[-1])
-    for m in range(1, stops[-1] + 1):
-        w = step(basis[-1])
-        h = total(M.comm, kernels.dots(basis, M @ w))
-        w = combine([(1.0, w), *zip(-h, basis, strict=True)])
-        size = np.sqrt(np.abs(total(M.comm, kernels.dots([w], M @ w)[0])))
-        lengths[(size <= 1e-7 * np.linalg.norm(h, axis=0)) & (lengths > m)] = m
-        size = np.where(lengths > m, size, 0)
-        H[:, m - len(basis) : m + 1, m - 1] = np.vstack([h, size]).T
-        # Lanczos needs only the last two vectors.
-        basis = basis[-1:] if symmetric else basis
-        basis.append(combine([(1 / np.where(size > 0, size, np.inf), w)], w))
-        if m not in stops and size.any():
-            continue
-        if symmetric:
-            parts = [_lanczos(H[p, :n, :n], gamma) for p, n in enumerate(lengths.clip(max=m))]
-        else:
-            leak = size * total(M.comm, kernels.dots(basis[:-1], pencil.stiff(basis[-1])))
-            each = enumerate(lengths.clip(max=m))
-            parts = [_arnoldi(H[p, :n, :n], gamma, leak[:n, p]) for p, n in each]
-        yield _joined(parts, squares)
+def lanczos(M: Rows, v: Block, gamma: float, step: Map) -> Iterator[Reduced]:
+    """Ever better ones of a self-adjoint A. `step` is (I − γA)⁻¹, or A for γ = 0."""
+    size = norms = np.sqrt(total(M.comm, kernels.dots([v], M @ v)[0]))
+    basis, H = list[Block](), np.zeros((v.shape[1], STOPS[-1] + 1, STOPS[-1]))
+    for m in range(1, STOPS[-1] + 1):
+        live = size > 0
+        basis = [*basis[-1:], combine([(_inverse(size), v)])]
+        v = step(basis[-1])
+        h = total(M.comm, kernels.dots(basis, M @ v))
+        v = combine([(1.0, v), *zip(-h, basis, strict=True)])
+        size = np.sqrt(np.abs(total(M.comm, kernels.dots([v], M @ v)[0])))
+        size[size <= SPENT * np.linalg.norm(h, axis=0)] = 0
+        H[:, m - 1 : m + 1, m - 1] = np.transpose([np.where(live, h[-1], bool(gamma)), size])
+        if m in STOPS or not size.any():
+            theta, Y = np.linalg.eigh(H[:, :m, :m])
+            rates = (1 - 1 / np.maximum(np.abs(theta), 1e-16)) / gamma if gamma else theta
+            g = Y[:, 0] * norms[:, None] / norms.max()
+            yield Reduced(rates[None, :, :, None] * np.eye(m), g[:, :, None])
         if not size.any():
             return
 
 
-def _lanczos(H: np.ndarray, gamma: float) -> Rates:
-    theta, Y = scipy.linalg.eigh_tridiagonal(H.diagonal(), H.diagonal(-1))
-    values = (1 - 1 / np.where(theta == 0, 1e-16, np.abs(theta))) / gamma if gamma else theta
-    return Rates(values, np.arange(len(H)), np.arange(len(H)), Y[0] ** 2)
+def arnoldi(
+    M: Rows, fields: int, v: Block, step: Map, loads: Callable[[Block], Sequence[Block]], most: int
+) -> Iterator[Reduced]:
+    """Ever better ones from up to `most` powers of `step`. `loads` is M times each operator.
+
+    Each field has a basis of its own, so that a small one is resolved as well as a large one.
+    """
+    (rows, paths), comm = M.shape[:1] + v.shape[1:], M.comm
+    V, units = np.zeros((paths, fields, most, rows)), np.zeros(fields)
+    Q = np.zeros((paths, most, fields * most))  # The Krylov vectors in that basis, in the units.
+    images = H = np.zeros(0)
+
+    def split(x: Block) -> np.ndarray:
+        return np.ascontiguousarray(x.T).reshape(paths, fields, rows)
+
+    def joined(x: np.ndarray) -> Block:
+        return np.ascontiguousarray(x.reshape(paths, -1).T)
+
+    def weighted(x: np.ndarray) -> np.ndarray:
+        return split(np.concatenate([M @ part for part in np.split(joined(x), fields)]))
+
+    for m in range(most):
+        w, c = split(v), np.zeros((paths, fields, most))
+        for _ in range(2 * bool(m)):
+            h = total(comm, _dots(V[:, :, :m], weighted(w)))
+            w, c[..., :m] = w - _sum(h, V[:, :, :m]), c[..., :m] + h
+        size = np.sqrt(np.abs(total(comm, np.vecdot(w, weighted(w)))))
+        c[..., m] = np.where(size > SPENT * np.linalg.norm(c, axis=2), size, 0)
+        V[:, :, m] = w * _inverse(c[..., m, None])
+        units = np.where(units > 0, units, c[..., m].max(axis=0))
+
+        for j, alone in enumerate(np.diag(units)):
+            new = np.array([*map(split, loads(joined(V[:, :, m] * alone[:, None])))])
+            if not images.size:
+                images = np.zeros((len(new), paths, fields, fields, most, rows))
+                H = np.zeros((len(new), paths, fields, most, fields, most))
+            images[:, :, :, j, m] = new
+            H[:, :, :, :m, j, m] = total(comm, _dots(V[:, :, :m], new))
+        row = _dots(images[..., : m + 1, :], V[:, :, None, m])
+        H[:, :, :, m, :, : m + 1] = total(comm, row)
+
+        c = (c * _inverse(units)[:, None]).reshape(paths, -1)
+        if m == 0:
+            g = c.reshape(paths, fields, most)
+        if (k := m + 1) in (*STOPS, most):
+            small = H[:, :, :, :k, :, :k] * _inverse(units)[:, None, None, None]
+            shape = (len(H), paths, fields * k, fields * k)
+            yield Reduced(small.reshape(shape), g[..., :k].reshape(paths, -1, 1), fields)
+        for _ in range(2):
+            c = c - _sum(_dots(Q, c), Q)
+        Q[:, m] = c * _inverse(np.linalg.norm(c, axis=1, keepdims=True))
+        q = Q[:, m].reshape(paths, fields, most)[..., :k] * units[:, None]
+        v = step(joined(_sum(q, V[:, :, :k])))
 
 
-def _arnoldi(H: np.ndarray, gamma: float, leak: np.ndarray) -> Rates:
-    """From A's own projection: that of the resolvent would damp waves. `leak` tells them apart."""
-    if gamma:
-        inverse = np.linalg.pinv(H)
-        H = (np.eye(len(H)) - inverse) / gamma + np.outer(leak, inverse[-1])
-    for m in range(len(H), 0, -1):
-        values, Y = np.linalg.eig(H[:m, :m])
-        if np.linalg.cond(Y) < CONDITION:
-            break
-    Y = Y * np.linalg.solve(Y, np.eye(m)[0])
-    i, j = np.indices((m, m)).reshape(2, -1)
-    return Rates(values, i, j, (Y.conj().T @ Y).ravel())
+def _inverse(x: np.ndarray) -> np.ndarray:
+    return 1 / np.where(x > 0, x, np.inf)
 
 
-def _joined(parts: list[Rates], squares: np.ndarray) -> Rates:
-    starts = itertools.accumulate((len(one.values) for one in parts), initial=0)
-    shares = squares / squares.sum()
-    pieces = [
-        (one.values, one.i + start, one.j + start, share * one.weights)
-        for one, start, share in zip(parts, starts, shares, strict=False)
-    ]
-    return Rates(*map(np.concatenate, zip(*pieces, strict=True)))
+def _dots(vectors: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return (vectors @ x[..., None])[..., 0]
+
+
+def _sum(weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (weights[..., None, :] @ vectors)[..., 0, :]

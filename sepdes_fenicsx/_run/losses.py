@@ -1,19 +1,31 @@
-"""Warns of a step that loses much of the variance."""
+"""Warns of a step that loses much of the variance, and of default moments that miss some."""
 
-import functools
-import itertools
-from collections.abc import Sequence
+import bisect
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._discrete import Group, Probes, is_linear, variance
-from .._linalg import Rates
+from .._discrete import (
+    MISSED,
+    MOST,
+    Lost,
+    Method,
+    Probes,
+    is_additive,
+    is_linear,
+    is_timed,
+    variance,
+)
+from .._linalg import Block
 from .._parallel import together, warn
 from .._paths import Batch, Scheme, Team
-from .._registry import label
 from .course import Course, Observer
 
 TOO_MUCH, FINE = 0.15, 0.10
+PARTS = [k * 10**n for n in range(12) for k in (2, 4, 5, 10)]
+
+type Complaint = tuple[float, str]
+"""A share of the variance, and what to say of it."""
 
 
 class Losses(Observer):
@@ -21,7 +33,8 @@ class Losses(Observer):
 
     def __init__(self, course: Course, scheme: Scheme) -> None:
         self._course, self._done = course, False
-        self._frame = 0 if is_linear(scheme.model) else len(course.steps) - 1
+        steady = is_additive(scheme.model) and is_linear(scheme.model)
+        self._frame = 0 if steady else len(course.steps) - 1
 
     def take(self, frame: int) -> None:
         course, team = self._course, self._course.paths.team
@@ -33,70 +46,104 @@ class Losses(Observer):
 def check_variance(team: Team, blocks: Sequence[Batch], steps: int, paths: int) -> bool:
     """For so many steps and paths like the first of these blocks. It says whether it warned."""
     first = team.across.allgather(bool(blocks)).index(True) == team.across.rank
-    with together(team.across):
-        message = _message(blocks[0], steps, paths) if first else None
+    with together(team.across), np.errstate(all="ignore"):
+        message = max(_complaints(blocks[0], steps, paths), default=(0, None))[1] if first else None
     warn(team.everyone, message)
     return any(team.everyone.allgather(message))
 
 
-def _message(batch: Batch, steps: int, paths: int) -> str | None:
-    scheme, model = batch.scheme, batch.scheme.model
-    kind = scheme.integrator.noise_filter
-    if not (isinstance(kind, str) and kind in variance.FILTERS and model.equations.noises):
-        return None
+def _complaints(batch: Batch, steps: int, paths: int) -> Iterator[Complaint]:
+    scheme, model, integrator = batch.scheme, batch.scheme.model, batch.scheme.integrator
+    kind, choice = integrator.noise_filter, scheme.shared.choices.get(scheme.dt)
+    if not (
+        isinstance(kind, str) and kind in variance.FILTERS and model.equations.noises and steps
+    ):
+        return
+    order = max(integrator.weak_order or 1, integrator.additive_weak_order or 1)
+    method = Method(kind, max(batch.present.moments, 1), int(order))
     # A longer run affords a better estimate.
-    count = int(np.clip(max(100_000 // model.unknowns.total, steps * paths // 200), 2, 32))
-    now = Probes(model, scheme.dt, batch.index * scheme.dt, batch.u[:, 0], count)
-    start = functools.cache(
-        lambda: Probes(model, scheme.dt, 0.0, model.initial(batch.seed, range(1))[:, 0], count)
-    )
-    found = [
-        _complaint(batch, steps, kind, group, now)
-        or (batch.index and _complaint(batch, steps, kind, group, start()))
-        or (0.0, "")
-        for group in model.linear.groups
-    ]
-    return max(found)[1] or _capped(scheme)
+    species, additive = len(model.unknowns.names), is_additive(model)
+    count = max(min(30_000 // model.unknowns.total, 16), min(steps * paths // 400, 32))
+    probes = Probes(model, scheme.dt, max(count // species, 2))
+    # Growth does not last where the drift's slope changes.
+    foldings, local = 50 if is_linear(model) else 2, kind.endswith("J)") and bool(model.terms.weak)
+    for t, state, G in _noisy(batch, probes):
+        models = probes.linearised(G, t, state, local)
+        found = (Lost(small, method, scheme.dt, steps, foldings) for small in models)
+        # For one species, the first estimates are too large.
+        lost = variance.settled(found, 0.005, FINE if species == 1 else -np.inf)
+        if lost and lost.shares.max() > TOO_MUCH:
+            yield 1 + lost.shares.max(), _too_long(scheme, method, lost)
+        elif choice and not additive:
+            shares = variance.missed(model, scheme.dt, probes, G, reuse=True)
+            if (share := shares[choice.moments - 1]) > (1 + (choice.moments < MOST)) * MISSED:
+                yield (
+                    share,
+                    _too_few(scheme, choice.moments, share, variance.fewest(shares).moments),
+                )
+    if choice and additive and choice.missed >= MISSED:
+        yield choice.missed, _too_few(scheme, MOST, choice.missed, MOST)
 
 
-def _complaint(
-    batch: Batch, steps: int, kind: str, group: Group, probes: Probes
-) -> tuple[float, str] | None:
-    """The share that is lost and what to say of it, or None where there is no noise now."""
-    scheme, dt, moments = batch.scheme, batch.scheme.dt, max(batch.present.moments, 1)
-    slope = functools.cache(lambda: probes.slope(group))
-
-    def lost(rates: Rates, parts: int = 1) -> float:
-        return variance.lost(rates, slope(), dt / parts, steps * dt, kind, moments)
-
-    rates = variance.settled(probes.rates(group, probes.G), lost, 0.005, small=FINE)
-    if rates is None:
-        return None
-    if (share := lost(rates)) <= TOO_MUCH:
-        return share, ""
-    divisors = (k * 10**n for n, k in itertools.product(range(12), (2, 4, 5, 10)))
-    parts = next((n for n in divisors if lost(rates, n) <= FINE), 10**12)
-    names = [scheme.model.unknowns.names[i] for i in group.species]
-    whose = "" if names == [None] else f" of {' and '.join(map(repr, names))}"
-    other = (
-        "'convolution' with more moments"
-        if batch.present.moments
-        else "integrator='convolution', which keeps what A damps or turns at any step"
-    )
-    return share, (
-        f"With dt = {dt:g}, the integrator {label(scheme.integrator)} loses about {share:.0%} of "
-        f"the variance{whose}: much of the noise changes within a step. Use dt = "
-        f"{dt / parts:.12g} or less, or {other}."
-    )
+def _noisy(batch: Batch, probes: Probes) -> Iterator[tuple[float, np.ndarray, Block]]:
+    """For each species a time and a state at which it has noise, late if possible, and G there."""
+    model, dt = batch.scheme.model, batch.scheme.dt
+    times, seen = [max(batch.index - 0.5, 0.5) * dt], set[int]()
+    if is_timed(model):
+        count = min(batch.index, int(np.clip(batch.index // 16, 16, 256)))
+        times = [*(np.linspace(batch.index - 1, 0, count).round() + 0.5) * dt] or times
+    wanted = {i for i, k in enumerate(model.equations.drivers) if k is not None}
+    for start in (False, True):
+        if seen >= wanted:
+            return
+        state = (model.initial(batch.seed, range(1)) if start else batch.u)[:, 0]
+        sizes = np.array([probes.sizes(probes.term(t, state, 2)) for t in times])
+        noisy = sorted(set(np.flatnonzero(sizes.any(axis=0)).tolist()) - seen)
+        for k in {np.argmax(sizes[:, i] >= sizes[:, i].max() / 4) for i in noisy}:
+            yield times[k], state, probes.term(times[k], state)
+        seen.update(noisy)
 
 
-def _capped(scheme: Scheme) -> str | None:
-    choice = scheme.shared.choices.get(scheme.dt)
-    if choice is None or choice.missed < variance.MISSED:
-        return None
+def _too_long(scheme: Scheme, method: Method, lost: Lost) -> str:
+    parts = PARTS[bisect.bisect(PARTS[:-1], False, key=lambda n: _does(lost, method, n))]
+    name = scheme.model.unknowns.names[lost.shares.argmax()]
     return (
-        f"The noise is too rough for the {choice.moments} moments that the integrator "
-        f"{label(scheme.integrator)} takes at most by default: they miss about {choice.missed:.1%} "
-        "of the variance that a step adds, in the finest modes. If those matter, use a smaller dt "
-        f"or more moments. moments={choice.moments} accepts it."
+        f"With dt = {scheme.dt:g}, the integrator {scheme.labels['integrator']} loses about "
+        f"{lost.shares.max():.0%} of the variance{f' of {name!r}' if name else ''}: much of the "
+        f"noise changes within a step. Use dt = {scheme.dt / parts:.12g} or less"
+        f"{_other_way(scheme, method, lost)}."
+    )
+
+
+def _other_way(scheme: Scheme, method: Method, lost: Lost) -> str:
+    """What `convolution` can do at this step."""
+    choice = variance.fewest(lost.missed())
+    if _does(lost, Method("convolution", choice.moments)):
+        if method.kind == "convolution":
+            return f", or the integrator 'convolution' with moments={choice.moments}"
+        return ", or integrator='convolution', which keeps what A damps or turns at any step"
+    if choice.missed > FINE:
+        return f". At this step, even {MOST} moments of 'convolution' are too few"
+    if any(scheme.model.linear.shifts):
+        return ". To keep this step, try 'convolution' without the garding_shift"
+    return ". To keep this step, 'convolution' needs the drift's linear part in extra_form"
+
+
+def _does(lost: Lost, method: Method, parts: int = 1) -> bool:
+    return bool(np.abs(lost.by(method, parts)).max() <= FINE)
+
+
+def _too_few(scheme: Scheme, moments: int, share: float, enough: int) -> str:
+    name = scheme.labels["integrator"]
+    if moments < MOST:
+        return (
+            f"The noise term has grown rougher since the start, where the integrator {name} chose "
+            f"moments={moments}. That now misses about {share:.1%} of the variance that a step "
+            f"adds. Use sx.integrator(..., moments={enough}), or a smaller dt."
+        )
+    return (
+        f"The noise is too rough for the {moments} moments that the integrator {name} takes at "
+        f"most by default: they miss about {share:.1%} of the variance that a step adds, in the "
+        f"finest modes. If those matter, use a smaller dt or more moments. moments={moments} "
+        "accepts it."
     )
