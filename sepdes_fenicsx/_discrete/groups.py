@@ -55,7 +55,8 @@ class Coupled(Group):
         # A coupling one way alone is scaled to the rate 1/dt, and so is a weaker one both ways.
         i, j = np.nonzero(self._rates)
         forth, back = self._rates[i, j] * dt, self._rates[j, i] * dt
-        ratios = np.where(forth * back > 1, np.sqrt(forth / np.maximum(back, 1e-300)), forth)
+        strong = forth * back > 1
+        ratios = np.where(strong, np.sqrt(forth / np.where(strong, back, 1)), forth)
         edges = np.eye(len(self._rates))[i] - np.eye(len(self._rates))[j]
         return 2 ** np.linalg.lstsq(edges, np.log2(ratios))[0].round()
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._equation import Expr, depends, derivative
 from .._linalg import Block, Brownian, Map, Reduced, arnoldi, kernels, lanczos
-from .._parallel import total
+from .._parallel import largest, total
 from .groups import Group
 from .jacobian import Jacobian
 from .model import Model
@@ -69,9 +69,16 @@ class Probes:
             else:
                 yield from self._arnoldi(v, len(group.species), solve, lambda x: [-pencil.stiff(x)])
 
-    def linearised(self, G: Block, t: float, state: np.ndarray, local: bool) -> Iterator[Reduced]:
-        """Likewise of A and the slope J of F, on all species. If `local`, J's pointwise part too."""
+    def linearised(
+        self, G: Block, t: float, state: np.ndarray, T: float, local: bool
+    ) -> Iterator[Reduced]:
+        """Likewise of A and the slope J of F, on all species and for a time T.
+
+        With `local`, the pointwise part of J is a third operator.
+        """
         model, dt, rows = self._model, self._dt, self._model.unknowns.rows
+        if (rate := self._even_slope(G, t, state, T)) is not None:
+            return (one.with_rate(rate) for one in self.under_A(model.linear.groups[0], G, True))
         linear, u = model.linear, np.repeat(state[:, None], self._count, axis=1)
         slopes = [self._slope(t, u)]
         if local:
@@ -104,6 +111,17 @@ class Probes:
         memory = 30_000_000 // (unknowns.total * fields * self._count)  # For the whole basis.
         most = int(np.clip(min(96 // fields, memory), 9, 32))
         return arnoldi(unknowns.nodes.mass, fields, v, step, loads, most)
+
+    def _even_slope(self, G: Block, t: float, state: np.ndarray, T: float) -> float | None:
+        """J as a number, which saves most of the work, if that is near enough."""
+        unknowns = self._model.unknowns
+        if len(unknowns.names) > 1 or self._model.terms.weak:
+            return None
+        size, free = largest(unknowns.comm, abs(G)), ~unknowns.is_fixed
+        J = self._slope(t, state[:, None].copy())(size * free[:, None])[free] / size
+        most, least = largest(unknowns.comm, J), -largest(unknowns.comm, -J)
+        mean = total(unknowns.comm, J.sum()) / total(unknowns.comm, J.size)
+        return float(mean) if most - least <= max(1 / T, -most / 2) else None
 
     def _slope(self, t: float, u: Block) -> Map:
         """By differences of F, which take in fluxes and algebraic species, and compile nothing."""

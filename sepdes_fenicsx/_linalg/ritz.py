@@ -29,6 +29,11 @@ class Reduced:
     g: np.ndarray
     fields: int = 1
 
+    def with_rate(self, rate: float) -> "Reduced":
+        """With this multiple of the identity as a further operator."""
+        even = np.broadcast_to(rate * np.eye(self.g.shape[1]), self.operators[:1].shape)
+        return Reduced(np.concatenate([self.operators, even]), self.g, self.fields)
+
     def by_field(self, squares: np.ndarray) -> np.ndarray:
         """Sums over the vectors and over each field's coordinates, which are the first two axes."""
         return squares.sum(axis=0).reshape(self.fields, -1, *squares.shape[2:]).sum(axis=1)
@@ -72,17 +77,18 @@ def arnoldi(
         return np.ascontiguousarray(x.T).reshape(paths, fields, rows)
 
     def joined(x: np.ndarray) -> Block:
-        return np.ascontiguousarray(x.reshape(paths, -1).T)
+        return np.ascontiguousarray(x.reshape(paths, fields * rows).T)
 
     def weighted(x: np.ndarray) -> np.ndarray:
-        return split(np.concatenate([M @ part for part in np.split(joined(x), fields)]))
+        return (M @ x.reshape(paths * fields, rows).T).T.reshape(x.shape).copy()
 
     for m in range(most):
         w, c = split(v), np.zeros((paths, fields, most))
-        for _ in range(2 * bool(m)):
-            h = total(comm, _dots(V[:, :, :m], weighted(w)))
-            w, c[..., :m] = w - _sum(h, V[:, :, :m]), c[..., :m] + h
-        size = np.sqrt(np.abs(total(comm, np.vecdot(w, weighted(w)))))
+        for _ in range(2):  # The second pass only mends the rounding of the first.
+            V[:, :, m] = w
+            h = total(comm, _dots(V[:, :, : m + 1], weighted(w)))
+            w, c[..., :m] = w - _sum(h[..., :m], V[:, :, :m]), c[..., :m] + h[..., :m]
+        size = np.sqrt(np.abs(h[..., m]))
         c[..., m] = np.where(size > SPENT * np.linalg.norm(c, axis=2), size, 0)
         V[:, :, m] = w * _inverse(c[..., m, None])
         units = np.where(units > 0, units, c[..., m].max(axis=0))

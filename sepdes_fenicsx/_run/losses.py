@@ -68,7 +68,7 @@ def _complaints(batch: Batch, steps: int, paths: int) -> Iterator[Complaint]:
     # Growth does not last where the drift's slope changes.
     foldings, local = 50 if is_linear(model) else 2, kind.endswith("J)") and bool(model.terms.weak)
     for t, state, G in _noisy(batch, probes):
-        models = probes.linearised(G, t, state, local)
+        models = probes.linearised(G, t, state, steps * scheme.dt, local)
         found = (Lost(small, method, scheme.dt, steps, foldings) for small in models)
         # For one species, the first estimates are too large.
         lost = variance.settled(found, 0.005, FINE if species == 1 else -np.inf)

@@ -201,6 +201,8 @@ class Hierarchy:
                 check_shareable(problem := problem(index), f"problem on level {index}")
             scheme = self._settings.scheme(problem, dt)
             observables = Observables({"observable": self._observable}, scheme.model, checked=False)
+        if index:
+            scheme = _with_moments_of(self._built[-1].scheme, scheme)
         built = Resolution(scheme, multiple(self._T, "T", scheme.dt, "dt"), observables)
         if index and built.unknowns < self._built[-1].unknowns:
             raise ValueError(
@@ -209,3 +211,12 @@ class Hierarchy:
             )
         self._built.append(built)
         return built
+
+
+def _with_moments_of(coarse: Scheme, fine: Scheme) -> Scheme:
+    """At least as many by default. If each level missed its 1%, no correction would show it."""
+    before, own = (one.shared.choices.get(one.dt) for one in (coarse, fine))
+    if not (before and own and own.moments < before.moments):
+        return fine
+    fine.shared.choices[fine.dt] = before
+    return replace(fine)
