@@ -206,3 +206,18 @@ def test_a_path_is_the_same_in_any_block():
         return sim.ensemble(0.008, 4, seed=3, progress=False).mean.x.array
 
     np.testing.assert_allclose(mean(1), mean(4), atol=1e-6)
+
+
+@slow
+def test_the_rounding_of_A_does_not_keep_it_from_converging():
+    """A uniform species drives another by its gradient, which is all rounding."""
+    problem = sx.Problem(
+        line(),
+        species={"a": sx.Species(diffusivity=1.0, drift=1.0), "b": sx.Species(diffusivity=1.0)},
+        extra_form=lambda u, v: 0.1 * u["a"].dx(0) * v["b"].dx(0) * ufl.dx,
+    )
+    u = final(problem, 0.1, 10)
+    np.testing.assert_allclose([u["a"] - 1, u["b"]], 0, atol=1e-9)
+    # With dt‖A‖ = 3e11, a closed domain keeps its mass to about 1e-16 of that.
+    u = final(sx.Problem(line(), diffusivity=1.0, drift=lambda x: x[0]), 1e8, 3)
+    np.testing.assert_allclose(u, 3e8 * LENGTH / 2, rtol=1e-4)

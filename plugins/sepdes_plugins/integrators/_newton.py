@@ -9,7 +9,7 @@ import sepdes_fenicsx as sx
 
 from ._guards import Guards
 
-ITERATIONS, LEAST_SHARE = 300, 1e-14
+ITERATIONS, LEAST_SHARE, STUCK = 300, 1e-14, 0.003
 LINEAR_TOL = 0.3  # A bound: errors are a tenth of it, and the next solve corrects them.
 
 
@@ -36,7 +36,7 @@ class Newton:
         d, Y, r = np.zeros_like(X), X, sx.combine([(1, known), (h, system.drift(t, X))])
         blown = ~np.isfinite(system.norm(r))  # The core reports these, with their seeds.
         damping, todo, crosses = Damping(len(blown)), ~blown, guards.crossing(t, X)
-        floor = 1e-15 / self._tol * sizes(X)
+        floor, stuck = 1e-15 / self._tol * sizes(X), np.zeros_like(blown)
         for _ in range(ITERATIONS):
             s, J = damping.s, system.jacobian(t, Y)
             solve = system.resolvent(s * h, J, tol=LINEAR_TOL)
@@ -47,10 +47,15 @@ class Newton:
                 tried &= ~crosses(trial)
                 rest = sx.combine([(1, residual(moved, trial)), (1 - 1 / s, first)])
                 second = solve(_where(tried, sx.combine([(s, rest)])))
+                # What holds a path up may be the rounding of A d, which no iteration removes.
+                if (doubt := tried & (stuck := stuck | (s < STUCK))).any():
+                    dust = solve(_where(doubt, system.apply(3 * moved) / 3 - system.apply(moved)))
             except sx.ToleranceError:  # A mode grows at just the rate 1/(sh).
                 damping.sidestep()
                 continue
             a, b, scale = sizes(first), sizes(second), sizes(moved) + floor
+            if doubt.any():
+                scale += 10 * h / self._tol * sizes(dust)
             ratio = _largest(b, scale) / np.maximum(_largest(a, scale), 1e-300)
             still = np.clip(2 * ratio, 0.1, 1) / np.maximum(1 - ratio, 0.01)  # Of b, yet to come.
             error = np.where(s < 1, (a + b) / s, still * b)
