@@ -160,3 +160,14 @@ def test_a_term_may_take_a_second_derivative():
     problem = sx.Problem(line, noise="white", noise_coefficient=lambda u: u**3, initial=0.5)
     final = sx.Simulation(problem, 1.0, integrator=scheme(formula)).run(1.0, seed=1).final
     np.testing.assert_allclose(final.x.array, 3.5)
+
+
+@slow
+def test_a_large_background_does_not_hide_a_wrong_limit():
+    def formula(s, dt, t, u, dW):
+        return s.exponential(dt)(u + 1.1 * s.noise(t, u, dW), dt * s.drift(t, u))
+
+    problem = sx.Problem(sx.box(1.0, 4), diffusivity=0.05, noise="matern", initial=1e7)
+    check_integrator("setdm0", problem=problem, T=1.0)
+    with pytest.raises(AssertionError, match="limit"):
+        check_integrator(scheme(formula), problem=problem, T=1.0)

@@ -79,14 +79,14 @@ class OwnProblem:
         paths = paths if self._case.model.equations.random else 2
         case = self._case = dataclasses.replace(self._case, steps=steps, paths=paths)
         finals, (rough, reference) = self._finals(case), _references(case)
-        sizes = case.sizes(reference)
+        sizes = _sizes(case, reference)
         changes, errors = np.diff(finals, axis=0) / sizes, (finals - reference) / sizes
         found = [_strong.fitted_order(NAME, changes, order)]
 
         # Stiffness hides an order until dt‖A‖ is about ½. If no try gets there, a shorter T does.
         if found[0].failed and (stiffness := LEVELS[0] / TRIES[1][0] * case.T * self._radius) > 1:
             short = dataclasses.replace(case, T=case.T * steps / TRIES[1][0] / stiffness / 2)
-            early = np.diff(ends := self._finals(short), axis=0) / case.sizes(ends[-1])
+            early = np.diff(ends := self._finals(short), axis=0) / _sizes(short, ends[-1])
             found = [_strong.fitted_order(self._name(short), early, order)]
 
         # What is left of each one's error, from its last change. The reference has order ½ or more.
@@ -114,6 +114,14 @@ class OwnProblem:
 
     def _name(self, case: Case) -> str:
         return NAME if case.T == self._case.T else f"{NAME} until t = {case.T:.2g}"
+
+
+def _sizes(case: Case, final: Block) -> np.ndarray:
+    """Of the species, but for a background on which any error would pass for rounding."""
+    earlier = dataclasses.replace(case, T=case.T / np.pi).final(Reference(), 1, range(1))
+    whole, gaps = case.sizes(final), case.model.unknowns.split(final - earlier)
+    change = np.repeat([size(gap) for gap in gaps], case.model.unknowns.nodes.count)[:, None]
+    return np.clip(100 * change, 1e-4 * whole, whole)
 
 
 def _references(case: Case) -> list[Block]:
