@@ -164,6 +164,27 @@ def test_multilevel_finds_the_variance_of_a_stiff_mode():
     assert found.mean == pytest.approx(exact, rel=4 * 0.02)
 
 
+def test_finer_levels_keep_the_moments_of_the_coarsest():
+    """Otherwise each misses up to 1% of the variance, which no correction shows."""
+    mode = sx.noise("modes", functions=[lambda x: np.cos(np.pi * x[0])])
+    problem = sx.Problem(sx.box(1.0, 4), diffusivity=10.0, noise=mode)
+    count = sx.Simulation(problem, 0.125, integrator="convolution").noise_report["moments"]
+    default, given = (
+        sx.multilevel(
+            problem,
+            T=0.125,
+            dt=0.125,
+            observable=lambda u: u**2 * ufl.dx,
+            rmse=2e-4,
+            seed=1,
+            integrator=sx.integrator("convolution", moments=moments),
+        )
+        for moments in (None, count)
+    )
+    assert default.mean == given.mean
+    assert default.levels[2].variance < default.levels[1].variance / 30
+
+
 @slow
 def test_ranks_choose_the_same_moments_and_give_the_same_warning():
     finished("split_convolution.py", ranks=2)

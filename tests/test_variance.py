@@ -8,12 +8,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.integrate
+import scipy.linalg
 import scipy.special
 import ufl
 
 import sepdes_fenicsx as sx
 
 example1 = runpy.run_path(Path(__file__).parents[1] / "demos/paper/examples.py")["example1"]
+slow = pytest.mark.slow
 
 
 def complaints(work):
@@ -146,3 +148,105 @@ def test_a_cap_that_binds_says_how_much_is_missed():
     sim = sx.Simulation(one_mode(), 600.0, integrator="convolution")
     with pytest.warns(UserWarning, match=f"32 moments.* {1 - kept_of_a_mode(-600, 32):.1%}"):
         sim.run(600.0)
+
+
+def said(sim, T):
+    (warning,) = complaints(lambda: sim.run(T, seed=1))
+    return str(warning.message)
+
+
+def lost_by_matrices(L, g, step, noise, dt, steps):
+    """For each unknown of dX = LX dt + g dW, from Van Loan's exponential and the recursion."""
+    n = len(g)
+    blocks = scipy.linalg.expm(np.block([[-L, np.outer(g, g)], [0 * L, L.T]]) * dt)
+    E, true, kept = blocks[n:, n:].T, 0 * L, 0 * L
+    for _ in range(steps):
+        true = E @ true @ E.T + E @ blocks[:n, n:]
+        kept = step @ kept @ step.T + dt * np.outer(noise, noise)
+    return 1 - kept.diagonal() / true.diagonal()
+
+
+@pytest.mark.parametrize(
+    "L",
+    [
+        [[-50.0, 50.0], [50.0, -50.0]],  # A fast exchange keeps the sum, and loses next to nothing.
+        pytest.param([[0.0, -5e9], [5e-9, 0.0]], marks=slow),
+        pytest.param([[-9.0, 0.0], [1e-12, -9.0]], marks=slow),  # It has one eigenvector.
+    ],
+)
+def test_reactions_between_species_count(L):
+    species = {
+        "a": sx.Species(noise=mode(), drift=lambda a, b: L[0][0] * a + L[0][1] * b),
+        "b": sx.Species(drift=lambda a, b: L[1][0] * a + L[1][1] * b),
+    }
+    sim = sx.Simulation(sx.Problem(sx.box(1.0, 4), species=species), 0.1, integrator="implicit")
+    balanced = scipy.linalg.matrix_balance(L, permute=False)[0]
+    R = np.linalg.inv(np.eye(2) - 0.1 * balanced)
+    lost = lost_by_matrices(balanced, np.eye(2)[0], R, R[:, 0], 0.1, 20).max()
+    assert share(sim, 2.0) == pytest.approx(lost if lost > 0.15 else 0, abs=0.01)
+
+
+@slow
+def test_a_stiff_region_holds_little_of_the_variance():
+    problem = one_mode(rate=0.01, drift=lambda u, x: -ufl.conditional(x[0] < 0.5, 200, 0) * u)
+    assert share(sx.Simulation(problem, 0.1, integrator="rosenbrock"), 2.0) == 0
+
+
+def test_convolution_is_not_offered_for_a_drift_that_would_blow_it_up():
+    sim = sx.Simulation(one_mode(rate=1e-6, drift=lambda u: -50 * u), 0.1, integrator="implicit")
+    message = said(sim, 1.0)
+    assert f"about {1 - KEPT['implicit'](5):.0%}" in message
+    assert "linear part in extra_form" in message
+
+
+@slow
+def test_a_second_order_drift_is_judged_as_such():
+    sim = sx.Simulation(one_mode(rate=1e-6, drift=lambda u: -10 * u), 0.1, integrator="etd-rk2")
+    # Heun's method at z = −1 halves both the state and the increment.
+    assert share(sim, 2.0) == pytest.approx(1 - (0.25 / 0.75) / 0.5, abs=0.01)
+
+
+def test_a_small_species_is_not_hidden_by_one_that_A_couples_to_it():
+    species = {
+        "big": sx.Species(noise=mode()),
+        "small": sx.Species(diffusivity=10 / np.pi**2, noise=mode(), noise_coefficient=1e-9),
+    }
+    problem = sx.Problem(
+        sx.box(1.0, 32), species=species, extra_form=lambda u, v: -u["small"] * v["big"] * ufl.dx
+    )
+    assert "69% of the variance of 'small'" in said(sx.Simulation(problem, 0.1), 1.0)
+    report = sx.Simulation(problem, 3.0, integrator="convolution").noise_report["small"]
+    assert report["missed"] == pytest.approx(1 - kept_of_a_mode(-30, report["moments"]), rel=0.05)
+
+
+@slow
+def test_the_velocity_of_a_wave_counts_beside_its_displacement():
+    problem = sx.Problem(
+        sx.box(1.0, 16),
+        species={"u": sx.Species(), "v": sx.Species(noise="white")},
+        extra_form=lambda u, v: (u["u"].dx(0) * v["v"].dx(0) - u["v"] * v["u"]) * ufl.dx,
+    )
+    sim = sx.Simulation(problem, 0.05, integrator="semi-implicit", discretization="lumped")
+    omegas, k = 32 * np.sin(np.pi * np.arange(17) / 32), np.arange(1, 41)[:, None]
+    kept = 0.05 * np.sum(((1 - 0.05j * omegas) ** -k).real ** 2)
+    true = np.sum(1 + np.sinc(4 * omegas / np.pi))
+    # The constant mode holds half of what is kept, and 8 trial fields give it to √(2/8) of itself.
+    assert share(sim, 2.0) == pytest.approx(1 - kept / true, abs=3 * 0.5 * 2 / true)
+
+
+def test_noise_that_is_on_only_in_the_middle_counts():
+    problem = one_mode(noise_coefficient=lambda t: ufl.conditional(abs(t - 6) < 3, 1, 0))
+    lost = 1 - KEPT["setdm1"](1)
+    assert share(sx.Simulation(problem, 1.0), 10.0) == pytest.approx(lost, abs=0.01)
+
+
+def test_default_moments_that_no_longer_suffice_are_told():
+    problem = one_mode(
+        noise=sx.noise("modes", functions=[1.0]),
+        noise_coefficient=lambda x, t: ufl.conditional(t > 3, ufl.cos(np.pi * x[0]), 0),
+    )
+    message = said(sx.Simulation(problem, 1.0, integrator="convolution"), 10.0)
+    assert f"{1 - kept_of_a_mode(-1, 1):.1%}" in message
+    assert "moments=2" in message
+    enough = sx.integrator("convolution", moments=2)
+    assert not complaints(lambda: sx.Simulation(problem, 1.0, integrator=enough).run(10.0, seed=1))

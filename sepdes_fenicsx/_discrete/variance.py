@@ -59,7 +59,9 @@ class Lost:
     A mode that grows is followed for so many `foldings` by e, and not at all if one step has more.
     """
 
-    def __init__(self, small: Reduced, method: Method, dt: float, steps: int, foldings: float):
+    def __init__(
+        self, small: Reduced, method: Method, dt: float, steps: int, foldings: int
+    ) -> None:
         self._small, self._dt = small, dt
         L = dt * (small.operators[0] + small.operators[1])
         growth = np.linalg.eigvals(L).real.max()
@@ -75,7 +77,7 @@ class Lost:
         small, operators = self._small, self._dt / parts * self._small.operators
         if not self._steps:
             return np.zeros(small.fields)
-        A, J, g = *operators[:2], small.g
+        A, J, g = operators[0], operators[1], small.g
         if method.kind.endswith("J)"):
             A, J = A + operators[-1], J - operators[-1]
         # The step is u + Xu + Σ G_k ξ_k.
@@ -128,7 +130,7 @@ def settled[E: Estimate](found: Iterable[E], tol: float, small: float = -np.inf)
         if (np.abs(shares) <= small).all() or (
             before
             and (np.abs(shares - before.shares.clip(-1)) < tol + np.abs(shares) / 50).all()
-            and np.allclose(now.true, before.true, rtol=0.05, atol=0)
+            and np.allclose(now.true, before.true, rtol=0.05 + tol, atol=0)
         ):
             return now
         before = now

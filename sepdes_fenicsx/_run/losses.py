@@ -71,7 +71,9 @@ def _complaints(batch: Batch, steps: int, paths: int) -> Iterator[Complaint]:
         models = probes.linearised(G, t, state, steps * scheme.dt, local)
         found = (Lost(small, method, scheme.dt, steps, foldings) for small in models)
         # For one species, the first estimates are too large.
-        lost = variance.settled(found, 0.005, FINE if species == 1 else -np.inf)
+        lost = variance.settled(
+            found, 0.005 if count > 3 else 0.03, FINE if species == 1 else -np.inf
+        )
         if lost and lost.shares.max() > TOO_MUCH:
             yield 1 + lost.shares.max(), _too_long(scheme, method, lost)
         elif choice and not additive:
@@ -106,7 +108,7 @@ def _noisy(batch: Batch, probes: Probes) -> Iterator[tuple[float, np.ndarray, Bl
 
 def _too_long(scheme: Scheme, method: Method, lost: Lost) -> str:
     parts = PARTS[bisect.bisect(PARTS[:-1], False, key=lambda n: _does(lost, method, n))]
-    name = scheme.model.unknowns.names[lost.shares.argmax()]
+    name = scheme.model.unknowns.names[int(lost.shares.argmax())]
     return (
         f"With dt = {scheme.dt:g}, the integrator {scheme.labels['integrator']} loses about "
         f"{lost.shares.max():.0%} of the variance{f' of {name!r}' if name else ''}: much of the "

@@ -5,6 +5,7 @@ import warnings
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 
 import sepdes_fenicsx as sx
 
@@ -35,3 +36,22 @@ for name in ("convolution", "etd-rk2", "setdm1"):
         values, *rest = outcome(*layout, name)
         np.testing.assert_allclose(values, alone[0], atol=1e-6)
         assert tuple(rest) == alone[1:], (rest, alone[1:])
+
+
+def fed(comm):
+    """A pulse of noise in one species, which feeds another through A and through the drift."""
+    a = sx.Species(diffusivity=1.0, noise="matern", noise_coefficient=lambda t: t * (0.2 - t))
+    problem = sx.Problem(
+        sx.box((1.0, 1.0), 6, comm=comm),
+        species={"a": a, "b": sx.Species(diffusivity=1.0, drift=lambda a, b: 1e-9 * a - b**3)},
+        extra_form=lambda u, v: 1e-9 * u["a"].dx(0) * v["b"].dx(0) * ufl.dx,
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        sx.Simulation(problem, 0.05, integrator="semi-implicit").ensemble(0.2, 2, seed=1)
+    return WORLD.bcast([str(one.message) for one in caught if "variance" in str(one.message)])
+
+
+alone = fed(SELF)
+assert len(alone) == 1
+assert fed(WORLD) == alone
