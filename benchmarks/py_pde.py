@@ -70,9 +70,10 @@ def theirs(cells, steps):
     return float(np.sqrt(np.mean(squares) + remainder)), seconds(lambda: solve(0), 5)
 
 
-def ours(cells, integrator, discretization):
-    problem, counts = examples.example1(cells), [320, 480, 640, 960, 1280, 1920, 3840]
+def ours(cells, name, options, counts, discretization):
+    problem, integrator = examples.example1(cells), sx.integrator(name, **options)
     keywords = {"integrator": integrator, "discretization": discretization}
+    words = [name, *(f"{value} {key}" for key, value in options.items()), discretization]
     study = sx.convergence(
         problem,
         T=1.0,
@@ -85,13 +86,17 @@ def ours(cells, integrator, discretization):
         backend=sx.backend("auto", tol=TOL),
         **keywords,
     )
-    for steps, error in zip(counts, study.errors[integrator], strict=True):
+    for steps, error in zip(counts, *study.errors.values(), strict=True):
         sim = simulation(examples.example1(cells, modes=MODES), dt=1 / steps, **keywords)
         time = 1e-3 * steps * per_step(sim, 1 / steps, 50, paths=128)
-        yield f"{integrator}, {discretization}", cells, steps, float(error), time
+        yield ", ".join(words), cells, steps, float(error), time
 
 
-METHODS = [("setdm-phi1", "fem"), ("semi-implicit", "lumped")]
+LONG, SHORT = [6, 8, 10, 12, 15, 20, 30, 40, 120], [320, 480, 640, 960, 1280, 1920, 3840]
+METHODS = [("semi-implicit", {}, SHORT, "lumped")] + [
+    ("convolution", {"moments": moments}, LONG, discretization)
+    for moments, discretization in itertools.product((4, 8), ("lumped", "fem"))
+]
 found = {
     "ours": [run for n in (10, 14, 20, 28) for method in METHODS for run in ours(n, *method)],
     # Explicit Euler is stable below a step of a quarter of the squared mesh width.
@@ -101,6 +106,7 @@ found = {
     ],
 }
 table("Target error", "Code", "Method", "Cells", "Steps", "Error", "ms per path")
+found["ours without moments"] = [run for run in found["ours"] if "moments" not in run[0]]
 for target, (name, runs) in itertools.product(TARGETS, found.items()):
     method, cells, steps, error, time = min((r for r in runs if r[3] <= target), key=lambda r: r[4])
     row(target, name, method, f"{cells} × {cells}", steps, error, 1e3 * time)

@@ -78,7 +78,7 @@ def test_the_import_says_what_to_install(preparation, message):
 def test_the_readme_example_runs(tmp_path):
     code = "".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL))
     shutil.copytree(ROOT / "demos" / "meshes", tmp_path / "demos" / "meshes")
-    assert "mass: mean" in output(
+    assert "well: mean" in output(
         sys.executable, "-W", "error::UserWarning", "-c", code, cwd=tmp_path
     )
     assert {"ring.png", "stats.pvd", "stats.csv", "stats.png"} <= {
