@@ -1,6 +1,7 @@
 """One bad path does not cost the rest. Each path on its own says what is right."""
 
 import functools
+import pickle
 
 import numpy as np
 import pytest
@@ -131,7 +132,7 @@ def test_a_memory_that_cannot_be_divided_is_made_again():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("integrator", ["setdm1", "etd-rk2", "rosenbrock"])
+@pytest.mark.parametrize("integrator", ["setdm1", "etd-rk2", "rosenbrock", "implicit"])
 def test_overflow_in_one_path_leaves_its_block_alone(integrator):
     """u' = u² from 3 blows up at t = 1/3, and from −1 it is −1/(1 + t)."""
     start = {"initial": lambda rng: 3.0 if rng.random() < 0.3 else -1.0, "noise": None}
@@ -140,6 +141,46 @@ def test_overflow_in_one_path_leaves_its_block_alone(integrator):
     result = sim.ensemble(3.0, 12, seed=1, on_blow_up="drop", record=True)
     assert result.dropped == list(bad) != []
     np.testing.assert_allclose(result.recorded["u"][..., 0] * (1 + result.times), -1, rtol=0.05)
+
+
+class Fussy(sx.Integrator):
+    """Its solver gives up on a whole block where `fragile` is not a number for one path."""
+
+    def bind(self, system, dt):
+        inner = TwoStep().bind(system, dt)
+
+        def step(t, u, dW):
+            if not np.isfinite(later := inner(t, u, dW)).all():
+                raise sx.ToleranceError("No root was found.")
+            return later
+
+        return step
+
+
+def test_a_solver_that_gives_up_on_one_path_does_not_cost_the_rest():
+    sim, first = simulation(fragile, integrator=Fussy(), block_size=12), min(alone()[1])
+    with pytest.warns(UserWarning, match="No root"):
+        check(sim.ensemble(1.0, PATHS, on_blow_up="drop", **ASKED), list(alone()[0]))
+    with pytest.raises(sx.ToleranceError, match="No root") as caught:
+        sim.ensemble(1.0, PATHS, **ASKED)
+    error = pickle.loads(pickle.dumps(caught.value))
+    assert isinstance(error, sx.BlowUpError)
+    assert (error.path, error.time) == (first, alone()[1][first])
+    check(caught.value.result, range(first))
+    paths = sim.start(5, seed=SEED)
+    paths.values["u"][3] = -5
+    with pytest.raises(sx.BlowUpError, match="row 3"):
+        paths.advance(0.2)
+    paths.select([0, 1, 2])
+    paths.advance(0.2)
+    np.testing.assert_allclose(paths.values["u"][2], alone()[0][2].recorded["u"][1], atol=1e-7)
+
+
+@pytest.mark.parametrize("width", [1, 12])
+def test_a_solver_that_gives_up_on_all_paths_says_why(width):
+    sim = simulation(fragile, problem={"initial": -5.0}, integrator=Fussy(), block_size=width)
+    with pytest.raises(sx.ToleranceError, match="No root"):
+        sim.ensemble(1.0, 12, seed=1, on_blow_up="drop")
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """Advances paths in time, on threads and ranks. It knows no files."""
 
+from .culprits import culprits
 from .ladder import Ladder
 from .paths import Paths
 from .scheme import Batch, Scheme

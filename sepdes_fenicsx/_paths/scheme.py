@@ -129,16 +129,6 @@ class Batch:
                 self._fail(end, unstable)
         self.u, self.index = u, self.index + 1
 
-    def runaways(self) -> list[BlowUpError]:
-        """The paths whose drift grows so fast that its linearisation overflows in the next step."""
-        model, dt, rates = self.scheme.model, self.scheme.dt, np.zeros(len(self.numbers))
-        with np.errstate(all="ignore"):
-            for (i, j), entry in model.terms.jacobian(self.index * dt, self.u).items():
-                rates = np.maximum(rates, entry.max(axis=0, initial=0)) if i == j else rates
-        fast = total(model.unknowns.comm, ~(dt * rates < np.log(kernels.LIMIT)))
-        end = (self.index + 1) * dt
-        return [BlowUpError(end, self.seed, self.numbers[i]) for i in np.flatnonzero(fast).tolist()]
-
     def _fail(self, t: float, columns: np.ndarray) -> None:
         advice = TOO_LONG if self._watch else None
         self.failures = [BlowUpError(t, self.seed, self.numbers[i], advice) for i in columns]

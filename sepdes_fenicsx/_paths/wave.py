@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 
 from .._errors import BlowUpError, ToleranceError
+from .culprits import culprits
 from .paths import Paths
 from .scheme import Batch, Scheme
 from .state import State, compact
@@ -21,6 +22,7 @@ class Wave(Paths[Batch]):
         self._batch, self.drops = functools.partial(Batch, scheme, seed), drops
         self.dropped = dict[int, float]()
         self.failure: BlowUpError | None = None
+        self.unsolved: BlowUpError | None = None  # One that was dropped as a solver gave up.
         super().__init__(team, self._batch)
 
     def kept(self, numbers: Sequence[int]) -> Sequence[int]:
@@ -46,6 +48,8 @@ class Wave(Paths[Batch]):
         ]:
             if self.drops:
                 self.dropped |= {error.path: error.time for error in failures}
+                unsolved = (error for error in failures if isinstance(error, ToleranceError))
+                self.unsolved = self.unsolved or next(unsolved, None)
             else:
                 self.failure = min(failures, key=lambda error: error.path)
             self.blocks = [batch for batch in self.map(self._survivors, threaded=False) if batch]
@@ -57,11 +61,8 @@ class Wave(Paths[Batch]):
         before = batch.state()
         try:
             batch.advance_to(self.step)
-        except (BlowUpError, ToleranceError) as error:
-            failures = batch.failures
-            # A scheme that linearises the drift fails in its backend before a path overflows.
-            if self.drops and isinstance(error, ToleranceError):
-                failures = batch.runaways()
+        except (BlowUpError, ToleranceError):
+            failures = batch.failures or culprits(batch, before, self.drops)
             if not failures:
                 raise
             batch.restore(before)

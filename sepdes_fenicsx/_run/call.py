@@ -51,18 +51,18 @@ class Call:
         self.course = course = Course(
             request, Wave(team, scheme, seed, request.drops), model.unknowns
         )
-        self._readings = Readings(course, observables)
-        self._tally = Tally(course, request.statistics, model.unknowns, output and output.parent)
-        self.observers: list[Observer] = [Progress(course, progress), self._readings, self._tally]
-        if model.terms.weak:
-            self.observers.append(Speeds(course, model))
-        self.observers.append(Losses(course, scheme))
         self._recorder: Recorder | None = None
         if request.record_to:
             file = (request.record_to, self._origin["nodes"], about, only_reads)
             self._recorder = Streamed(course, scheme, request.tracks, *file)
         elif request.tracks:
             self._recorder = InMemory(course, scheme, request.tracks)
+        self._readings = Readings(course, observables)
+        self._tally = Tally(course, request.statistics, model.unknowns, output and output.parent)
+        self.observers: list[Observer] = [Progress(course, progress), self._readings, self._tally]
+        if model.terms.weak:
+            self.observers.append(Speeds(course, model))
+        self.observers.append(Losses(course, scheme))
         self.observers += [self._recorder] if self._recorder else []
         # The frames of a run that has gone further cannot be written again, so they stay.
         if output and (request.ensemble or not only_reads):
@@ -127,6 +127,7 @@ class Call:
         return result
 
     def _all_dropped(self) -> BlowUpError:
-        error = BlowUpError(self.course.paths.dropped[0], self._seed, 0)
+        wave = self.course.paths
+        error = wave.unsolved or BlowUpError(wave.dropped[0], self._seed, 0)
         error.add_note(f"All {len(self.course.numbers)} paths blew up, so none is left to keep.")
         return error

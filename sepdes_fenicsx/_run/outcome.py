@@ -54,7 +54,8 @@ def warn_dropped(wave: Wave, asked: int) -> None:
         message = (
             f"{len(dropped)} of {asked} paths blew up and were dropped, such as path {dropped[0]} "
             f"at t = {wave.dropped[dropped[0]]:g}; result.dropped lists them. The statistics are "
-            "conditional on not blowing up, and so are biased. If the equation itself does not "
-            "blow up, use a smaller dt or the integrator 'tamed'."
-        )
+            "conditional on not blowing up, and so are biased. A path that is only about to blow "
+            "up is kept and can swamp the mean, but not a Quantile. If the equation itself does "
+            "not blow up, use a smaller dt or the integrator 'tamed'."
+        ) + (f" {wave.unsolved}" if wave.unsolved else "")
         warn(wave.team.everyone, message)
