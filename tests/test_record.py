@@ -124,6 +124,29 @@ def test_the_limit_of_a_job_counts(tmp_path, line, folder, names):
     assert memory.available(tmp_path) == 900 * 1024
 
 
+@pytest.mark.parametrize(
+    ("options", "shape"),
+    [({}, (3, 4)), pytest.param({"degree": 2}, (5, 7), marks=pytest.mark.slow)],
+)
+def test_the_nodes_of_a_box_are_listed_as_a_grid(options, shape):
+    mesh = sx.box((300.0, 2.0), (3, 2)).mesh
+    mesh.geometry.x[:, :2] += 5e5, 5.6e6
+    problem = sx.Problem(mesh, initial=lambda x: x[0] - 5e5 + 1e3 * (x[1] - 5.6e6))
+    result = sx.Simulation(problem, 1.0, **options).run(1.0, record=True)
+    x, y = (axis.reshape(shape) for axis in result.nodes[:2])
+    assert np.ptp(x, axis=0).max() < 1e-8 and np.ptp(y, axis=1).max() < 1e-8
+    assert np.diff(x[0]).min() > 0 and np.diff(y[:, 0]).min() > 0
+    u = result.recorded["u"][-1]
+    np.testing.assert_allclose(u.reshape(shape), x - 5e5 + 1e3 * (y - 5.6e6), atol=1e-4)
+    np.testing.assert_array_equal(result.to_xarray()["final"], u)
+
+
+def test_a_recording_is_not_taken_for_a_result(tmp_path):
+    plain().run(0.1, seed=1, record_to=tmp_path / "r.h5")
+    with pytest.raises(ValueError, match="file of record_to"):
+        sx.load(tmp_path / "r.h5")
+
+
 def test_a_foreign_file_is_not_overwritten(tmp_path):
     with h5py.File(tmp_path / "data.h5", "w") as file:
         file["measured"] = [1.0]

@@ -72,6 +72,11 @@ def read_result(path: Path) -> Tree:
             raise ValueError(
                 f"'{path}' is truncated or damaged ({error}). Copy it or save it again."
             ) from error
+    if kind == "sepdes-fenicsx recording":
+        raise ValueError(
+            f"'{path}' is the file of record_to, not a saved result. Read it with h5py, as in "
+            "h5py.File(path)['recorded/u'], or keep the whole result with result.save."
+        )
     if kind != FORMAT:
         raise ValueError(
             f"'{path}' is an HDF5 file, but not a saved result. sx.load opens what result.save "

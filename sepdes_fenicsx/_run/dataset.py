@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._discrete import Fields, at_nodes
+from .._discrete import Fields
 from .._mesh import Domain
 from .._output import distinct
 from .._parallel import warn
+from .listing import listed
 from .saved import Keywords
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ def dataset(
         for kind, f in fields
         for species, function in (f if isinstance(f, dict) else {"": f}).items()
     ]
-    values = at_nodes([function for _, function in functions], domain.seams)
+    values = listed([function for _, function in functions], domain.seams)
     along = ("path", "time") if isinstance(paths, list) else ("time",)
     variables = [
         *[(name, (*along, "node"), array) for name, array in result["recorded"].items()],

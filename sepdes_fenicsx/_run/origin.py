@@ -10,6 +10,7 @@ import numpy as np
 from .._mesh import Domain
 from .._paths import Scheme
 from .identity import options
+from .listing import listing
 
 type Json = bool | int | float | str | list[Json] | dict[str, Json] | None
 
@@ -24,8 +25,7 @@ class Origin(TypedDict):
 
 def origin(scheme: Scheme, T: float) -> Origin:
     """Collective on the mesh's ranks."""
-    nodes = scheme.model.unknowns.nodes
-    x = np.concatenate(nodes.comm.allgather(nodes.x), axis=1)[:, nodes.order]
+    x = listing(scheme.model.unknowns).x.copy()
     return Origin(settings=settings(scheme, T), domain=scheme.model.equations.domain, nodes=x)
 
 

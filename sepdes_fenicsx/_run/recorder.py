@@ -12,11 +12,12 @@ from .._paths import Batch, Scheme
 from . import memory
 from .archive import Arrays, Header, Stored
 from .course import Course, Observer
+from .listing import listing
 from .tracks import Track
 
 
 class Recorder(Observer, abc.ABC):
-    """Each track is paths × frames × nodes, with the nodes in the order of their ids.
+    """Each track is paths × frames × nodes, with the nodes in the order of the `Listing`.
 
     W is the sum of its increments from frame to frame. A noise is linear in its normal numbers,
     which are a function of the step, so these are drawn again and the paths carry nothing.
@@ -25,10 +26,11 @@ class Recorder(Observer, abc.ABC):
     def __init__(self, course: Course, scheme: Scheme, tracks: Mapping[str, Track]) -> None:
         self.course, self.tracks, self.team = course, tracks, course.paths.team
         self._scheme, self._nodes = scheme, scheme.model.unknowns.nodes
+        self._order = listing(scheme.model.unknowns).order
         self.shape = (len(course.numbers), len(course.steps), self._nodes.total)
 
     def take(self, frame: int) -> None:
-        paths, order, comm = self.course.paths, self._nodes.order, self._nodes.comm
+        paths, order, comm = self.course.paths, self._order, self._nodes.comm
         project = self._scheme.model.points.project
         blocks = paths.map(lambda batch: self._fields(batch, frame))
         for name, track in self.tracks.items():
