@@ -1,14 +1,19 @@
 """Paths that are stepped by hand are an ensemble's, until they are changed or resampled."""
 
+import copy
+import pickle
+
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 
 import sepdes_fenicsx as sx
 from courses import MASS, MESH, assert_same, at_nodes, fragile, plain, simulation
 from sepdes_fenicsx._linalg import kernels
+from sepdes_fenicsx._run import compiled
 from shapes import left
 
 
@@ -59,10 +64,95 @@ def test_no_change_is_lost():
     paths.advance(0.2)
 
 
+def test_a_change_of_a_view_is_noticed_however_old_it_is():
+    paths = plain().start(paths=2, seed=1)
+    view = paths.values["u"][:, 2:4]
+    for k in (1, 2, 3):
+        paths.advance(0.1 * k)
+        paths.values["u"] = paths.values["u"] + 1
+    view += 1
+    with pytest.raises(ValueError, match="no longer stands"):
+        paths.advance(0.4)
+    paths.advance(0.4)
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_copy_goes_on_by_itself(duplicate):
+    paths, whole = plain().start(paths=4, seed=2), plain().ensemble(0.5, 4, seed=2, record=True)
+    paths.advance(0.2)
+    forecast = duplicate(paths)
+    forecast.advance(0.5)
+    np.testing.assert_array_equal(forecast.values["u"], whole.recorded["u"][:, 5])
+    forecast.values["u"] = 0
+    np.testing.assert_array_equal(paths.values["u"], whole.recorded["u"][:, 2])
+    paths.advance(0.5)
+    np.testing.assert_array_equal(paths.values["u"], whole.recorded["u"][:, 5])
+
+
+def test_a_function_is_assigned_by_its_coordinates():
+    paths, f = plain().start(paths=2, seed=1), fem.Function(fem.functionspace(MESH, ("P", 1)))
+    f.interpolate(lambda x: 3 * x[0])
+    paths.values["u"] = f
+    np.testing.assert_allclose(paths.values["u"], [np.arange(7)] * 2, atol=1e-14)
+
+
+def test_observables_are_compiled_again_just_when_their_meaning_changes(monkeypatch):
+    built, build = [], compiled.Observables
+    monkeypatch.setattr(compiled, "Observables", lambda *a, **k: built.append(1) or build(*a, **k))
+    paths, V = plain().start(seed=1), fem.functionspace(MESH, ("P", 1))
+    paths.values["u"] = paths.nodes[0]
+    w, spare, c, point = fem.Function(V), fem.Function(V), fem.Constant(MESH, 1.0), 0.5
+    w.x.array[:], spare.x.array[:] = 1, 2
+
+    def check(expected, builds):
+        for _ in range(2):
+            found = paths.observe({"m": lambda u: c * w * u * ufl.dx, "p": sx.Probe(point)})
+            assert (found["m"][0], found["p"][0]) == pytest.approx((expected, point))
+        assert len(built) == builds
+
+    check(2, 1)
+    w.x.array[:] = 2
+    check(4, 2)
+    w, spare = spare, w
+    spare.x.array[:] = 9
+    check(4, 3)
+    c.value = 3
+    check(12, 4)
+    point = 1.5
+    check(12, 5)
+
+
+@pytest.mark.slow
+def test_no_observable_is_stale():
+    """Of u = x on (0, 2), with the flux −0.3 n."""
+    domain = sx.Domain(MESH, {"a": left, "b": lambda x: x[0] > 1.9})
+    problem = sx.Problem(domain, diffusivity=0.3, boundary=sx.Dirichlet(lambda x: x[0]))
+    paths = sx.Simulation(problem, 0.1).start()
+    paths.values["u"] = paths.nodes[0]
+
+    def marker(x):
+        return abs(x[0] - k) < 0.1
+
+    families = [
+        (lambda u: (1 + k) * u**2 * ufl.dx, [8 / 3, 8]),
+        (lambda u: u**2 * domain.ds("b" if k else "a"), [0, 4]),
+        (lambda u: sx.table([0, 2], [0, k])(u) * ufl.dx, [0, 2]),
+        (sx.Flux(marker), [0.3, -0.3]),
+    ]
+    for observable, values in families:
+        for k in (0, 0, 2, 2, 0):
+            assert paths.observe({"f": observable})["f"] == pytest.approx(values[k // 2], abs=1e-9)
+
+
+@pytest.mark.filterwarnings("error:.*Dirichlet")
 def test_dirichlet_nodes_keep_their_data():
     paths = simulation(problem={"boundary": {left: sx.Dirichlet(lambda t: 1 + t)}}).start(2, seed=1)
     paths.advance(0.3)
-    paths.values["u"] = 7
+    paths.values["u"] *= 1 + 1e-14
+    paths.values["u"][:, ~left(paths.nodes)] = 5
+    paths.result()
+    with pytest.warns(UserWarning, match="Dirichlet nodes, which keep their data"):
+        paths.values["u"] = 7
     np.testing.assert_allclose(paths.values["u"], [np.where(left(paths.nodes), 1.3, 7)] * 2)
 
 
@@ -142,6 +232,8 @@ def test_after_a_blow_up_the_others_go_on():
     [
         (lambda paths: paths.advance(0.1), "before t"),
         (lambda paths: paths.advance(0.25), "not a multiple"),
+        (pickle.dumps, "cannot be pickled. Keep their values"),
+        (lambda paths: paths.values.__setitem__("u", np.ma.masked_all(7)), "masked"),
         (lambda paths: paths.select([]), "no path"),
         (lambda paths: paths.select([3]), "0 to 2"),
         (lambda paths: paths.select([0.5]), "integers"),

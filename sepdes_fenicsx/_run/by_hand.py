@@ -6,13 +6,18 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import NoReturn, Self
 
 import numpy as np
+from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from .._discrete import Observables, Observe
-from .._errors import BlowUpError, multiple, number
-from .._paths import Batch, Paths, Scheme, State, Team, check_counts, compact
+from .._discrete import Observe
+from .._errors import BlowUpError, ToleranceError, multiple, number
+from .._parallel import warn
+from .._paths import Batch, Paths, Scheme, State, Team, check_counts, compact, culprits
+from .compiled import Compiled
+from .listing import listing
 from .losses import check_variance
 from .named import Named
 from .origin import origin
@@ -38,14 +43,14 @@ class PathsByHand:
     ) -> None:
         self._scheme, self._team, self._check, self._seed = scheme, team, check, seed
         self._model, self._unknowns = scheme.model, scheme.model.unknowns
-        self._step, self._t, self._observed = 0, 0.0, set[str]()
+        self._step, self._t, self._compiled = 0, 0.0, Compiled(self._model)
         self._next_look = 0.0  # The step at which the variance is checked.
         self._unused = count  # The first path whose noise none has had.
-        self.nodes = origin(scheme, 0.0)["nodes"]
+        self._warned = False  # Of values at Dirichlet nodes.
+        self.nodes, self._places = listing(self._unknowns).x.copy(), listing(self._unknowns).places
         with team() as workers:
             self._everyone = workers.everyone
-            self._divide(workers, range(count), None)
-        self._values = Values(self._model, self._read, self._write, self._everyone.allgather)
+            self._begin(workers, range(count), None)
 
     @property
     def t(self) -> float:
@@ -64,6 +69,23 @@ class PathsByHand:
 
     def __repr__(self) -> str:
         return f"{len(self)} paths of seed {self.seed} at t = {self.t:g}, stepped by hand"
+
+    def __copy__(self) -> Self:
+        """The same paths with the same noise, which go on without these."""
+        twin = object.__new__(type(self))
+        with self._settled() as team:
+            vars(twin).update(vars(self))
+            PathsByHand._begin(twin, team, self._numbers, self._state(team))
+        return twin
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self.__copy__()
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "Paths that are stepped by hand cannot be pickled. Keep their values or their "
+            "result(), or start them in the process that needs them."
+        )
 
     def advance(self, until: float) -> None:
         """Goes on to that time, a multiple of dt. After an error, all paths are still at `t`."""
@@ -86,14 +108,14 @@ class PathsByHand:
                     pass
             except BaseException as error:
                 team.wait()
-                for batch, state in zip(self._blocks, before, strict=True):
-                    batch.restore(state)
-                if isinstance(error, BlowUpError) and error.path in self._numbers:
-                    error.add_note(
-                        f"It is row {self._numbers.index(error.path)} of values, and a run repeats "
-                        f"it only if it was left alone. All paths are still at t = {self.t:g}: "
-                        "change it, or select the others."
-                    )
+                try:
+                    if isinstance(error, ToleranceError):
+                        self._blame(team, before, paths.step)
+                    if isinstance(error, BlowUpError):
+                        self._locate(error)
+                finally:
+                    for batch, state in zip(self._blocks, before, strict=True):
+                        batch.restore(state)
                 raise
             self._step, self._t = step, float(until)
             self._values.retire()
@@ -104,10 +126,7 @@ class PathsByHand:
 
     def observe(self, observables: Observe) -> dict[str, np.ndarray]:
         """One number for each path, for each entry of a dict like the `observe` of `ensemble`."""
-        # A function may read a variable that has changed, so nothing is kept from call to call.
-        new = not (isinstance(observables, Mapping) and self._observed.issuperset(observables))
-        measure = Observables(observables, self._model, checked=new)
-        self._observed.update(measure.names)
+        measure = self._compiled(observables)
         with self._settled() as team:
             parts = self._each(team, lambda batch: measure(self.t, batch.nodal))
         return dict(zip(measure.names, np.hstack([*parts.values()]), strict=True))
@@ -126,8 +145,7 @@ class PathsByHand:
         numbers = [self._numbers[r] if first[r] == i else next(fresh) for i, r in enumerate(rows)]
         check_counts(unused := next(fresh))
         with self._settled() as team:
-            states = self._each(team, lambda batch: batch.state().checked())
-            self._divide(team, numbers, State.joined([*states.values()]).select(rows))
+            self._divide(team, numbers, self._state(team).select(rows))
         self._unused = unused
         self._values.retire()
 
@@ -155,6 +173,31 @@ class PathsByHand:
         with self._team() as team:
             yield team
 
+    def _blame(self, team: Team, before: Sequence[State], step: int) -> None:
+        """Raises for the first path on which a solver gives up, if there is one."""
+        pairs = [
+            (b, state) for b, state in zip(self._blocks, before, strict=True) if b.index < step
+        ]
+        found = team.map(lambda pair: culprits(*pair, False), pairs, threaded=False)
+        for error in itertools.chain(*team.collect(found)):
+            self._locate(error)
+            raise error from None
+
+    def _locate(self, error: BlowUpError) -> None:
+        if error.path in self._numbers:
+            error.add_note(
+                f"It is row {self._numbers.index(error.path)} of values, and a run repeats it only "
+                f"if it was left alone. All paths are still at t = {self.t:g}: change it, or "
+                "select the others."
+            )
+
+    def _state(self, team: Team) -> State:
+        return State.joined([*self._each(team, lambda batch: batch.state().checked()).values()])
+
+    def _begin(self, team: Team, numbers: Sequence[int], state: State | None) -> None:
+        self._divide(team, numbers, state)
+        self._values = Values(self._model, self._read, self._write, self._sample, self._everyone)
+
     def _each[T](self, team: Team, work: Callable[[Batch], T]) -> dict[int, T]:
         """`work` on the blocks of all groups, by their first rows and in that order."""
         mine = zip((rows.start for rows in self._rows), team.map(work, self._blocks), strict=True)
@@ -175,13 +218,23 @@ class PathsByHand:
         self._numbers, self._rows, self._wave = numbers, rows, len(team.wave(everything))
 
     def _read(self, species: int) -> np.ndarray:
-        nodes, values = self._unknowns.nodes, np.empty((len(self), self._unknowns.nodes.total))
+        values = np.empty((len(self), self._unknowns.nodes.total))
         parts = [self._unknowns.split(batch.nodal)[species] for batch in self._blocks]
-        mine = (nodes.places, [*zip(self._rows, parts, strict=True)])
+        mine = (self._places, [*zip(self._rows, parts, strict=True)])
         for places, blocks in self._everyone.allgather(mine) if self._everyone.size > 1 else [mine]:
             for rows, part in blocks:
                 values[rows.start : rows.stop, places] = part.T
         return values
+
+    def _sample(self, function: fem.Function) -> np.ndarray:
+        nodes = self._unknowns.nodes
+        if function.function_space.mesh is not nodes.mesh or function.ufl_shape:
+            raise ValueError(
+                "values takes a scalar Function on the problem's own mesh. For one on another "
+                "mesh, pass it to the Problem as initial."
+            )
+        values = np.concatenate(nodes.comm.allgather(nodes.sample(function)))
+        return values[listing(self._unknowns).order]
 
     def _write(self, species: int, values: np.ndarray) -> None:
         if self._everyone.size > 1:
@@ -192,11 +245,22 @@ class PathsByHand:
                 raise ValueError(
                     "The ranks assign different values. Draw random ones with one seed."
                 )
+        undone = 0.0
         for rows, batch in zip(self._rows, self._blocks, strict=True):
-            u = batch.u.copy()
-            part = values[rows.start : rows.stop, self._unknowns.nodes.places]
-            self._unknowns.split(u)[species][:] = part.T
+            u, part = batch.u.copy(), values[rows.start : rows.stop, self._places].T
+            self._unknowns.split(u)[species][:] = part
             batch.assign(u)
+            undone = np.abs(self._unknowns.split(batch.u)[species] - part).max(initial=undone)
+        # A filter's update leaves nodes without spread alone, but for rounding.
+        lost = any(self._everyone.allgather(undone > 1e-9 * np.abs(values).max()))
+        if lost and not self._warned:
+            self._warned, name = True, self._unknowns.names[species] or "u"
+            message = (
+                f"values[{name!r}] got other values at Dirichlet nodes, which keep their data. The "
+                "other nodes have the new values. Assign to those alone, or change the boundary "
+                "condition."
+            )
+            warn(self._everyone, message)
 
 
 def _rows(indices: ArrayLike, count: int) -> list[int]:
