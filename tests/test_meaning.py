@@ -311,3 +311,15 @@ def test_a_wide_tolerance_is_noticed_on_a_distance():
     mesh.geometry.x[:] *= 2e-8
     with pytest.warns(UserWarning, match="np.isclose"):
         sx.Domain(mesh, {"side": lambda x: np.isclose(np.linalg.norm(x[:1], axis=0), 0)})
+
+
+def test_an_abs_of_an_abs_leaves_the_inner_one_alone():
+    inner = abs(x := ufl.SpatialCoordinate(LINE)[0])
+    abs(inner)
+    assert inner.ufl_operands == (x,)  # Otherwise what follows would never end.
+
+    def drift(u, t):  # The core takes the abs of both sides of an equation in t.
+        return abs(abs(u)) + ufl.conditional(ufl.eq(abs(t - 1), 0), 7.0, 0.0)
+
+    sim = sx.Simulation(sx.Problem(LINE, drift=drift, initial=-2.0), 0.5)
+    np.testing.assert_allclose(sim.run(1.5).final.x.array, -0.5 + 0.5 * (0.5 + 7))

@@ -1,5 +1,6 @@
 """The equation and its data, in UFL."""
 
+from . import absolute
 from .boundary import Dirichlet, Neumann, Part, Robin
 from .darcy import darcy
 from .data import datum, expression
