@@ -24,6 +24,17 @@ def form(integral: ufl.Form) -> fem.Form:
     return _compile(integral, comm, lambda options: fem.form(integral, jit_options=options))
 
 
+def forms(whole: ufl.Form) -> list[fem.Form]:
+    """A user's form in parts to be summed, one for each way of quadrature.
+
+    In one kernel, FFCx takes what it has evaluated for a rule of one point for all other rules.
+    """
+    parts: dict[str, list[ufl.Integral]] = {}
+    for integral in whole.integrals():
+        parts.setdefault(repr(sorted(integral.metadata().items())), []).append(integral)
+    return [form(ufl.Form(integrals)) for integrals in parts.values()]
+
+
 def expression(
     value: ufl.core.expr.Expr, points: np.ndarray, comm: MPI.Intracomm
 ) -> fem.Expression:

@@ -176,3 +176,20 @@ def test_a_split_mesh_gives_the_same_readings():
     whole, split = (json.loads(finished("gauges.py", ranks=n)[0]) for n in (1, 2))
     for name, values in whole.items():
         np.testing.assert_allclose(split[name], values, rtol=1e-6, atol=1e-9, err_msg=name)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:The mesh does not resolve")
+def test_each_integral_keeps_its_own_quadrature():
+    """On one cell, the midpoint gives 1/16 for the integral of x⁴."""
+    domain = sx.box(1.0, 1)
+    both, size = ufl.dx(degree=1) + ufl.dx(degree=4), ufl.CellVolume(domain.mesh)
+    observe = {
+        "linear": lambda u, x: u * x[0] ** 3 * both,
+        "constant": lambda x: x[0] ** 4 * both,
+        "on blocks": lambda u: u**4 * both,
+        "assembled": lambda u: u**4 * size * both,
+    }
+    sim = sx.Simulation(sx.Problem(domain, initial=lambda x: x[0]), 1.0)
+    for seen in sim.run(1.0, observe=observe).observables.values():
+        np.testing.assert_allclose(seen, 1 / 16 + 1 / 5)

@@ -51,7 +51,7 @@ class Integrals:
             try:
                 reading = self._on_blocks(form)
             except Unsuited:
-                reading = functools.partial(self._assembled, _jit.form(form))
+                reading = functools.partial(self._assembled, _jit.forms(form))
         if checked:
             check_weights(given, self._fields, self._V.mesh, label)
         return reading
@@ -62,13 +62,13 @@ class Integrals:
         functional = Functional(form, self._unknowns.nodes, self._time, symbols)
         return functools.partial(_looped, functional, self._unknowns, fitted)
 
-    def _assembled(self, form: fem.Form, t: float, u: Block) -> np.ndarray:
+    def _assembled(self, parts: Sequence[fem.Form], t: float, u: Block) -> np.ndarray:
         values = np.empty(u.shape[1])
         for path in range(len(values)):
             with UFL_LOCK:
                 self._time.value = t
                 self._assign(u[:, path])
-                values[path] = fem.assemble_scalar(form)
+                values[path] = sum(map(fem.assemble_scalar, parts))
         return values
 
     def _assign(self, values: np.ndarray) -> None:
@@ -143,13 +143,13 @@ class Integrals:
             if set(variables) & set(slope.coefficients()):
                 return None
             vector = la.vector(self._V.dofmap.index_map)
-            if not slope.empty():
-                fem.assemble_vector(vector.array, _jit.form(slope))
+            for part in _jit.forms(slope):
+                fem.assemble_vector(vector.array, part)
             weights[variable] = self._unknowns.nodes.collect(vector)
         for field, slopes in self._slopes.items():
             for slope, G in zip(slopes, self._gradient, strict=True):
                 weights[field] += (G.T @ weights[slope][:, None])[:, 0]
-        constant = fem.assemble_scalar(_jit.form(form))
+        constant = sum(map(fem.assemble_scalar, _jit.forms(form)))
         return constant, np.concatenate([weights[field] for field in self._fields])
 
 
