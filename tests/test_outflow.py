@@ -171,3 +171,73 @@ def test_a_periodic_side_has_no_flux_and_its_corners_count_once():
         sim.run(DT, observe={"flux": sx.Flux("left")})
     with pytest.raises(ValueError, match="'outlet' is unknown"):
         sim.run(DT, observe={"flux": sx.Flux("outlet")})
+
+
+@slow
+def test_the_balance_closes_when_a_lumped_mass_projects():
+    problem = sx.Problem(
+        plate(),
+        diffusivity=0.07,
+        flux=lambda u: ufl.as_vector((u**2 / 9, 0.1 * u)),
+        boundary={"right": sx.Dirichlet(lambda x: 1 + x[1])},
+        initial=lambda x: 1 + np.sin(3 * x[0] + x[1] ** 2),
+        garding_shift=0.9,
+    )
+    numerics = {"discretization": "lumped", "projection": "l2"}
+    check_balance(problem, lambda u: 1e-30 * u * ufl.dx, numerics)
+
+
+UNIX = sx.table([1.7e9, 1.7e9 + 100], [1.0, 901.0])
+
+
+@pytest.mark.parametrize(
+    ("g", "slope", "dt"),
+    [
+        pytest.param(lambda t: UNIX(1.7e9 + t), 9, 0.01, id="Unix time"),
+        pytest.param(lambda t: np.float64(UNIX(1.7e9 + float(t))), 9, 0.7, id="NumPy"),
+        pytest.param(lambda t: 3 * t + ufl.sqrt(ufl.max_value(t - 5, 0)), 3, 0.01, id="0 · ∞"),
+    ],
+)
+def test_a_held_node_takes_the_mass_that_its_rise_needs(g, slope, dt):
+    """Next to nothing diffuses, so all that enters fills the half cell at the boundary."""
+    problem = sx.Problem(sx.box(2.0, 4), diffusivity=1e-12, boundary={"left": sx.Dirichlet(g)})
+    sim = sx.Simulation(problem, dt, discretization="lumped")
+    seen = sim.run(3 * dt, observe={"out": sx.Flux()}).observables["out"]
+    np.testing.assert_allclose(seen[1:], -0.25 * slope, rtol=1e-7)
+
+
+@slow
+@pytest.mark.parametrize("kind", ["fem", "lumped", "fv"])
+def test_the_balance_of_each_path_closes_with_the_noise_of_the_free_nodes(kind):
+    problem = sx.Problem(
+        sx.box(2.0, 5),
+        diffusivity=0.3,
+        noise=sx.noise("matern", length=2.0),
+        noise_coefficient=lambda u: 0.5 + u,
+        boundary={"left": sx.Dirichlet(1.0)},
+    )
+
+    class Maruyama(sx.Integrator):
+        def bind(self, system, dt):
+            return lambda t, u, dW: u + dt * system.apply(u) + system.noise(t, u, dW)
+
+    result = sx.Simulation(problem, DT, integrator=Maruyama(), discretization=kind).run(
+        4 * DT, seed=1, record=["u", "W"], observe={"m": lambda u: u * ufl.dx, "out": sx.Flux()}
+    )
+    x, seen = result.nodes[0], result.observables
+    volumes = np.where(x < 0.01, 0, np.where(x > 1.99, 0.2, 0.4))
+    noise = (0.5 + result.recorded["u"][:-1]) * np.diff(result.recorded["W"], axis=0) @ volumes
+    np.testing.assert_allclose(np.diff(seen["m"]), noise - DT * seen["out"][:-1], atol=1e-12)
+
+
+@slow
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_noise_flux_through_a_dirichlet_boundary_is_named():
+    boundary = {"left": sx.Dirichlet(1.0)}
+    problem = sx.Problem(
+        sx.box(2.0, 5), diffusivity=0.3, noise="white", noise_flux=0.1, boundary=boundary
+    )
+    sim = sx.Simulation(problem, DT)
+    assert not sim.run(DT, seed=1, observe={"wall": sx.Flux("right")}).observables["wall"].any()
+    with pytest.warns(UserWarning, match=r"observe\['out'\] leaves out what the noise_flux"):
+        sim.run(DT, seed=1, observe={"out": sx.Flux()})

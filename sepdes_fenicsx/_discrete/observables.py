@@ -39,7 +39,7 @@ class Observables:
         for name, given in (observe or {}).items():
             label = f"observe[{name!r}]"
             if isinstance(name, str) and isinstance(given, Probe | Maximum | Minimum | Flux):
-                self._readings.append(self._gauge(given, label))
+                self._readings.append(self._gauge(given, label, checked))
             elif isinstance(name, str) and functions.is_function(given) and given not in _KINDS:
                 self.forms.append(form := self._integrals.form(given, label))
                 self.described.append(form)
@@ -53,13 +53,13 @@ class Observables:
         values = np.reshape([reading(t, nodal) for reading in self._readings], (-1, u.shape[1]))
         return total(self._unknowns.comm, values)
 
-    def _gauge(self, gauge: Gauge, label: str) -> Reading:
+    def _gauge(self, gauge: Gauge, label: str, checked: bool) -> Reading:
         i, nodes = self._species(gauge.species, label), self._unknowns.nodes
         self.described.append(described := list[object]([type(gauge).__name__, i]))
         if isinstance(gauge, Flux):
             facets = conditioned(self._model.equations.domain, gauge.where, label)
             described.append(border.ds(facet_entities(nodes.mesh, facets)))
-            return Outflow(self._model, i, facets)
+            return Outflow(self._model, i, facets, label if checked else None)
         if isinstance(gauge, Probe):
             place = self._locate(coordinates(gauge.point, label), f"The probe {label}")
             described.append(place.point)

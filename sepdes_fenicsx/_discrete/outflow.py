@@ -16,19 +16,23 @@ from dolfinx.mesh import Mesh
 from .._equation import rewriting
 from .._linalg import Block, Rows, kernels
 from .._mesh import facet_entities
-from .._parallel import largest
+from .._parallel import warn
 from . import border
 from .assembly import assemble
 from .boundary_data import BoundaryData
 from .functional import Functional, Unsuited
 from .model import Model
 from .points import Nodes
+from .slopes import Slopes
 
 
 class Outflow:
-    """That of species number i through these exterior facets. A call gives this rank's share."""
+    """That of species number i through these exterior facets. A call gives this rank's share.
 
-    def __init__(self, model: Model, i: int, facets: np.ndarray) -> None:
+    With a `label`, it warns of what it cannot measure.
+    """
+
+    def __init__(self, model: Model, i: int, facets: np.ndarray, label: str | None) -> None:
         nodes, assembled, time = model.unknowns.nodes, model.assembled[i], model.equations.time
         u, v = ufl.TrialFunction(nodes.V), ufl.TestFunction(nodes.V)
         species, here = model.equations.species, _pairs(nodes.mesh, facets)
@@ -60,6 +64,13 @@ class Outflow:
         if nodes.comm.allreduce(len(ours)):
             forms[i] += species[i].diffusion(u, v)
             self._held = Held(model, i, _pairs(nodes.mesh, ours), _pairs(nodes.mesh, others), forms)
+        if label and species[i].noise_flux is not None:
+            message = (
+                f"{label} leaves out what the noise_flux carries through the Dirichlet boundary, "
+                "which has no value at an instant. Its mean is right, but a path's mass does not "
+                "balance: take what has left from the change of lambda u: u * ufl.dx."
+            )
+            warn(nodes.comm, message if self._held else None)
 
     def __call__(self, t: float, u: Block) -> np.ndarray:
         flux = self._weights.ravel() @ u
@@ -102,12 +113,16 @@ class Held:
         if not (linear.coupled or e.algebraic):  # The free rows lack their mass at these nodes.
             lacking = nodes.mass @ np.where(fixed[:, None], 0.0, 1.0)
             self._masses = fixed * (nodes.mass @ w[:, None])[:, 0] + w * lacking[:, 0]
-        self._shares = self._masses
-        if model.points is not nodes:
-            self._shares = model.points.weights * model.points.values(own)[:, 0]
+        self._shares, self._spread = self._masses, None
+        if (points := model.points) is not nodes:
+            self._shares = points.weights * points.values(own)[:, 0]
+            if model.settings["discretization"] != "fem":
+                # With a lumped mass, projecting spreads the nodal parts of F to the held nodes too.
+                projected = points.load(points.values(own), np.empty_like(own))
+                self._spread = (projected - nodes.mass @ own)[:, 0]
+                self._weights[i] += linear.shifts[i] * self._spread
         self._f = model.terms.reaction(i)
-        rates = model.unknowns.split(abs(linear.K).sums())[i] / nodes.mass.diagonal()
-        self._relaxation = 1 / (largest(nodes.comm, rates) or 1.0)
+        self._slopes = Slopes(model, i) if self._data.timed and not e.algebraic else None
 
         self._corners: list[Functional] = []
         if nodes.comm.allreduce(np.count_nonzero(w * (1 - w))):
@@ -119,15 +134,17 @@ class Held:
         flux = self._weights.ravel() @ u + self._test @ model.linear.injections[i].at(t)
         if not self._data.homogeneous:
             flux += self._test @ self._data.at(t)[1]
-        if self._data.timed and not model.equations.species[i].algebraic:
-            flux -= self._masses @ self._data.slopes(t, t or self._relaxation)
+        if self._slopes:
+            flux -= self._masses @ self._slopes(t)
         if self._f:
             f = kernels.empty(len(self._shares), paths)
             self._f(t, lambda j: points.values(species[j]), f)
             used = np.flatnonzero(self._shares)  # At other Dirichlet nodes, f need not be finite.
             flux += self._shares[used] @ f[used]
-        if model.terms.weak:
-            flux += self._test @ model.terms.weak.load(i, t, species)
+        if weak := model.terms.weak:
+            flux += self._test @ weak.load(i, t, species)
+            if self._spread is not None and i in weak.F:
+                flux += self._spread @ weak.inputs(t, u)(weak.F[i])
         return flux + sum(corner(t, species.__getitem__, paths) for corner in self._corners)
 
     def _part(
