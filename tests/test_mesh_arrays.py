@@ -233,3 +233,15 @@ def test_a_bare_array_is_told_of_them(keyword):
 def test_arrays_and_fields_on_three_ranks(tmp_path):
     untidy().write(tmp_path / "a.vtu")
     finished("measured.py", tmp_path / "a.vtu", ranks=3)
+
+
+def test_another_domain_on_the_mesh_keeps_the_order_of_the_file(tmp_path):
+    """The file lists its nodes in another order than their tags."""
+    listed = "$Nodes\n4\n7 1 1 0\n3 0 0 0\n9 1 0 0\n2 0 1 0\n$EndNodes\n"
+    cells = "$Elements\n2\n1 2 2 1 1 3 9 7\n2 2 2 1 1 3 7 2\n$EndElements\n"
+    (tmp_path / "a.msh").write_text(f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n{listed}{cells}")
+    domain = sx.Domain(sx.read_mesh(tmp_path / "a.msh").mesh, {"left": lambda x: x[0] < 0.1})
+    for given in [11, 0, 1, 10], [[11], [0], [1], [10]]:
+        head = domain.point_data(given)
+        assert head.ufl_shape == ()
+        np.testing.assert_allclose(head.x.array, [1, 10] @ nodes(head)[:2], atol=1e-14)

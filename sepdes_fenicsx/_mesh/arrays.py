@@ -2,6 +2,7 @@
 
 import contextlib
 import unicodedata
+import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -18,8 +19,11 @@ type Arrays = dict[str, np.ndarray | str]
 """Those of a file by name, or else why one cannot be read."""
 type Order = tuple[str, Callable[[np.ndarray], np.ndarray]]
 """Words for a way to count, and the map from an array of that length to the mesh's input order."""
-type Listings = Mapping[str, Listing] | None
-"""By kind, on rank 0 alone. None if the mesh comes from no file."""
+type Listings = Mapping[str, Listing]
+"""By kind, on rank 0 alone."""
+
+LISTINGS = weakref.WeakKeyDictionary[Mesh, Listings]()
+"""Those of the meshes from files. They go with the mesh, which may serve in further domains."""
 
 _METHODS = {"cell": "cell_data", "node": "point_data"}
 
@@ -44,17 +48,13 @@ class Listing:
         return self.orders[len(values)][1](values)
 
 
-def on_cells(
-    mesh: Mesh, listings: Listings, values: ArrayLike | str, name: str | None
-) -> fem.Function:
-    local, name = _local(mesh, listings, "cell", values, name)
+def on_cells(mesh: Mesh, values: ArrayLike | str, name: str | None) -> fem.Function:
+    local, name = _local(mesh, "cell", values, name)
     return cellwise(mesh, local, name)
 
 
-def on_nodes(
-    mesh: Mesh, listings: Listings, values: ArrayLike | str, name: str | None
-) -> fem.Function:
-    local, name = _local(mesh, listings, "node", values, name)
+def on_nodes(mesh: Mesh, values: ArrayLike | str, name: str | None) -> fem.Function:
+    local, name = _local(mesh, "node", values, name)
     element, shape = mesh.ufl_domain().ufl_coordinate_element().sub_elements[0], local.shape[1:]
     V = fem.functionspace(mesh, basix.ufl.blocked_element(element, shape) if shape else element)
     function = fem.Function(V, name=name)
@@ -63,7 +63,7 @@ def on_nodes(
 
 
 def _local(
-    mesh: Mesh, listings: Listings, kind: str, given: ArrayLike | str, name: str | None
+    mesh: Mesh, kind: str, given: ArrayLike | str, name: str | None
 ) -> tuple[np.ndarray, str]:
     """The values at this rank's cells or nodes, and their name. Rank 0's values count."""
     try:
@@ -76,7 +76,7 @@ def _local(
     indices = cells if kind == "cell" else mesh.geometry.input_global_indices
     comm, name = mesh.comm, name or (given if isinstance(given, str) else "data")
     count, wanted = comm.allreduce(int(indices.max(initial=-1)) + 1, max), comm.gather(indices)
-    parts = missing = None
+    listings, parts, missing = LISTINGS.get(mesh, {}), None, None
     with together(comm):
         if wanted is not None:
             plain = Listing(kind, {count: ("in the order of the mesh's input", np.asarray)})
@@ -84,6 +84,8 @@ def _local(
             if isinstance(given, str):
                 values = _shaped(_named(listings, kind, given), mesh.geometry.dim)
             values = (listings[kind] if listings else plain).ordered(_real(values, name), name)
+            if values.shape[1:] == (1,) and mesh.geometry.dim > 1:  # A column is no vector here.
+                values = values[:, 0]
             parts = [values[own] for own in wanted]
             if not all(np.isfinite(part).all() for part in parts):
                 missing = f"{name} is missing or not finite at some {kind}s. Fill in its values."

@@ -10,7 +10,7 @@ import dolfinx.mesh
 import numpy as np
 import ufl
 
-from .arrays import Listing
+from .arrays import LISTINGS, Listing
 from .clean import Cleaned, Layout
 from .domain import Domain, Key
 from .periodic import Periodic
@@ -49,7 +49,7 @@ class _ReadDomain(Domain):
         regions = {key: np.flatnonzero(np.isin(original, c)) for key, c in layout.regions.items()}
         facets = _facets(mesh)
         super().__init__(mesh, _boundaries(mesh, facets, layout), regions)
-        self._names, self._listings = layout.names, {one.kind: one for one in listings}
+        self._names, LISTINGS[mesh] = layout.names, {one.kind: one for one in listings}
         self._join(_linked(mesh, facets, layout) if periodic is True else periodic)
 
 

@@ -69,7 +69,6 @@ class Domain:
         self._markers: dict[Where, Marker] = {key: part for key, part in named if callable(part)}
         # A file's named groups answer to their numbers too.
         self._names: dict[str, dict[int, str]] = {"boundary": {}, "region": {}}
-        self._listings: arrays.Listings = None
         self._measures: dict[str, dict[Where | None, ufl.Measure]] = {"ds": {}, "dx": {}}
         self._subdomains: dict[str, list[tuple[int, np.ndarray]]] = {"ds": [], "dx": []}
         self._sizes = {
@@ -145,14 +144,14 @@ class Domain:
 
         `values` is an array in the order of the file's cells, or the name of one in the file.
         """
-        return arrays.on_cells(self.mesh, self._listings, values, name)
+        return arrays.on_cells(self.mesh, values, name)
 
     def point_data(self, values: ArrayLike | str, name: str | None = None) -> fem.Function:
         """The continuous Function, of the mesh's own degree, with these values at its nodes.
 
         `values` is an array in the order of the file's nodes, or the name of one in the file.
         """
-        return arrays.on_nodes(self.mesh, self._listings, values, name)
+        return arrays.on_nodes(self.mesh, values, name)
 
     def region_numbers(self) -> np.ndarray:
         """Each local cell's region number (the smallest region's, if several), or 0."""
