@@ -1,5 +1,7 @@
 """Random fields have their noise's covariance, and nothing in common with a run's noise."""
 
+import pickle
+
 import numpy as np
 import pytest
 import ufl
@@ -55,3 +57,13 @@ def test_a_lognormal_permeability():
 def test_bad_input(given, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sx.draw("white", sx.box(2.0, 4), **given)
+
+
+def test_a_path_beyond_the_generator_is_refused():
+    with pytest.raises(ValueError, match="path must be below"):
+        sx.draw("matern", sx.box(2.0, 4), seed=1, path=2**32)
+
+
+def test_a_pickled_field_keeps_its_seed():
+    field = sx.draw("matern", sx.box(2.0, 4))
+    assert pickle.loads(pickle.dumps(field)).seed == field.seed

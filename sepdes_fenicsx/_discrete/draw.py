@@ -19,12 +19,16 @@ from .points import Nodes
 from .seamless import check_seamless
 
 STREAM = 2**40  # No run draws from it, so a field and a run may have one seed.
+PATHS = 2**32  # The generator counts them in 32 bits.
 
 
 class RandomField(Outcome):
     """`seed` repeats it. As for any Outcome, a checkpoint allows it the error of a solver."""
 
     seed: int
+
+    def __reduce__(self) -> tuple[object, ...]:  # type: ignore[override]
+        return *super().__reduce__(), {"seed": self.seed}
 
 
 def draw(
@@ -41,6 +45,8 @@ def draw(
     model, domain = _registry.resolve("noise", noise), as_domain(domain)
     seed = domain.mesh.comm.bcast(secrets.randbits(48)) if seed is None else seed
     seed, path = integer(seed, "seed", 0), integer(path, "path", 0)
+    if path >= PATHS:
+        raise ValueError(f"path must be below {PATHS}, but is {path}. Use another seed instead.")
     V = fem.functionspace(domain.mesh, ("Lagrange", 1))
     mass = assemble([forms.mass(ufl.TrialFunction(V), ufl.TestFunction(V))], V)
     nodes = Nodes(V, mass, Twins(V, domain.seams))
