@@ -258,3 +258,40 @@ def test_deeper_nests_are_told_of_tables():
         sx.Problem(sx.box(2.0, 4), drift=lambda t: daily(t, 1000))
     with pytest.raises(ValueError, match=r"levels deep.*sx\.table"):
         sx.Problem(sx.box(2.0, 4), boundary=sx.Dirichlet(lambda t: daily(t, 1000)))
+
+
+FAR = sx.table(1.7e9 + DAYS[:20], 1 + RAIN[:20])
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ({"boundary": sx.Dirichlet(lambda x, t: FAR(t) * np.cos(x[0]))}, "reads a table in the g"),
+        ({"initial": lambda x: np.exp(FAR(x[0]))}, "initial is constant.*from 0 to 2"),
+        ({"diffusivity": lambda x: np.exp(FAR(x[0]))}, "diffusivity is constant"),
+        ({"drift": lambda x: np.exp(FAR(x[0]))}, "drift is constant"),
+    ],
+)
+def test_a_table_in_a_numpy_function_warns_too(terms, message):
+    with pytest.warns(UserWarning, match=message):
+        final(sx.box(2.0, 4), **{"diffusivity": 0.3, **terms})
+
+
+def test_a_table_that_covers_a_numpy_function_does_not_warn():
+    def g(x, t):
+        return FAR(1.7e9 + t) * np.cos(FAR(1.7e9 + x[0])) + FAR(0.0) + (FAR(t) if t < 0.1 else 0)
+
+    final(sx.box(2.0, 4), diffusivity=0.3, boundary=sx.Neumann(lambda x, t: 0 * g(x, t)))
+
+
+@slow
+def test_a_profile_beside_the_mesh_warns_in_forms():
+    domain = sx.box(2.0, 4)
+    x, sim = ufl.SpatialCoordinate(domain.mesh), sx.Simulation(sx.Problem(domain), 1.0)
+    with pytest.warns(UserWarning, match=r"in observe\['a'\] is constant"):
+        sim.run(1.0, observe={"a": lambda u, x: FAR(x[0]) * u * ufl.ds})
+    with pytest.warns(UserWarning, match="in extra_form is constant"):
+        final(domain, extra_form=lambda u, v: FAR(x[0]) * u * v * ufl.dx)
+    with pytest.warns(UserWarning, match=r"pressure\['left'\] is constant"):
+        sx.darcy(domain, 1.0, {"left": lambda x: FAR(x[0]), "right": 0.0})
+    sim.run(1.0, observe={"a": lambda u, x: FAR(u + x[0]) * ufl.dx})  # That depends on u.

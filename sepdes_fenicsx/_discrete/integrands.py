@@ -7,11 +7,13 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from .._equation import Expr, Numeric, Rule, space_gap, warn_unresolved
+from .._equation import Expr, Numeric, Rule, check_cover, space_gap, warn_unresolved
 
 
 def check_weights(form: ufl.Form, symbols: Sequence[Expr], mesh: Mesh, name: str) -> None:
-    """Looks at its integrals over all cells, where the symbols are 1."""
+    """Looks at its tables, and at its integrals over all cells where the symbols are 1."""
+    for integral in form.integrals():
+        check_cover(Numeric(integral.integrand(), mesh), f"weight in {name}")
     ones = dict.fromkeys(symbols, fem.Constant(mesh, 1.0))  # UFL would refuse a plain 1/(1 − 1).
     expanded = ufl.algorithms.expand_derivatives(form)
     for integral in expanded.integrals_by_type("cell"):

@@ -8,7 +8,18 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from .._equation import Expr, Flux, Function, Gauge, Maximum, Minimum, Probe, functions
+from .._equation import (
+    Expr,
+    Flux,
+    Function,
+    Gauge,
+    Maximum,
+    Minimum,
+    Numeric,
+    Probe,
+    check_reach,
+    functions,
+)
 from .._linalg import Block
 from .._mesh import Locator, conditioned, coordinates, facet_entities
 from .._parallel import total
@@ -36,6 +47,7 @@ class Observables:
         self.forms, self.described = list[ufl.Form](), list[object]()
         self.symbols: dict[str, Expr] = self._integrals.symbols if observe else {}
         self._readings: list[Reading] = []
+        self._labels: list[str] = []  # Of the forms.
         for name, given in (observe or {}).items():
             label = f"observe[{name!r}]"
             if isinstance(name, str) and isinstance(given, Probe | Maximum | Minimum | Flux):
@@ -43,6 +55,7 @@ class Observables:
             elif isinstance(name, str) and functions.is_function(given) and given not in _KINDS:
                 self.forms.append(form := self._integrals.form(given, label))
                 self.described.append(form)
+                self._labels.append(label)
                 self._readings.append(self._integrals.compile(form, label, checked))
             else:
                 raise TypeError(f"{label} needs a string as its name, and {REMEDY}.")
@@ -52,6 +65,13 @@ class Observables:
         nodal = np.ascontiguousarray(u[: self._unknowns.rows])
         values = np.reshape([reading(t, nodal) for reading in self._readings], (-1, u.shape[1]))
         return total(self._unknowns.comm, values)
+
+    def check_run(self, end: float) -> None:
+        """Warns if a run until then goes beyond a table in one of them."""
+        for label, form in zip(self._labels, self.forms, strict=True):
+            for integral in form.integrals():
+                data = Numeric(integral.integrand(), self._unknowns.nodes.mesh)
+                check_reach(data, f"weight in {label}", self.symbols["t"], end)
 
     def _gauge(self, gauge: Gauge, label: str, checked: bool) -> Reading:
         i, nodes = self._species(gauge.species, label), self._unknowns.nodes

@@ -70,6 +70,8 @@ def darcy(
         boundary_coefficient(value, domain, f"pressure[{where!r}]", facets)
         for (where, value), facets in zip(pressure.items(), parts, strict=True)
     ]
+    for where, value in zip(pressure, values, strict=True):
+        check_cover(Numeric(value, mesh), f"pressure[{where!r}]")
     open_facets = np.concatenate(parts)
     if mesh.comm.allreduce(len(np.unique(open_facets)) < len(open_facets), MPI.LOR):
         raise ValueError("Boundaries in pressure overlap. Give each facet one pressure.")

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 import scipy.special
@@ -18,6 +18,7 @@ from .._screening import rewound
 from .lookup import Lookup
 from .sampled import Sampled, StandIn
 from .symbols import Expr, Time, Unknown
+from .tables import Read, noted
 
 type Leaves = dict[Expr | str, np.ndarray]
 """The values of "x" and of each Function, with the components first."""
@@ -130,6 +131,15 @@ class Numeric:
         known.clear()  # The closures form a cycle, which would hold on to the arrays.
         return [*parts, result]
 
+    def reads(self, x: np.ndarray, t: float) -> list[Read]:
+        """The tables that the NumPy functions in it call at these points, and their arguments."""
+        with noted() as found:
+            for data in (self.data, *self._originals.values()):
+                if isinstance(data, Sampled) and x.size:
+                    with _quietly(data):
+                        data.unchecked(x.copy(), t)
+        return found
+
     @functools.cached_property
     def _scalar(self) -> Expr:
         return ufl.algorithms.expand_indices(ufl.algorithms.expand_derivatives(self.data))
@@ -170,8 +180,7 @@ def _at(f: fem.Function, x: np.ndarray) -> np.ndarray:
 
 def _call(data: Sampled, x: np.ndarray, times: list[float]) -> np.ndarray:
     """Its values at each time. NaN if it fails, or is no function of the point, as a draw is."""
-    with contextlib.suppress(Exception), rewound(data.function), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with _quietly(data):
         few = np.arange(7) * x.shape[1] // 7
         first, second = (data.unchecked(x[:, few], times[0]) for _ in range(2))
         if _same(first, second):
@@ -179,6 +188,14 @@ def _call(data: Sampled, x: np.ndarray, times: list[float]) -> np.ndarray:
             if _same(values[0][..., few], first):
                 return values
     return np.array(np.nan)
+
+
+@contextlib.contextmanager
+def _quietly(data: Sampled) -> Iterator[None]:
+    """Calls within this raise nothing, warn of nothing and use up no random numbers."""
+    with contextlib.suppress(Exception), rewound(data.function), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
 
 
 def _same(a: np.ndarray, b: np.ndarray) -> bool:

@@ -13,7 +13,8 @@ from .numeric import Numeric
 from .resolved import TOLERANCE, warn_unresolved
 from .rewriting import switches
 from .sampled import Sampled
-from .symbols import Expr
+from .symbols import Expr, Field
+from .tables import Read
 
 SERIES = 10  # Points. A shorter table is a ramp or a pulse, whose ends are meant to hold.
 STEPS = 2**20  # Longer runs are checked at their start alone.
@@ -22,12 +23,13 @@ STEPS = 2**20  # Longer runs are checked at their start alone.
 def check_reach(data: Numeric, name: str, time: Expr, end: float) -> None:
     """Warns if the run goes beyond a table, as it does with other units or another origin."""
     message = None
-    for pieces, at in _series(data, np.linspace(0, end, 257)):
+    times, opaque = np.linspace(0, end, 257), isinstance(data.data, Sampled)
+    for pieces, at in _sampled_series(data, times) if opaque else _series(data, times):
         points = pieces.points
         early, late = points[0] - at.min(), at.max() - points[-1]
         beyond = len(points) >= SERIES and max(early, late) > 1.5 * np.diff(points).max()
         afar = points[0] - at.max() > 10 * np.ptp(points)
-        if (beyond or afar) and not switches(data.data, time):
+        if (beyond or afar) and (opaque or not switches(data.data, time)):
             message = (
                 f"The run reads a table in the {name} from {at.min():.12g} to {at.max():.12g}, "
                 f"but its points reach from {points[0]:.12g} to {points[-1]:.12g}. Beyond them it "
@@ -40,12 +42,13 @@ def check_reach(data: Numeric, name: str, time: Expr, end: float) -> None:
 def check_cover(data: Numeric, name: str) -> None:
     """Warns of a table of the place that the whole mesh lies to one side of."""
     mesh, message = data.mesh, None
-    for pieces, at in _tables(data):
-        if at.timed or at.unknowns:
-            continue
-        seen = at(at.leaves(owned_cells(mesh), basix.geometry(mesh.basix_cell())), np.zeros(1))
-        ends = mesh.comm.allgather((seen.min(initial=np.inf), seen.max(initial=-np.inf)))
-        low, high, points = np.min(ends, axis=0)[0], np.max(ends, axis=0)[1], pieces.points
+    mine = [
+        (*pieces.points[[0, -1]], seen.min(initial=np.inf), seen.max(initial=-np.inf))
+        for pieces, seen in _profiles(data)
+    ]
+    # A rank without cells calls no NumPy function, and one that branches may call other tables.
+    for ends in map(np.array, zip(*filter(None, mesh.comm.allgather(mine)), strict=False)):
+        points, low, high = ends[0, :2], ends[:, 2].min(), ends[:, 3].max()
         if low < high and (high < points[0] or points[-1] < low):
             message = (
                 f"A table in the {name} is constant on the whole mesh: it is read from {low:.12g} "
@@ -74,11 +77,37 @@ def check_steps(data: Numeric, name: str, dt: float, steps: int) -> None:
             return warn_unresolved(data.mesh, f"dt = {dt:g}", name, figures, remedy)
 
 
-def _series(data: Numeric, times: np.ndarray) -> Iterator[tuple[Pieces, np.ndarray]]:
+def _series(data: Numeric, times: np.ndarray) -> Iterator[Read]:
     """Each table whose argument depends on t alone, and that argument at these times."""
     for pieces, at in _tables(data):
         if at.timed and not (at.spatial or ufl.algorithms.extract_coefficients(at.data)):
             yield pieces, at({"x": np.zeros((3, 1))}, times)[:, 0]
+
+
+def _sampled_series(data: Numeric, times: np.ndarray) -> Iterator[Read]:
+    """Likewise in NumPy, where the place is an array and t a number."""
+    x, series = data.mesh.geometry.x[:1].T, dict[tuple[Pieces, int], list[np.ndarray]]()
+    for t in times if data.timed else ():
+        reads = data.reads(x, float(t))
+        if not (reads or series):
+            return
+        for k, (pieces, at) in enumerate(reads):
+            if not at.ndim:
+                series.setdefault((pieces, k), []).append(at)
+    for (pieces, _), seen in series.items():
+        if len(seen) == len(times) and np.ptp(seen):  # Otherwise the function switches it off.
+            yield pieces, np.array(seen)
+
+
+def _profiles(data: Numeric) -> Iterator[Read]:
+    """Each table whose argument depends on the place alone, and that at this rank's vertices."""
+    mesh = data.mesh
+    for pieces, at in _tables(data):
+        if not (at.timed or at.unknowns or ufl.algorithms.extract_type(at.data, Field)):
+            corners = basix.geometry(mesh.basix_cell())
+            yield pieces, at(at.leaves(owned_cells(mesh), corners), np.zeros(1))
+    if not (data.timed and isinstance(data.data, Sampled)):
+        yield from data.reads(mesh.geometry.x.T, 0.0)
 
 
 def _tables(data: Numeric) -> Iterator[tuple[Pieces, Numeric]]:

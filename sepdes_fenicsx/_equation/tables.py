@@ -1,7 +1,9 @@
 """Measured series and curves, as functions for any term or datum."""
 
+import contextlib
+import contextvars
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from numbers import Real
 
 import numpy as np
@@ -11,6 +13,20 @@ from numpy.typing import ArrayLike
 from .lookup import Addresses, Lookup, Pieces
 from .rewriting import with_numbers
 from .symbols import Expr, Witness
+
+type Read = tuple[Pieces, np.ndarray]
+
+_READS = contextvars.ContextVar[list[Read] | None]("reads", default=None)
+
+
+@contextlib.contextmanager
+def noted() -> Iterator[list[Read]]:
+    """The calls of tables on numbers, which is all that shows of one in a NumPy function."""
+    token = _READS.set(reads := list[Read]())
+    try:
+        yield reads
+    finally:
+        _READS.reset(token)
 
 
 class Table:
@@ -25,7 +41,10 @@ class Table:
         if isinstance(at, Witness):
             return at
         if not isinstance(at, ufl.core.expr.Expr):
-            return self._pieces(_numbers(at, "A table's argument"))
+            numbers = _numbers(at, "A table's argument")
+            if (reads := _READS.get()) is not None:
+                reads.append((self._pieces, numbers))
+            return self._pieces(numbers)
         if at.ufl_shape or at.ufl_free_indices:
             raise ValueError(
                 f"A table takes a scalar, such as t, u or x[0], not the shape {at.ufl_shape}."
