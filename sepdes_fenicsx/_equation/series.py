@@ -106,8 +106,9 @@ def _profiles(data: Numeric) -> Iterator[Read]:
         if not (at.timed or at.unknowns or ufl.algorithms.extract_type(at.data, Field)):
             corners = basix.geometry(mesh.basix_cell())
             yield pieces, at(at.leaves(owned_cells(mesh), corners), np.zeros(1))
-    if not (data.timed and isinstance(data.data, Sampled)):
-        yield from data.reads(mesh.geometry.x.T, 0.0)
+    x, moving = mesh.geometry.x.T, data.timed and isinstance(data.data, Sampled)
+    if not moving and data.reads(x[:, :1], 0.0):  # Most functions have no table.
+        yield from data.reads(x, 0.0)
 
 
 def _tables(data: Numeric) -> Iterator[tuple[Pieces, Numeric]]:
