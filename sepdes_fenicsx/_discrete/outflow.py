@@ -103,12 +103,12 @@ class Held:
         w = np.divide(mine, mine + theirs, out=np.zeros(nodes.count), where=fixed).round(14)
 
         # M u' on the free nodes is known from their own rows, which turns w into this function.
-        test = np.zeros((model.unknowns.rows, 1))
-        model.unknowns.split(test)[i][:, 0] = w
+        test, split = np.zeros((model.unknowns.rows, 1)), model.unknowns.split
+        split(test)[i][:, 0] = w
         if not e.algebraic:
             test -= linear.solve_free(linear.M @ test)
-        own = model.unknowns.split(test)[i]
-        self._test, self._weights = own[:, 0], -(linear.K.T @ test).reshape(-1, nodes.count)
+        own = split(test)[i]
+        self._test, self._weights = own[:, 0], -np.array(split(linear.K.T @ test))[..., 0]
         self._masses = (nodes.mass @ own)[:, 0]
         if not (linear.coupled or e.algebraic):  # The free rows lack their mass at these nodes.
             lacking = nodes.mass @ np.where(fixed[:, None], 0.0, 1.0)

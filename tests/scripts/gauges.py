@@ -30,5 +30,9 @@ figures = {}
 for kind in ("upwind", "fv"):
     result = sx.Simulation(problem, 0.1, discretization=kind).run(0.2, seed=1, observe=observe)
     figures |= {f"{kind} {name}": values.tolist() for name, values in result.observables.items()}
+# With one cell, a second rank has no node.
+cell = sx.Problem(sx.box(2.0, 1), diffusivity=0.3, boundary={"left": sx.Dirichlet(lambda t: 1 + t)})
+result = sx.Simulation(cell, 0.1).run(0.2, seed=1, observe={"out": sx.Flux()})
+figures["one cell"] = result.observables["out"].tolist()
 if domain.mesh.comm.rank == 0:
     print(json.dumps(figures))
