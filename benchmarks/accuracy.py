@@ -12,7 +12,7 @@ import sepdes_fenicsx as sx
 from cases import example1, examples, per_step, row, table
 
 TARGETS, PATHS = (0.01, 0.002, 0.001), 16
-LONG, SHORT = [10, 15, 20, 30, 40, 60, 120, 240], [1125, 4500, 9000, 18_000]
+LONG, SHORT = [3, 4, 6, 10, 15, 20, 30, 40, 60, 120, 240], [1125, 4500, 9000, 18_000]
 BASELINE = "`semi-implicit`"
 # The integrator, the backend's tolerance, and the numbers of steps to try.
 SCHEMES = {BASELINE: ("semi-implicit", 1e-8, SHORT)} | {
@@ -38,7 +38,7 @@ def steps_needed(name):
     study = sx.convergence(problem, 1.0, 1 / counts, 1 / counts[-1], **options, **keywords(name))
     (errors,) = study.errors.values()
     print(name, *(f"{n}: {error:.2g}" for n, error in zip(counts, errors, strict=True)), sep="  ")
-    logs = np.interp(-np.log(TARGETS), -np.log(errors), np.log(counts), right=np.nan)
+    logs = np.interp(-np.log(TARGETS), -np.log(errors), np.log(counts), np.nan, np.nan)
     return [math.ceil(math.exp(log) - 1e-9) for log in logs]
 
 

@@ -323,3 +323,14 @@ def test_an_abs_of_an_abs_leaves_the_inner_one_alone():
 
     sim = sx.Simulation(sx.Problem(LINE, drift=drift, initial=-2.0), 0.5)
     np.testing.assert_allclose(sim.run(1.5).final.x.array, -0.5 + 0.5 * (0.5 + 7))
+
+
+@pytest.mark.slow
+def test_each_integral_of_an_extra_form_keeps_its_own_quadrature():
+    """On one cell, the midpoint gives 1/16 for the integral of x⁴."""
+    domain, both = sx.box(1.0, 1), ufl.dx(degree=1) + ufl.dx(degree=6)
+    x = ufl.SpatialCoordinate(domain.mesh)[0]
+    problem = sx.Problem(domain, initial=1.0, extra_form=lambda u, v: x**4 * u * v * both)
+    with pytest.warns(UserWarning, match="does not resolve"):
+        mass = sx.Simulation(problem, 1e-4).run(1e-4, observe=MASS).observables["mass"]
+    assert (1 - mass[-1]) / 1e-4 == pytest.approx(1 / 16 + 1 / 5, rel=1e-3)

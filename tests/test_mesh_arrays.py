@@ -1,5 +1,7 @@
 """Arrays in a file's order, against the same formulas of the coordinates."""
 
+import pickle
+
 from mpi4py import MPI
 
 import meshio
@@ -245,3 +247,27 @@ def test_another_domain_on_the_mesh_keeps_the_order_of_the_file(tmp_path):
         head = domain.point_data(given)
         assert head.ufl_shape == ()
         np.testing.assert_allclose(head.x.array, [1, 10] @ nodes(head)[:2], atol=1e-14)
+
+
+def test_a_stored_domain_takes_no_array_but_a_function_of_the_original():
+    original = sx.box((1.0, 2.0), (3, 2), cell_type="quadrilateral")
+    stored, rates = pickle.loads(pickle.dumps(original)), np.arange(6.0)
+    for method in (stored.cell_data, stored.point_data):
+        with pytest.raises(ValueError, match=r"file's order.*read_mesh"):
+            method(rates)
+    problem = sx.Problem(stored, drift=original.cell_data(rates))
+    found = sx.Simulation(problem, 1.0, discretization="fv").run(1.0, record=True).recorded["u"]
+    np.testing.assert_allclose(found[-1], rates, atol=1e-12)
+
+
+def test_a_measure_follows_a_marker_whose_variable_changes():
+    line, end = sx.box(1.0, 4), [0.0]
+    sim = sx.Simulation(sx.Problem(line, initial=lambda x: 1 + x[0]), 1.0)
+
+    def near(x):
+        return abs(x[0] - end[0]) < 0.2
+
+    observe = {"end": lambda u: u * line.ds(near), "cell": lambda u: u * line.dx(near)}
+    for end[0], middle in ((0.0, 1.125), (1.0, 1.875)):
+        found = sim.run(1.0, observe=observe).observables
+        assert (found["end"][0], found["cell"][0]) == pytest.approx((1 + end[0], middle / 4))

@@ -295,3 +295,29 @@ def test_a_profile_beside_the_mesh_warns_in_forms():
     with pytest.warns(UserWarning, match=r"pressure\['left'\] is constant"):
         sx.darcy(domain, 1.0, {"left": lambda x: FAR(x[0]), "right": 0.0})
     sim.run(1.0, observe={"a": lambda u, x: FAR(u + x[0]) * ufl.dx})  # That depends on u.
+
+
+def test_a_series_in_an_observable_warns():
+    sim = sx.Simulation(sx.Problem(sx.box(2.0, 4)), 1.0)
+    observe, message = {"a": lambda u, t: FAR(t) * u * ufl.dx}, r"table in .*observe\['a'\] from 0"
+    with pytest.warns(UserWarning, match=message):
+        sim.run(1.0, observe=observe)
+    (paths := sim.start(paths=1, seed=1)).advance(1.0)
+    with pytest.warns(UserWarning, match=message):
+        paths.observe(observe)
+    sim.run(19.0, observe={"a": lambda u, t: FAR(1.7e9 + t) * u * ufl.dx})
+
+
+@slow
+@pytest.mark.parametrize("keyword", ["flux", "noise_flux"])
+def test_a_series_in_a_flux_warns(keyword):
+    term = {keyword: lambda t: 1e-3 * FAR(t)}
+    with pytest.warns(UserWarning, match=f"reads a table in the {keyword} "):
+        final(sx.box(2.0, 4), noise="white", **term)
+
+
+@slow
+def test_a_series_in_a_multilevel_estimate_warns():
+    problem = sx.Problem(sx.box(2.0, 4), diffusivity=0.3, drift=lambda u, t: -FAR(t) * u, initial=1)
+    with pytest.warns(UserWarning, match="reads a table in the drift"):
+        sx.multilevel(problem, T=0.2, observable=sx.Probe(1.0), rmse=0.05, dt=0.05, seed=1)

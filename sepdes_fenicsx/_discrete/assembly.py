@@ -41,8 +41,8 @@ def assemble(terms: Sequence[ufl.Form], V: fem.FunctionSpace) -> Rows:
     rows = V.dofmap.index_map
     shape = (rows.size_local, rows.size_global)
     result = scipy.sparse.csr_array(shape)
-    for term in terms:
-        matrix = fem.assemble_matrix(_jit.form(term))
+    for form in (part for term in terms for part in _jit.forms(term)):
+        matrix = fem.assemble_matrix(form)
         matrix.scatter_reverse()
         start = matrix.indptr[: shape[0] + 1]
         columns = matrix.index_map(1).local_to_global(matrix.indices[: start[-1]])

@@ -62,6 +62,14 @@ class Resolution:
         self._rule = Rule(degree, 2 * degree + 2 if model.settings["projection"] == "l2" else None)
         self._timed: list[Datum] = []
         self._checked: set[int] = set()
+        self._fluxes = {
+            argument(keyword, e.name): Numeric(flux, self._mesh)
+            for e in model.equations.species
+            for keyword, flux in [("flux", e.flux), ("noise_flux", e.noise_flux)]
+            if flux is not None
+        }
+        for name, flux in self._fluxes.items():
+            check_cover(flux, name)
         for e in model.equations.species:
             if e.diffusivity is not None:
                 gradients = 2 * (degree - self._mesh.ufl_cell().is_simplex)
@@ -84,14 +92,21 @@ class Resolution:
 
     def check_run(self, steps: int) -> None:
         if steps not in self._checked:
+            self.check_series(steps * self._dt)
             for datum in self._timed:
-                check_reach(datum.values, datum.name, self._model.equations.time, steps * self._dt)
                 self._in_space(datum, self._in_time(datum, steps))
-            equations = self._model.equations
-            for source in (one for e in equations.species for one in e.sources or []):
-                rate, name = Numeric(source.rate, self._mesh), f"rate of {source.name}"
-                check_reach(rate, name, equations.time, steps * self._dt)
+            for name, flux in self._fluxes.items():
+                check_steps(flux, name, self._dt, steps)
             self._checked.add(steps)
+
+    def check_series(self, end: float) -> None:
+        """Warns if a run until then goes beyond a table."""
+        equations = self._model.equations
+        data = [*((datum.name, datum.values) for datum in self._timed), *self._fluxes.items()]
+        for source in (one for e in equations.species for one in e.sources or []):
+            data.append((f"rate of {source.name}", Numeric(source.rate, self._mesh)))
+        for name, values in data:
+            check_reach(values, name, equations.time, end)
 
     def _data(self, e: Equation) -> Iterator[Datum]:
         mesh, degree = self._mesh, self._degree

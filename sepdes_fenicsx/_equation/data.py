@@ -23,8 +23,9 @@ DRAW_INITIAL = (
 )
 DRAW_DATA = "For a random force use noise=. For fixed random data, draw them once into a Function."
 ARRAYS = (
-    " An array with a value for each cell or node becomes a Function by domain.cell_data(array) or "
-    "domain.point_data(array), and so does the name of an array in the mesh file."
+    " An array in the mesh file's order, or the name of one in that file, becomes a Function by "
+    "domain.cell_data or domain.point_data. A row of a recording has another order: assign it to "
+    "the values of sim.start()."
 )
 
 

@@ -1,10 +1,12 @@
 """A DOLFINx mesh with named boundaries and regions."""
 
 import collections
+import functools
+import hashlib
 import numbers
 import unicodedata
 import weakref
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 
 import dolfinx.mesh
@@ -69,7 +71,7 @@ class Domain:
         self._markers: dict[Where, Marker] = {key: part for key, part in named if callable(part)}
         # A file's named groups answer to their numbers too.
         self._names: dict[str, dict[int, str]] = {"boundary": {}, "region": {}}
-        self._measures: dict[str, dict[Where | None, ufl.Measure]] = {"ds": {}, "dx": {}}
+        self._measures: dict[str, dict[Hashable, ufl.Measure]] = {"ds": {}, "dx": {}}
         self._subdomains: dict[str, list[tuple[int, np.ndarray]]] = {"ds": [], "dx": []}
         self._sizes = {
             kind: dict(zip(groups, self._count(list(groups.values()), d), strict=True))
@@ -128,16 +130,12 @@ class Domain:
 
     def ds(self, where: Where | None = None) -> ufl.Measure:
         """The measure of a part of the boundary, for observables and forms."""
-        if where not in self._measures["ds"]:
-            self._add("ds", where, facet_entities(self.mesh, self.facets(where)))
-        return self._measures["ds"][where]
+        return self._measure("ds", where, lambda: facet_entities(self.mesh, self.facets(where)))
 
     def dx(self, where: Where) -> ufl.Measure:
         """The measure of a region, for observables and forms."""
-        if where not in self._measures["dx"]:
-            cells, topology = self.cells(where), self.mesh.topology
-            self._add("dx", where, cells[cells < topology.index_map(topology.dim).size_local])
-        return self._measures["dx"][where]
+        owned = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
+        return self._measure("dx", where, lambda: (cells := self.cells(where))[cells < owned])
 
     def cell_data(self, values: ArrayLike | str, name: str | None = None) -> fem.Function:
         """The Function with one value or tensor on each cell.
@@ -192,11 +190,19 @@ class Domain:
     def _join(self, periodic: Periodic) -> None:
         self.seams = Seams(self.mesh, sides(periodic, self.mesh, self.facets, self.boundaries))
 
-    def _add(self, kind: str, where: Where | None, entities: np.ndarray) -> None:
-        # DOLFINx adds integrals only if their measures share one list of subdomains.
-        parts = self._subdomains[kind]
-        parts.append((len(parts) + 1, entities))
-        self._measures[kind][where] = ufl.Measure(kind, self.mesh, len(parts), subdomain_data=parts)
+    def _measure(
+        self, kind: str, where: Where | None, find: Callable[[], np.ndarray]
+    ) -> ufl.Measure:
+        key: Hashable = where
+        if callable(where):  # It may read a variable that has changed, so what it marks counts.
+            find = functools.cache(find)
+            key = tuple(self.mesh.comm.allgather(hashlib.sha256(find().tobytes()).digest()))
+        known, parts = self._measures[kind], self._subdomains[kind]
+        if key not in known:
+            # DOLFINx adds integrals only if their measures share one list of subdomains.
+            parts.append((len(parts) + 1, find()))
+            known[key] = ufl.Measure(kind, self.mesh, len(parts), subdomain_data=parts)
+        return known[key]
 
     def _list(self, kind: str, unit: str = "") -> str:
         number = {name: n for n, name in self._names[kind].items()}
@@ -269,6 +275,14 @@ class StoredDomain(Domain):
     def __init__(self, mesh: dolfinx.mesh.Mesh, parts: Parts) -> None:
         super().__init__(mesh, *parts.on(mesh))
         self._names = parts.names
+
+    def cell_data(self, values: ArrayLike | str, name: str | None = None) -> fem.Function:
+        raise ValueError(
+            "A loaded or unpickled domain knows neither its file's order nor its arrays. Make the "
+            "Function on the domain from read_mesh or box: it serves as data on this one too."
+        )
+
+    point_data = cell_data
 
 
 def _unpickled(parcel: MeshParcel, parts: Parts) -> Domain:

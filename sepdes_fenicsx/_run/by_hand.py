@@ -45,6 +45,7 @@ class PathsByHand:
         self._model, self._unknowns = scheme.model, scheme.model.unknowns
         self._step, self._t, self._compiled = 0, 0.0, Compiled(self._model)
         self._next_look = 0.0  # The step at which the variance is checked.
+        self._looked = dict[tuple[str, ...], int]()  # When observables' tables were last checked.
         self._unused = count  # The first path whose noise none has had.
         self._warned = False  # Of values at Dirichlet nodes.
         self.nodes, self._places = listing(self._unknowns).x.copy(), listing(self._unknowns).places
@@ -127,6 +128,10 @@ class PathsByHand:
     def observe(self, observables: Observe) -> dict[str, np.ndarray]:
         """One number for each path, for each entry of a dict like the `observe` of `ensemble`."""
         measure = self._compiled(observables)
+        # As for the terms, ever more rarely.
+        if self._step and self._step >= 2 * self._looked.get(names := tuple(measure.names), 0):
+            measure.check_run(self.t)
+            self._looked[names] = self._step
         with self._settled() as team:
             parts = self._each(team, lambda batch: measure(self.t, batch.nodal))
         return dict(zip(measure.names, np.hstack([*parts.values()]), strict=True))

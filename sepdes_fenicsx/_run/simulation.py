@@ -178,6 +178,7 @@ class Simulation:
         scheme, steps, saved = self._scheme, request.steps[-1], request.checkpoint
         observables, changes = Observables(request.observe, self._model), self._snapshot.changes()
         self._check(steps)
+        observables.check_run(steps * scheme.dt)
         # With no seed to draw and no file to write, the ranks of a run have nothing to agree on.
         alone = not (
             request.ensemble or seed is None or request.output or saved or request.record_to

@@ -1,6 +1,7 @@
 """The observer that keeps the statistics of frames, for as many as the disk holds."""
 
 import tempfile
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ class Summaries:
         self._width, self._size = width, 8 * width * rows
         self.counts, self._slots = dict[int, int](), dict[int, int]()
         self.file = tempfile.SpooledTemporaryFile(2**23, dir=str(folder) if folder else None)  # noqa: SIM115
+        weakref.finalize(self, self.file.close)  # A call may be refused before it is entered.
 
     def __getitem__(self, frame: int) -> Summary:
         self.file.seek(self._size * self._slots[frame])

@@ -185,9 +185,13 @@ class Hierarchy:
         return Level(self._settings, int(own[0]), self._built[index], coarse)
 
     def check_finest(self) -> None:
-        """Warns of steady data that even the finest mesh so far does not resolve."""
+        """Warns of steady data that even the finest mesh so far does not resolve.
+
+        Tables that the run goes beyond are named too.
+        """
         scheme = self._built[-1].scheme
-        DataCheck(scheme.model, scheme.dt)
+        DataCheck(scheme.model, scheme.dt).check_series(self._T)
+        self._built[-1].observables.check_run(self._T)
 
     def _build(self, dt: float) -> Resolution:
         index, problem = len(self._built), self._problem
