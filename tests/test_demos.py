@@ -8,9 +8,12 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import h5py
 import meshio
 import numpy as np
 import pytest
+import scipy.spatial
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import CellType, compute_midpoints, create_rectangle
 
@@ -26,14 +29,15 @@ needs_shared = pytest.mark.skipif(not FACTS, reason="the public meshes are not i
 def demo(tmp_path, monkeypatch):
     """Runs a demo in an empty folder, with warnings as errors, and returns its variables."""
 
-    def run(name, *arguments):
+    def run(name, *arguments, data="pvd"):
         monkeypatch.chdir(tmp_path)
+        monkeypatch.syspath_prepend(DEMOS)
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         with warnings.catch_warnings():
             warnings.simplefilter("error", UserWarning)
             variables = runpy.run_path(str(DEMOS / f"{name}.py"), run_name="__main__")
         assert Path(f"out/{name}.png").read_bytes().startswith(b"\x89PNG")
-        assert Path(f"out/{name}.pvd").is_file()
+        assert Path(f"out/{name}.{data}").is_file()
         return variables
 
     return run
@@ -76,9 +80,9 @@ def test_allen_cahn(demo, briefly, capsys):
     assert np.abs(late.final.x.array).max() < 12
 
 
-@pytest.mark.parametrize("name", ["aquifer", "heat_sink", "surface", "excitable"])
-@pytest.mark.slow
-def test_gallery_on_coarse_meshes(demo, briefly, name, monkeypatch):
+@pytest.fixture
+def coarse(monkeypatch):
+    """Makes Gmsh's cells four times as wide."""
     try:
         import gmsh
     except (ImportError, OSError) as error:
@@ -90,10 +94,119 @@ def test_gallery_on_coarse_meshes(demo, briefly, name, monkeypatch):
         generate(dim)
 
     monkeypatch.setattr(gmsh.model.mesh, "generate", coarsely)
+
+
+@pytest.mark.parametrize("name", ["aquifer", "heat_sink", "surface", "excitable"])
+@pytest.mark.slow
+def test_gallery_on_coarse_meshes(demo, briefly, coarse, name):
     variables = demo(name)
     [values] = variables["path" if name == "excitable" else "stats"].observables.values()
     assert np.isfinite(values).all()
     assert (values[..., -1] != values[..., 0]).all()
+
+
+@pytest.mark.slow
+def test_aquifer_risk_counts_the_paths_and_its_outflow_closes_the_balance(demo, coarse):
+    variables = demo("aquifer_risk")
+    stats, T, limit = variables["stats"], variables["T"], variables["LIMIT"]
+    assert Path("out/aquifer_risk_curves.png").is_file()
+    observe = {"inlet": sx.Flux("inlet"), "outlet": sx.Flux("outlet")}
+    again = variables["simulation"].ensemble(
+        T, stats.paths, seed=1, every=1.0, observe=observe, record=["u", "W"]
+    )
+    u, W = again.recorded["u"], again.recorded["W"]
+    space = stats.mean.function_space
+    _, dofs = scipy.spatial.KDTree(space.tabulate_dof_coordinates()).query(again.nodes.T)
+
+    risk, p90 = (stats.statistics[name].x.array[dofs] for name in ("risk", "p90"))
+    np.testing.assert_allclose(risk, (u[:, -1] > limit).mean(axis=0), atol=1e-12)
+    np.testing.assert_allclose(p90, np.quantile(u[:, -1], 0.9, axis=0), atol=1e-9)
+    assert risk.max() > 0.25
+
+    # On each path: mass = inflow − outflow − decay + Itô's integral of the noise.
+    inlet, outlet = again.observables.values()
+    np.testing.assert_allclose(stats.observables["flux through the outlet"], outlet[:, ::5])
+    volumes = fem.assemble_vector(fem.form(ufl.TestFunction(space) * ufl.dx)).array[dofs]
+    noise = (u[:, :-1] * np.diff(W, axis=1)).sum(axis=1) @ (volumes * (again.nodes[0] > 1e-9))
+    entered, left, decayed = np.trapezoid([-inlet, outlet, 0.002 * u @ volumes])
+    missing = (entered - left - decayed + noise - u[:, -1] @ volumes) / entered
+    assert abs(missing).max() < 0.01 and (left > 0.05 * entered).all()
+
+
+@pytest.mark.slow
+def test_kalman_filter_follows_the_truth_and_knows_its_error(demo, monkeypatch):
+    box = sx.box
+    monkeypatch.setattr(sx, "box", lambda sides, _, **options: box(sides, (36, 16), **options))
+    variables = demo("kalman_filter")
+    rms, error, spread = (variables[name] for name in ("rms", "error", "spread"))
+    # The unfiltered spread is the error to expect without measurements, whatever the truth.
+    assert rms(error["filtered"]) < min(rms(error["unfiltered"]), rms(spread["unfiltered"])) / 3
+    assert 0.5 < rms(error["filtered"]) / rms(spread["filtered"]) < 2
+
+
+def test_an_update_of_the_filter_is_gaussian_conditioning():
+    """The field is a + bx with standard normal a and b, so this is Bayes' linear regression."""
+    assimilate = runpy.run_path(str(DEMOS / "kalman_filter.py"))["assimilate"]
+    problem = sx.Problem(sx.box(3.0, 4), diffusivity=0.2)
+    n, wells, measured, sigma = 4000, np.array([0.4, 1.7]), np.array([0.9, -0.5]), 0.6
+    paths, rng = sx.Simulation(problem, 0.1).start(n, seed=1), np.random.default_rng(1)
+    basis, H = np.vander(paths.nodes[0], 2), np.vander(wells, 2)
+    paths.values["u"] = rng.normal(size=(n, 2)) @ basis.T
+    assimilate(paths, {str(x): sx.Probe((x,)) for x in wells}, measured, sigma, rng)
+
+    covariance = np.linalg.inv(np.eye(2) + H.T @ H / sigma**2)
+    mean = basis @ covariance @ H.T @ measured / sigma**2
+    variance = np.diag(basis @ covariance @ basis.T)
+    # The sampling error of the gain adds to that of the mean.
+    innovation = measured @ np.linalg.solve(H @ H.T + sigma**2 * np.eye(2), measured)
+    X = paths.values["u"]
+    assert (abs(X.mean(axis=0) - mean) < 4 * np.sqrt(variance * (1 + innovation) / n)).all()
+    np.testing.assert_allclose(X.var(axis=0, ddof=1), variance, rtol=4 * np.sqrt(2 / n))
+
+
+@pytest.mark.slow
+def test_each_u_of_the_training_set_follows_from_its_W(demo):
+    variables = demo("training_set", data="h5")
+    nu, sigma, dt, h = variables["NU"], variables["SIGMA"], variables["DT"], 8 / 128
+    with h5py.File("out/training_set.h5") as file:
+        order = np.argsort(file["nodes"][0])
+        W, u = (file["recorded"][name][:][..., order] for name in "Wu")
+    assert W.shape == u.shape == (256, 101, 128) and len(np.unique(u[:, 0, 0])) == 256
+    dW = np.diff(W, axis=1)
+    assert dW.var() == pytest.approx(dt / h, rel=4 * np.sqrt(2 / dW.size)) and not W[:, 0].any()
+
+    # Finite differences on a ring are diagonal in Fourier's basis.
+    damping = 1 + dt * nu * (2 / h * np.sin(np.pi * np.fft.rfftfreq(128))) ** 2
+    v = u[:, 0]
+    for step in range(100):
+        v = np.fft.irfft(np.fft.rfft(v + dt * (3 * v - v**3) + sigma * dW[:, step]) / damping)
+        np.testing.assert_allclose(u[:, step + 1], v, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_in_a_fresh_kernel(tmp_path):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    notebook = nbformat.read(DEMOS / "tour.ipynb", as_version=4)
+    nbformat.validate(notebook)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert not any(cell.outputs or cell.execution_count for cell in cells)
+    notebook.cells.append(nbformat.v4.new_code_cell('print(*kept.observables["heat"][:, -1])'))
+    nbclient.NotebookClient(notebook, timeout=200).execute(cwd=tmp_path)
+
+    def shown(kind):
+        return [sum(kind in output.get("data", {}) for output in cell.outputs) for cell in cells]
+
+    assert shown("image/png") == [0, 1, 0, 1, 1, 0]
+    assert shown("text/html") == [1, 0, 1, 0, 0, 1]
+    assert not any("UserWarning" in o.get("text", "") for cell in cells for o in cell.outputs)
+
+    # The heat is an Ornstein–Uhlenbeck process, whose noise has the variance ∫∫ C(x, y).
+    heat = np.array(notebook.cells[-1].outputs[0].text.split(), float)
+    x = (np.indices((40, 20)).reshape(2, -1).T + 0.5) / 20
+    r = np.sqrt(3) * scipy.spatial.distance.cdist(x, x) / 0.3
+    variance = 2**2 * np.mean(0.2 * (1 + r) * np.exp(-r)) * (1 - np.exp(-4)) / 2
+    assert abs(heat.mean() - (1 - np.exp(-2))) < 4 * np.sqrt(variance / len(heat))
+    assert heat.var(ddof=1) == pytest.approx(variance, rel=4 * np.sqrt(2 / len(heat)))
 
 
 @needs_shared

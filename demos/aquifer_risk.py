@@ -1,0 +1,39 @@
+"""When does the plume of aquifer.py reach two wells, and where may it exceed a limit?
+
+Concentrations are relative to the pulse at the inlet. Needs Gmsh, and aquifer.py beside this file.
+"""
+
+import sepdes_fenicsx as sx
+from aquifer import aquifer
+
+LIMIT, T = 0.1, 300.0
+WELLS = {"well in the gravel": (150.0, 5.0), "well in the sand": (110.0, 30.0)}
+
+problem, _ = aquifer()
+observe = {name: sx.Probe(point) for name, point in WELLS.items()}
+# The equation is for the water in the pores: times the porosity, this is the mass that leaves.
+observe["flux through the outlet"] = sx.Flux("outlet")
+simulation = sx.Simulation(problem, dt=1.0, discretization="upwind")
+stats = simulation.ensemble(
+    T,
+    paths=96,
+    seed=1,
+    every=5.0,
+    observe=observe,
+    statistics={"risk": sx.Exceedance(LIMIT), "p90": sx.Quantile(0.9)},
+    output="out/aquifer_risk.pvd",
+)
+print(stats)
+for name in WELLS:
+    peaks = stats.observables[name].max(axis=1)
+    print(f"The {name} exceeds {LIMIT} at some time on {(peaks > LIMIT).mean():.0%} of the paths")
+
+maps = {
+    f"probability of more than {LIMIT} after {T:g} days": stats.statistics["risk"],
+    "concentration that one path in ten exceeds": stats.statistics["p90"],
+}
+figure = sx.plot(maps)
+for ax in figure.axes:
+    ax.plot(*zip(*WELLS.values(), strict=True), "wo", markeredgecolor="k")
+figure.savefig("out/aquifer_risk.png", bbox_inches="tight")
+stats.plot_observables("out/aquifer_risk_curves.png")
