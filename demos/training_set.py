@@ -32,7 +32,7 @@ simulation.ensemble(
 with h5py.File("out/training_set.h5") as file:
     print(f"W and u have the shape {file['recorded/u'].shape}: paths × times × nodes")
     t, x = file["times"][:], file["nodes"][0]
-    order = np.argsort(x)
+    order = np.argsort(x)  # The nodes do not come from left to right.
     batch = {name: file["recorded"][name][:3][..., order] for name in ("W", "u")}
 
 figure, axes = plt.subplots(2, 3, figsize=(11, 4.6), sharex=True, sharey=True, layout="constrained")
