@@ -12,15 +12,15 @@ import sepdes_fenicsx as sx
 
 
 def cahn_hilliard_cook(domain, kappa, noise, sigma, initial=0.0):
-    # The form is integrated exactly. Its 2X, which the drift takes back, keeps long steps stable.
+    # All that is linear goes into the form, so that small fluctuations grow at their true rate.
     def form(u, v):
         transport = ufl.dot(ufl.grad(u["mu"]), ufl.grad(v["u"]))
         interface = kappa * ufl.dot(ufl.grad(u["u"]), ufl.grad(v["mu"]))
-        return (transport + (u["mu"] - 2 * u["u"]) * v["mu"] - interface) * ufl.dx
+        return (transport + (u["mu"] + u["u"]) * v["mu"] - interface) * ufl.dx
 
     species = {
         "u": sx.Species(noise=noise, noise_flux=sigma, initial=initial),
-        "mu": sx.Species(algebraic=True, drift=lambda u: u**3 - 3 * u),
+        "mu": sx.Species(algebraic=True, drift=lambda u: u**3),
     }
     return sx.Problem(domain, species=species, extra_form=form)
 
@@ -43,7 +43,8 @@ if __name__ == "__main__":
     # White noise has no limit in 2D, so this one is correlated over the width of an interface.
     noise = sx.noise("matern", length=2.0)
     problem = cahn_hilliard_cook(domain, kappa=1.0, noise=noise, sigma=0.05)
-    simulation = sx.Simulation(problem, dt=0.25, integrator="semi-implicit")
+    # X³ is explicit: at dt = κ/4, the variance within a phase would be over 20% too large.
+    simulation = sx.Simulation(problem, dt=0.125, integrator="semi-implicit")
     mass = {"mass": lambda u: u * ufl.dx}
     late = simulation.run(T=400.0, seed=1, observe=mass, output="out/cahn_hilliard.pvd")
     print(f"The mass stays within {abs(late.observables['mass']).max():.1g} of 0")

@@ -77,7 +77,7 @@ def test_cahn_hilliard_has_its_interface():
     problem = load("cahn_hilliard", "cahn_hilliard_cook")(
         sx.box(L, 150), 0.02, None, None, lambda x: interface(x, 0.1)
     )
-    final = sx.Simulation(problem, 0.02, integrator="semi-implicit").run(4.0).final
+    final = sx.Simulation(problem, 0.005, integrator="semi-implicit").run(4.0).final
     assert error(final["u"], lambda x: interface(x, 0.02)) < 2e-3
 
 
