@@ -32,14 +32,13 @@ simulation.ensemble(
 with h5py.File("out/training_set.h5") as file:
     print(f"W and u have the shape {file['recorded/u'].shape}: paths × times × nodes")
     t, x = file["times"][:], file["nodes"][0]
-    order = np.argsort(x)  # The nodes do not come from left to right.
-    batch = {name: file["recorded"][name][:3][..., order] for name in ("W", "u")}
+    batch = {name: file["recorded"][name][:3] for name in ("W", "u")}
 
 figure, axes = plt.subplots(2, 3, figsize=(11, 4.6), sharex=True, sharey=True, layout="constrained")
 for row, (name, paths) in zip(axes, batch.items(), strict=True):
     limit = np.quantile(abs(paths), 0.99)
     for number, (ax, values) in enumerate(zip(row, paths, strict=True)):
-        colours = ax.pcolormesh(x[order], t, values, cmap="RdBu_r", vmin=-limit, vmax=limit)
+        colours = ax.pcolormesh(x, t, values, cmap="RdBu_r", vmin=-limit, vmax=limit)
         ax.set(title=f"{name} of path {number}", xlabel="x", ylabel="t")
         ax.label_outer()
     figure.colorbar(colours, ax=row, pad=0.02)

@@ -169,8 +169,7 @@ def test_each_u_of_the_training_set_follows_from_its_W(demo):
     variables = demo("training_set", data="h5")
     nu, sigma, dt, h = variables["NU"], variables["SIGMA"], variables["DT"], 8 / 128
     with h5py.File("out/training_set.h5") as file:
-        order = np.argsort(file["nodes"][0])
-        W, u = (file["recorded"][name][:][..., order] for name in "Wu")
+        W, u = (file["recorded"][name][:] for name in "Wu")
     assert W.shape == u.shape == (256, 101, 128) and len(np.unique(u[:, 0, 0])) == 256
     dW = np.diff(W, axis=1)
     assert dW.var() == pytest.approx(dt / h, rel=4 * np.sqrt(2 / dW.size)) and not W[:, 0].any()
@@ -198,7 +197,7 @@ def test_the_notebook_runs_in_a_fresh_kernel(tmp_path):
 
     assert shown("image/png") == [0, 1, 0, 1, 1, 0]
     assert shown("text/html") == [1, 0, 1, 0, 0, 1]
-    assert not any("UserWarning" in o.get("text", "") for cell in cells for o in cell.outputs)
+    assert not any("Warning" in o.get("text", "") for cell in cells for o in cell.outputs)
 
     # The heat is an Ornstein–Uhlenbeck process, whose noise has the variance ∫∫ C(x, y).
     heat = np.array(notebook.cells[-1].outputs[0].text.split(), float)

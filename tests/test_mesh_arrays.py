@@ -1,6 +1,7 @@
 """Arrays in a file's order, against the same formulas of the coordinates."""
 
 import pickle
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -271,3 +272,16 @@ def test_a_measure_follows_a_marker_whose_variable_changes():
     for end[0], middle in ((0.0, 1.125), (1.0, 1.875)):
         found = sim.run(1.0, observe=observe).observables
         assert (found["end"][0], found["cell"][0]) == pytest.approx((1 + end[0], middle / 4))
+
+
+def test_rows_in_the_order_of_the_nodes_are_not_taken_for_the_files(tmp_path):
+    domain = sx.read_mesh(Path(__file__).parents[1] / "demos/meshes/channel.msh")
+    sim = sx.Simulation(sx.Problem(domain, initial=lambda x: x[0] + 3 * x[1]), 1.0)
+    runs = [sim.run(1.0, record=True, record_to=to) for to in (None, tmp_path / "r.h5")]
+    paths = sim.start(1, seed=1)
+    paths.advance(runs[0].times[0])
+    for row in (paths.values["u"][0], *(run.recorded["u"][-1] for run in runs)):
+        with pytest.raises(ValueError, match=r"order of result\.nodes"):
+            domain.point_data(row)
+    paths.values["u"] = 2 * row
+    np.testing.assert_allclose(paths.result().sample.x.array, 2 * runs[0].final.x.array)

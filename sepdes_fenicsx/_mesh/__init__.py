@@ -1,5 +1,6 @@
 """Meshes with named groups, and the files they come from."""
 
+from .arrays import sorted_by_position
 from .box import box
 from .cells import (
     basis,

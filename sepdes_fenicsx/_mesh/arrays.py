@@ -25,6 +25,7 @@ type Listings = Mapping[str, Listing]
 LISTINGS = weakref.WeakKeyDictionary[Mesh, Listings]()
 """Those of the meshes from files. They go with the mesh, which may serve in further domains."""
 
+_SORTED = weakref.WeakValueDictionary[int, np.ndarray]()
 _METHODS = {"cell": "cell_data", "node": "point_data"}
 
 
@@ -46,6 +47,17 @@ class Listing:
                 f"{'; or '.join(counts)}. For one at each {other}, use domain.{_METHODS[other]}."
             )
         return self.orders[len(values)][1](values)
+
+
+def sorted_by_position(array: np.ndarray) -> np.ndarray:
+    """Marks one whose slices would fit `point_data` in shape, but not in order."""
+    owner = _owner(array)
+    _SORTED[id(owner)] = owner
+    return array
+
+
+def _owner(array: np.ndarray) -> np.ndarray:
+    return _owner(array.base) if isinstance(array.base, np.ndarray) else array
 
 
 def on_cells(mesh: Mesh, values: ArrayLike | str, name: str | None) -> fem.Function:
@@ -97,6 +109,12 @@ def _local(
 
 
 def _real(values: object, name: str) -> np.ndarray:
+    if isinstance(values, np.ndarray) and id(_owner(values)) in _SORTED:
+        raise ValueError(
+            f"{name} is in the order of result.nodes, and not in that of the mesh's file. For a "
+            "Function, assign it to paths.values['u'] of paths = sim.start(1), and take "
+            "paths.result().sample."
+        )
     with contextlib.suppress(TypeError, ValueError):
         array = np.ma.asarray(values if np.ma.isMaskedArray(values) else np.asarray(values))
         if array.dtype.kind in "biufO":

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from .._discrete import Observe
 from .._errors import BlowUpError, ToleranceError, multiple, number
+from .._mesh import sorted_by_position
 from .._parallel import warn
 from .._paths import Batch, Paths, Scheme, State, Team, check_counts, compact, culprits
 from .compiled import Compiled
@@ -91,7 +92,7 @@ class PathsByHand:
     def advance(self, until: float) -> None:
         """Goes on to that time, a multiple of dt. After an error, all paths are still at `t`."""
         dt = self._scheme.dt
-        step = multiple(until, "until", dt, "dt") if number(until, "until") > 0 else -(until < 0)
+        step = multiple(until, "until", dt, "dt") if number(until, "until") > 0 else -int(until < 0)
         if step < self._step:
             raise ValueError(
                 f"until = {until!r} is before t = {self.t!r}. It is a time, not a span."
@@ -229,7 +230,7 @@ class PathsByHand:
         for places, blocks in self._everyone.allgather(mine) if self._everyone.size > 1 else [mine]:
             for rows, part in blocks:
                 values[rows.start : rows.stop, places] = part.T
-        return values
+        return sorted_by_position(values)
 
     def _sample(self, function: fem.Function) -> np.ndarray:
         nodes = self._unknowns.nodes

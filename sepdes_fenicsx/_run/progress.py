@@ -1,14 +1,16 @@
 """The progress bar."""
 
 import sys
+import warnings
 from typing import Self
 
 from mpi4py import MPI
 
-from tqdm.auto import tqdm
-
 from .._paths import Team
 from .course import Course, Observer
+
+with warnings.catch_warnings(action="ignore"):  # A notebook without widgets gets the plain bar.
+    from tqdm.auto import tqdm
 
 
 def bar(team: Team, total: int, shown: bool | None, unit: str = "step") -> tqdm:

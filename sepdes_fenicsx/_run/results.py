@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from .._discrete import Fields
 from .._html import Rows, tables
-from .._mesh import Domain, as_domain
+from .._mesh import Domain, as_domain, sorted_by_position
 from .._output import (
     File,
     distinct,
@@ -44,6 +44,10 @@ class Result:
     nodes: np.ndarray | None = None
     settings: dict[str, Json] = field(default_factory=dict)
     domain: Domain | None = None
+
+    def __post_init__(self) -> None:
+        for array in self.recorded.values():
+            sorted_by_position(array)
 
     def save(self, path: File) -> None:
         """Writes all of it, with its mesh, to an HDF5 file that `sx.load` opens."""
