@@ -1,5 +1,8 @@
 """Arrays in a file's order, against the same formulas of the coordinates."""
 
+import pickle
+from pathlib import Path
+
 from mpi4py import MPI
 
 import meshio
@@ -233,3 +236,52 @@ def test_a_bare_array_is_told_of_them(keyword):
 def test_arrays_and_fields_on_three_ranks(tmp_path):
     untidy().write(tmp_path / "a.vtu")
     finished("measured.py", tmp_path / "a.vtu", ranks=3)
+
+
+def test_another_domain_on_the_mesh_keeps_the_order_of_the_file(tmp_path):
+    """The file lists its nodes in another order than their tags."""
+    listed = "$Nodes\n4\n7 1 1 0\n3 0 0 0\n9 1 0 0\n2 0 1 0\n$EndNodes\n"
+    cells = "$Elements\n2\n1 2 2 1 1 3 9 7\n2 2 2 1 1 3 7 2\n$EndElements\n"
+    (tmp_path / "a.msh").write_text(f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n{listed}{cells}")
+    domain = sx.Domain(sx.read_mesh(tmp_path / "a.msh").mesh, {"left": lambda x: x[0] < 0.1})
+    for given in [11, 0, 1, 10], [[11], [0], [1], [10]]:
+        head = domain.point_data(given)
+        assert head.ufl_shape == ()
+        np.testing.assert_allclose(head.x.array, [1, 10] @ nodes(head)[:2], atol=1e-14)
+
+
+def test_a_stored_domain_takes_no_array_but_a_function_of_the_original():
+    original = sx.box((1.0, 2.0), (3, 2), cell_type="quadrilateral")
+    stored, rates = pickle.loads(pickle.dumps(original)), np.arange(6.0)
+    for method in (stored.cell_data, stored.point_data):
+        with pytest.raises(ValueError, match=r"file's order.*read_mesh"):
+            method(rates)
+    problem = sx.Problem(stored, drift=original.cell_data(rates))
+    found = sx.Simulation(problem, 1.0, discretization="fv").run(1.0, record=True).recorded["u"]
+    np.testing.assert_allclose(found[-1], rates, atol=1e-12)
+
+
+def test_a_measure_follows_a_marker_whose_variable_changes():
+    line, end = sx.box(1.0, 4), [0.0]
+    sim = sx.Simulation(sx.Problem(line, initial=lambda x: 1 + x[0]), 1.0)
+
+    def near(x):
+        return abs(x[0] - end[0]) < 0.2
+
+    observe = {"end": lambda u: u * line.ds(near), "cell": lambda u: u * line.dx(near)}
+    for end[0], middle in ((0.0, 1.125), (1.0, 1.875)):
+        found = sim.run(1.0, observe=observe).observables
+        assert (found["end"][0], found["cell"][0]) == pytest.approx((1 + end[0], middle / 4))
+
+
+def test_rows_in_the_order_of_the_nodes_are_not_taken_for_the_files(tmp_path):
+    domain = sx.read_mesh(Path(__file__).parents[1] / "demos/meshes/channel.msh")
+    sim = sx.Simulation(sx.Problem(domain, initial=lambda x: x[0] + 3 * x[1]), 1.0)
+    runs = [sim.run(1.0, record=True, record_to=to) for to in (None, tmp_path / "r.h5")]
+    paths = sim.start(1, seed=1)
+    paths.advance(runs[0].times[0])
+    for row in (paths.values["u"][0], *(run.recorded["u"][-1] for run in runs)):
+        with pytest.raises(ValueError, match=r"order of result\.nodes"):
+            domain.point_data(row)
+    paths.values["u"] = 2 * row
+    np.testing.assert_allclose(paths.result().sample.x.array, 2 * runs[0].final.x.array)
