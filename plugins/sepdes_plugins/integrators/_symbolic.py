@@ -5,17 +5,12 @@ import math
 from collections.abc import Sequence
 
 import ufl
-from ufl.classes import Abs, Zero
+from ufl.classes import Zero
 from ufl.core.expr import Expr
 
 
-def absolute(value: Expr) -> Expr:
-    """UFL's abs of an abs makes the inner one its own operand."""
-    return value if isinstance(value, Abs) else abs(value)
-
-
 def number_or_zero(value: Expr) -> Expr:
-    return ufl.conditional(ufl.lt(absolute(value), math.inf), value, 0)
+    return ufl.conditional(ufl.lt(abs(value), math.inf), value, 0)
 
 
 def at(b: Expr, u: Expr, value: Expr) -> Expr:
@@ -24,12 +19,10 @@ def at(b: Expr, u: Expr, value: Expr) -> Expr:
 
 def lasts(gamma: Expr, u: Expr, mean: Expr, b: Expr, db: Expr, hc: Expr) -> Expr:
     """Whether γ = b/u can stand for a whole step from u, with this mean."""
-    later, size = at(b, u, mean), absolute(u) + absolute(mean)
-    short = absolute(mean - u) + absolute(b) * ufl.sqrt(hc) < absolute(u) / 4
-    linear = absolute(b - db * u) + absolute(later - gamma * mean) <= absolute(later) / 100
-    bounded = 32 * absolute(at(b, u, size / 1024)) <= 1.25 * absolute(
-        at(b, u, size / 32)
-    )  # γ, towards 0
+    later, size = at(b, u, mean), abs(u) + abs(mean)
+    short = abs(mean - u) + abs(b) * ufl.sqrt(hc) < abs(u) / 4
+    linear = abs(b - db * u) + abs(later - gamma * mean) <= abs(later) / 100
+    bounded = 32 * abs(at(b, u, size / 1024)) <= 1.25 * abs(at(b, u, size / 32))  # γ, towards 0
     return ufl.Or(ufl.Or(short, linear), ufl.And(bounded, gamma**2 * hc < 1))
 
 
@@ -62,7 +55,7 @@ def implicit_change(us: Sequence[Expr], fs: Sequence[Expr], dt: float) -> list[E
         change, _ = _solve(1 + damping, hJ, [dt * f for f in fs])
 
     # A source can throw u from where f is mild to where it is stiff, as for f = 10⁶ − eᵘ.
-    stiffness = dt * sum(absolute(slope(f, u)) for f, u in zip(fs, us, strict=True))
+    stiffness = dt * sum(abs(slope(f, u)) for f, u in zip(fs, us, strict=True))
     share, now = ufl.as_ufl(8.0**-6), _shared(stiffness)
     for trial in (8.0**-k for k in range(5, -1, -1)):
         ahead = ufl.replace(stiffness, {u: u + trial * d for u, d in zip(us, change, strict=True)})
@@ -75,9 +68,9 @@ def misleading(f: Expr, u: Expr, rate: Expr, dt: float) -> Expr:
     df = slope(f, u)
     if f is rate or u not in ufl.algorithms.extract_coefficients(df):
         return Zero()
-    move = dt * rate / (1 + dt * absolute(number_or_zero(slope(rate, u))))
-    change = sum(absolute(ufl.replace(f, {u: u + share * move}) - f) for share in (0.5, 1))
-    return ufl.conditional(absolute(df * move) > 10 * change + 1e-11 * absolute(f), 1, 0)
+    move = dt * rate / (1 + dt * abs(number_or_zero(slope(rate, u))))
+    change = sum(abs(ufl.replace(f, {u: u + share * move}) - f) for share in (0.5, 1))
+    return ufl.conditional(abs(df * move) > 10 * change + 1e-11 * abs(f), 1, 0)
 
 
 def _solve(
