@@ -250,3 +250,29 @@ def test_default_moments_that_no_longer_suffice_are_told():
     assert "moments=2" in message
     enough = sx.integrator("convolution", moments=2)
     assert not complaints(lambda: sx.Simulation(problem, 1.0, integrator=enough).run(10.0, seed=1))
+
+
+@slow
+@pytest.mark.parametrize("name", ["setdm1", "etd-rk2"])
+def test_a_drift_that_acts_through_an_algebraic_species_counts(name):
+    # dX = −μ dt + dW with μ = 9X − 10X, of which only the first part is in A.
+    species = {
+        "u": sx.Species(noise=mode()),
+        "mu": sx.Species(algebraic=True, drift=lambda u: -10 * u),
+    }
+    problem = sx.Problem(
+        sx.box(1.0, 8),
+        species=species,
+        extra_form=lambda u, v: (u["mu"] * v["u"] + (u["mu"] - 9 * u["u"]) * v["mu"]) * ufl.dx,
+    )
+    z, slope = -0.9, 1.0
+    phi1 = np.expm1(z) / z
+    step, noise = np.exp(z) + phi1 * slope, np.exp(z) ** 2
+    if name == "etd-rk2":
+        second = (phi1 - 1) / z * slope
+        step += second * (step - 1)
+        noise = (1 + second) ** 2 * kept_of_a_mode(z, 2) * np.expm1(2 * z) / (2 * z)
+    lost = 1 - noise * np.sum(step ** (2 * np.arange(10))) / (np.expm1(2.0) / 0.2)
+    assert share(sx.Simulation(problem, 0.1, integrator=name), 1.0) == pytest.approx(
+        lost if lost > 0.15 else 0, abs=0.01
+    )

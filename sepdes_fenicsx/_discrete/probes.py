@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._equation import Expr, depends, derivative
-from .._linalg import Block, Brownian, Map, Reduced, arnoldi, kernels, lanczos
+from .._linalg import Block, Brownian, Map, Reduced, arnoldi, kernels, one_field
 from .._parallel import largest, total
 from .groups import Group
 from .jacobian import Jacobian
@@ -64,8 +64,9 @@ class Probes:
         if self.sizes(G)[group.species].any():
             gamma, solve = self._solver(group, reuse)
             v, pencil = np.ascontiguousarray(G[group.rows]), group.pencil
-            if len(group.species) == 1 and pencil.symmetric:
-                yield from lanczos(pencil.M, v, gamma, solve)
+            if len(group.species) == 1:
+                most = None if pencil.symmetric else self._most(1)
+                yield from one_field(pencil.M, v, gamma, solve, most)
             else:
                 yield from self._arnoldi(v, len(group.species), solve, lambda x: [-pencil.stiff(x)])
 
@@ -107,10 +108,11 @@ class Probes:
     def _arnoldi(
         self, v: Block, fields: int, step: Map, loads: Callable[[Block], Sequence[Block]]
     ) -> Iterator[Reduced]:
-        unknowns = self._model.unknowns
-        memory = 30_000_000 // (unknowns.total * fields * self._count)  # For the whole basis.
-        most = int(np.clip(min(96 // fields, memory), 9, 32))
-        return arnoldi(unknowns.nodes.mass, fields, v, step, loads, most)
+        return arnoldi(self._model.unknowns.nodes.mass, fields, v, step, loads, self._most(fields))
+
+    def _most(self, fields: int) -> int:
+        memory = 30_000_000 // (self._model.unknowns.total * fields * self._count)  # For a basis.
+        return int(np.clip(min(96 // fields, memory), 9, 32))
 
     def _even_slope(self, G: Block, t: float, state: np.ndarray, T: float) -> float | None:
         """J as a number, which saves most of the work, if that is near enough."""

@@ -9,6 +9,6 @@ from .legendre import polynomials, psi, restrictions
 from .matrix import Matrix
 from .operator import Operator, PencilOperator, PerPathOperator
 from .pencil import CoupledPencil, Pencil
-from .ritz import Reduced, arnoldi, lanczos
+from .ritz import Reduced, arnoldi, one_field
 from .rows import Rows, block_diagonal, stacked
 from .schur import Detour, Inverse, Schur

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._parallel import total
-from . import kernels
-from .kernels import Block, Map, combine
+from .kernels import Block, Map
 from .rows import Rows
 
 STOPS = (4, 6, 9, 14, 21, 32, 48, 72, 108)
@@ -39,26 +38,55 @@ class Reduced:
         return squares.sum(axis=0).reshape(self.fields, -1, *squares.shape[2:]).sum(axis=1)
 
 
-def lanczos(M: Rows, v: Block, gamma: float, step: Map) -> Iterator[Reduced]:
-    """Ever better ones of a self-adjoint A. `step` is (I − γA)⁻¹, or A for γ = 0."""
-    size = norms = np.sqrt(total(M.comm, kernels.dots([v], M @ v)[0]))
-    basis, H = list[Block](), np.zeros((v.shape[1], STOPS[-1] + 1, STOPS[-1]))
-    for m in range(1, STOPS[-1] + 1):
-        live = size > 0
-        basis = [*basis[-1:], combine([(_inverse(size), v)])]
-        v = step(basis[-1])
-        h = total(M.comm, kernels.dots(basis, M @ v))
-        v = combine([(1.0, v), *zip(-h, basis, strict=True)])
-        size = np.sqrt(np.abs(total(M.comm, kernels.dots([v], M @ v)[0])))
-        size[size <= SPENT * np.linalg.norm(h, axis=0)] = 0
-        H[:, m - 1 : m + 1, m - 1] = np.transpose([np.where(live, h[-1], bool(gamma)), size])
-        if m in STOPS or not size.any():
-            theta, Y = np.linalg.eigh(H[:, :m, :m])
-            rates = (1 - 1 / np.maximum(np.abs(theta), 1e-16)) / gamma if gamma else theta
-            g = Y[:, 0] * norms[:, None] / norms.max()
-            yield Reduced(rates[None, :, :, None] * np.eye(m), g[:, :, None])
+def one_field(
+    M: Rows, v: Block, gamma: float, step: Map, most: int | None = None
+) -> Iterator[Reduced]:
+    """Ever better ones of A. `step` is (I − γA)⁻¹, or A for γ = 0.
+
+    It keeps up to `most` vectors. Without that, A must be self-adjoint, and two suffice.
+    """
+    (rows, paths), last = v.shape, most or STOPS[-1]
+    V, H = np.empty((paths, most or 2, rows)), np.zeros((paths, last + 1, last))
+
+    def weighted(w: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray((M @ np.stack(list(w), axis=1)).T)
+
+    def norm(w: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.abs(total(M.comm, np.vecdot(w, weighted(w)))))
+
+    size = norms = norm(w := np.ascontiguousarray(v.T))
+    for m in range(1, last + 1):
+        if not most and m > 2:
+            V[:, 0] = V[:, 1]
+        basis, column = V[:, :m], H[:, :, m - 1]
+        basis[:, -1] = w * _inverse(size)[:, None]
+        w = np.ascontiguousarray(step(np.stack(list(basis[:, -1]), axis=1)).T)
+        column[:, m - 1] = np.where(size > 0, 0, bool(gamma))
+        # The last two take most of w, so that the others lose no digits to them.
+        for some in [basis[:, -2:], basis] if most and m > 2 else [basis]:
+            h = total(M.comm, _dots(some, weighted(w)))
+            w = w - _sum(h, some)
+            column[:, m - h.shape[1] : m] += h
+        size = norm(w)
+        size[size <= SPENT * np.linalg.norm(column, axis=1)] = 0
+        column[:, m] = size
+        if m in (*STOPS, last) or not size.any():
+            yield (_general if most else _self_adjoint)(H[:, :m, :m], gamma, norms / norms.max())
         if not size.any():
             return
+
+
+def _self_adjoint(H: np.ndarray, gamma: float, norms: np.ndarray) -> Reduced:
+    theta, Y = np.linalg.eigh(H)
+    rates = (1 - 1 / np.maximum(np.abs(theta), 1e-16)) / gamma if gamma else theta
+    return Reduced(rates[None, :, :, None] * np.eye(len(H[0])), (Y[:, 0].T * norms).T[:, :, None])
+
+
+def _general(H: np.ndarray, gamma: float, norms: np.ndarray) -> Reduced:
+    one = np.eye(len(H[0]))
+    # The floor keeps the solver's error from turning the stiffest modes into growing ones.
+    A = (one - np.linalg.inv(H + SPENT * (one - H))) / gamma if gamma else H.copy()
+    return Reduced(A[None], norms[:, None, None] * one[:, :1])
 
 
 def arnoldi(

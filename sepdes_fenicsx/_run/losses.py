@@ -70,10 +70,9 @@ def _complaints(batch: Batch, steps: int, paths: int) -> Iterator[Complaint]:
     for t, state, G in _noisy(batch, probes):
         models = probes.linearised(G, t, state, steps * scheme.dt, local)
         found = (Lost(small, method, scheme.dt, steps, foldings) for small in models)
-        # For one species, the first estimates are too large.
-        lost = variance.settled(
-            found, 0.005 if count > 3 else 0.03, FINE if species == 1 else -np.inf
-        )
+        # For one species, the estimates fall towards the share.
+        small = TOO_MUCH if species == 1 else -np.inf
+        lost = variance.settled(found, 0.005 if count > 3 else 0.03, small)
         if lost and lost.shares.max() > TOO_MUCH:
             yield 1 + lost.shares.max(), _too_long(scheme, method, lost)
         elif choice and not additive:
