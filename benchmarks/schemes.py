@@ -1,4 +1,4 @@
-"""Error against run time of the integrators on both examples. Pictures go to out/benchmarks."""
+"""Error against run time of the integrators on example 2. The picture goes to out/benchmarks."""
 
 import numpy as np
 
@@ -22,18 +22,6 @@ def report(name, study):
     print()
 
 
-report(
-    "example1",
-    sx.convergence(
-        examples.example1(50),
-        dts=1 / np.array([40, 80, 160, 320, 640]),
-        reference_dt=1 / 640,
-        reference=examples.example1_exact,
-        integrators=EULER,
-        paths=32,
-        **COMMON,
-    ),
-)
 report(
     "example2",
     sx.convergence(
