@@ -12,14 +12,17 @@ import scipy.spatial
 
 import sepdes_fenicsx as sx
 
+from ._table import Function, tabulated
+
 _RESOLUTION = np.pi * 2**24  # Lattice steps per side of the box; irrational, to avoid ties.
 _NUGGET = 1e-11  # Keeps the conditioning solvable where neighbours are almost fully correlated.
+_BATCH = 2**21  # Correlations at a time: enough to hide Python, and they stay in the cache.
 
 
 def sampler(
     space: sx.Space,
-    roll: Callable[[np.ndarray], np.ndarray],
-    correlation: Callable[[np.ndarray], np.ndarray],
+    roll: Function,
+    correlation: Function,
     variance: float,
     neighbours: int,
 ) -> Callable[[sx.Brownian], sx.Block]:
@@ -37,24 +40,11 @@ def sampler(
     mine = np.argsort(order)[place[first : first + len(own)]]
     parents = _predecessors(lattice, neighbours)
 
-    needed, fresh = np.zeros(len(lattice), dtype=bool), mine
-    while len(fresh):
-        needed[fresh] = True
-        fresh = np.unique(parents[fresh])
-        fresh = fresh[(fresh >= 0) & ~needed[fresh]]
-    kept = np.flatnonzero(needed)[::-1].copy()  # Fine points first: the factor is upper triangular.
-    row = np.zeros(len(lattice), dtype=np.int32)
-    row[kept] = np.arange(len(kept))
-
-    family = np.column_stack([parents[kept], kept])
-    values = np.empty(family.shape)
-    for start in range(0, len(kept), 2048):
-        part = family[start : start + 2048]
-        values[start : start + 2048] = _whiten(lattice[part] * spacing, part >= 0, correlation)
-    columns = row[np.where(family >= 0, family, kept[:, None])]
-    starts = np.arange(0, family.size + 1, family.shape[1])
-    factor = scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), [len(kept)] * 2)
-    solve, rows = sx.Matrix(factor / np.sqrt(variance)).solver(), row[mine]
+    # Fine points first: the factor is upper triangular.
+    kept = _ancestry(parents, mine)[::-1].copy()
+    factor = _factor(lattice, parents, kept, lambda d: correlation(spacing * d))
+    factor.data /= np.sqrt(variance)
+    solve, rows = sx.Matrix(factor).solver(), _places(kept, len(lattice))[mine]
     return lambda brownian: solve(brownian.increments(kept)).take(rows, axis=0)
 
 
@@ -67,12 +57,12 @@ def _distinct(lattice: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _coarse_to_fine(lattice: np.ndarray) -> np.ndarray:
     """Level by level, the most central point of each box of a grid that has none yet."""
     level = np.full(len(lattice), 99)
+    axes = np.ascontiguousarray(lattice.T)
     for depth in range(21):
-        size = 2 ** (26 - depth)
-        boxes = (lattice // size) @ 2 ** (21 * np.arange(lattice.shape[1]))
-        distance = np.sum((lattice % size - size // 2) ** 2, axis=1)
-        order = np.lexsort((np.where(level < 99, -1, distance), boxes))
-        best = order[np.append(True, np.diff(boxes[order]) != 0)]
+        bits = 26 - depth
+        boxes = sum(x >> bits << 21 * d for d, x in enumerate(axes))
+        distance = sum(((x & (2**bits - 1)) - 2 ** (bits - 1)) ** 2 for x in axes)
+        best = _least(np.where(level < 99, -1, distance), np.unique_inverse(boxes)[1])
         level[best] = np.minimum(level[best], depth)
         if level.max() < 99:
             break
@@ -80,17 +70,30 @@ def _coarse_to_fine(lattice: np.ndarray) -> np.ndarray:
     return np.lexsort((np.arange(len(lattice)) * 0.6180339887498949 % 1, level))
 
 
+def _least(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """For each group, the first place of its least value."""
+    least, first = np.full((2, groups.max() + 1), np.iinfo(np.int64).max)
+    np.minimum.at(least, groups, values)
+    places = np.flatnonzero(values == least[groups])
+    np.minimum.at(first, groups[places], places)
+    return first
+
+
 def _predecessors(lattice: np.ndarray, count: int) -> np.ndarray:
-    """For each point, the `count` nearest that come before it; −1 fills the rest."""
+    """For each point, the `count` nearest that come before it; −1 fills the rest.
+
+    The trees and `k` break the many ties of a grid, so a change to them changes a seed's field.
+    """
     parents = np.full((len(lattice), count), -1, dtype=np.int32)
     start = 1
     while start < len(lattice):
         end = min(len(lattice), start + max(count, start // 3))
         tree = scipy.spatial.KDTree(lattice[:end])
+        # The tree's own order keeps its branches in the cache.
+        lacking, k = tree.indices[tree.indices >= start], 2 * count + 1
         # Where the mesh is graded, many of the nearest points can come later: then look further.
-        lacking, k = np.arange(start, end), 2 * count + 1
         while len(lacking):
-            for points in np.array_split(lacking, len(lacking) * k // 4_000_000 + 1):
+            for points in np.array_split(lacking, len(lacking) * k // 200_000 + 1):
                 near = tree.query(lattice[points], k=k)[1]
                 earlier = near < points[:, None]
                 pick = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
@@ -100,14 +103,66 @@ def _predecessors(lattice: np.ndarray, count: int) -> np.ndarray:
     return parents
 
 
-def _whiten(
-    x: np.ndarray, present: np.ndarray, correlation: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
-    """For each family, the weights that give the standardised innovation of its last point."""
-    size = x.shape[1]
-    i, j = np.triu_indices(size, 1)
-    squared = sum((x[:, i, d] - x[:, j, d]) ** 2 for d in range(x.shape[2]))
-    C = np.full((len(x), size, size), 1 + _NUGGET)
-    C[:, i, j] = C[:, j, i] = correlation(np.sqrt(squared)) * (present[:, i] & present[:, j])
-    precision = np.linalg.solve(C, np.eye(size)[-1])
-    return precision / np.sqrt(precision[:, -1:])
+def _ancestry(parents: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """These points, their parents, and so on, in order."""
+    needed = np.zeros(len(parents), dtype=bool)
+    while len(points):
+        needed[points] = True
+        reached = np.zeros(len(parents) + 1, dtype=bool)  # The last takes the −1.
+        reached[parents[points]] = True
+        points = np.flatnonzero(reached[:-1] & ~needed)
+    return np.flatnonzero(needed)
+
+
+def _places(points: np.ndarray, count: int) -> np.ndarray:
+    """Where each of `count` points is among these."""
+    places = np.zeros(count, dtype=np.int32)
+    places[points] = np.arange(len(points))
+    return places
+
+
+def _factor(
+    lattice: np.ndarray, parents: np.ndarray, kept: np.ndarray, correlation: Function
+) -> scipy.sparse.csr_array:
+    """The matrix that turns the field at the `kept` points into their standardised innovations."""
+    x = lattice.astype(np.float64)
+    widest = np.sum(np.ptp(x, axis=0) ** 2) + 1
+    closest = np.sum((x[1:] - x[parents[1:, 0]]) ** 2, axis=1).min(initial=widest)
+    of_square = tabulated(lambda s: correlation(np.sqrt(s)), max(closest, 1e-18), widest)
+    axes, row = x.T.copy(), _places(kept, len(x))
+    values, columns, sizes = [], [], []
+    for points in np.array_split(kept, len(kept) * (parents.shape[1] + 1) ** 2 // _BATCH + 1):
+        family = np.column_stack([np.sort(parents[points]), points])
+        present = family >= 0
+        weights = _whiten(axes.take(family.T, axis=1), present.T, of_square).T
+        # Backwards, the columns ascend, and SciPy need not sort them.
+        values.append(weights[:, ::-1][present[:, ::-1]])
+        columns.append(row[family[:, ::-1][present[:, ::-1]]])
+        sizes.append(present.sum(axis=1))
+    starts = np.cumsum(np.concatenate([[0], *sizes]))
+    arrays = np.concatenate(values), np.concatenate(columns), starts
+    return scipy.sparse.csr_array(arrays, (len(kept), len(kept)))
+
+
+def _whiten(x: np.ndarray, present: np.ndarray, correlation: Function) -> np.ndarray:
+    """For each family, the weights that give the standardised innovation of its last point.
+
+    With the correlations C = L Lᵀ, they are the last row of L⁻¹. The families lie along the last
+    axis, so that each operation serves them all.
+    """
+    size, families = present.shape
+    L, complete = np.empty((size, size, families)), present.all()
+    for j in range(size):
+        apart = x[:, j + 1 :] - x[:, j, None]
+        column = L[j:, j]
+        column[0] = 1 + _NUGGET
+        column[1:] = correlation(np.einsum("dif,dif->if", apart, apart))
+        if not complete:
+            column[1:] *= present[j + 1 :] & present[j]
+        column -= np.einsum("ikf,kf->if", L[j:, :j], L[j, :j])
+        column *= 1 / np.sqrt(column[0])
+    weights = np.empty((size, families))
+    weights[-1] = 1 / L[-1, -1]
+    for j in reversed(range(size - 1)):
+        weights[j] = -np.einsum("if,if->f", L[j + 1 :, j], weights[j + 1 :]) / L[j, j]
+    return weights
