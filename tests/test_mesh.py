@@ -11,8 +11,8 @@ import meshio
 import numpy as np
 import pytest
 
-from sepdes_fenicsx._mesh import gmsh_files
 from sepdes_fenicsx._mesh.domain import Domain, as_domain
+from sepdes_fenicsx._mesh.formats import gmsh_files
 from sepdes_fenicsx._mesh.read import read_mesh
 
 

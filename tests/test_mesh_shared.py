@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sepdes_fenicsx._mesh import gmsh_files
+from sepdes_fenicsx._mesh.formats import gmsh_files
 from sepdes_fenicsx._mesh.read import read_mesh
 from test_mesh import measure
 

@@ -1,15 +1,18 @@
 """From the elements of a file to one kind of cell, on the nodes that those use."""
 
 import unicodedata
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from . import split
 from .arrays import Listing
+from .conform import shared_nodes
 from .domain import Key
 from .listings import cell_listing, node_listing
-from .raw import Block, MeshError, Raw, distinct, topology
+from .raw import Block, MeshError, Raw, check_listed, distinct, padded, place, topology
+from .validity import check_cells
 
 
 @dataclass
@@ -35,18 +38,21 @@ def clean(raw: Raw, gdim: int | None) -> Cleaned:
     dim = max((block.dim for block in blocks), default=0)
     if dim == 0:
         raise MeshError("it has no cells. Generate the mesh first, and check that it is whole.")
-    if any(b.nodes.min() < 0 or b.nodes.max() >= len(raw.points) for b in blocks):
-        raise MeshError("its elements use nodes that it does not list. Save it again.")
-    points = np.pad(raw.points.astype(np.float64), [(0, 0), (0, 3 - raw.points.shape[1])])
+    for nodes in [b.nodes for b in blocks] + list(raw.point_sets.values()):
+        check_listed(nodes, len(raw.points))
     points, cells, parents, which, completed = _one_kind(
-        points, [b for b in blocks if b.dim == dim]
+        padded(raw.points), [b for b in blocks if b.dim == dim]
     )
 
-    used = np.unique(cells.nodes)
+    same = shared_nodes(points, cells)
+    used = np.unique(same[cells.nodes])
     number = np.full(len(points), -1)
     number[used] = np.arange(len(used))
+    number = number[same]
+    _warn_of_strays(points, [b for b in blocks if 0 < b.dim < dim], number)
     points, cells.nodes = points[used], number[cells.nodes]
-    _check_cells(points, cells)
+    cells_per_facet = check_cells(points, cells)
+    _warn_if_loose(points, cells)
 
     boundaries: dict[Key, list[np.ndarray]] = {}
     corners = len(topology(cells.shape)[dim - 1][0])
@@ -66,7 +72,7 @@ def clean(raw: Raw, gdim: int | None) -> Cleaned:
     layout = Layout(
         cells.shape,
         cells.degree,
-        _cells_per_facet(cells),
+        cells_per_facet,
         _named({key: [found] for key, found in cells.groups.items()}, names["region"]),
         _named(boundaries, names["boundary"]),
         {name: number[found] for name, found in raw.point_sets.items()},
@@ -74,10 +80,10 @@ def clean(raw: Raw, gdim: int | None) -> Cleaned:
         [number[pairs] for pairs in raw.joined],
     )
 
-    nodes = node_listing(raw, completed, used)
+    at_nodes = node_listing(raw, completed, used)
     is_cell = np.repeat([b.dim == dim for b in blocks], [len(b.nodes) for b in blocks])
-    listed = cell_listing(raw, np.flatnonzero(is_cell), which, parents)
-    return _embed(points, dim, gdim), cells.nodes, layout, nodes, listed
+    listed = cell_listing(raw, raw.origins[np.flatnonzero(is_cell)], which, parents)
+    return _embed(points, dim, gdim), cells.nodes, layout, at_nodes, listed
 
 
 def _one_kind(
@@ -143,27 +149,25 @@ def _named(groups: dict[Key, list[np.ndarray]], names: dict[int, str]) -> dict[K
     return {key: np.concatenate(parts) for key, parts in merged.items() if any(map(len, parts))}
 
 
-def _check_cells(points: np.ndarray, cells: Block) -> None:
-    if not np.isfinite(points).all():
-        raise MeshError("some of its coordinates are not finite. Save it again.")
-    flat = (np.diff(np.sort(cells.nodes, axis=1), axis=1) == 0).any(axis=1)
-    if cells.degree == 1 and cells.nodes.shape[1] == cells.dim + 1:
-        edges = np.diff(points[cells.nodes], axis=1)
-        size = edges[:, 0] if cells.dim == 1 else np.cross(edges[:, 0], edges[:, 1])
-        if cells.dim == 3:
-            size = (size * edges[:, 2]).sum(axis=1, keepdims=True)
-        flat |= np.linalg.norm(size, axis=1) <= 1e-15 * np.linalg.norm(edges, axis=2).prod(axis=1)
-    if flat.any():
-        raise MeshError(
-            f"{flat.sum()} of its cells are collapsed, the first at "
-            f"{points[cells.nodes[flat.argmax(), 0]]}. Remove them, or mesh the domain again."
+def _warn_of_strays(points: np.ndarray, blocks: list[Block], number: np.ndarray) -> None:
+    strays = [b.vertices[(number[b.vertices] < 0).any(axis=1)] for b in blocks]
+    if count := sum(map(len, strays)):
+        first = next(points[rows[0]].mean(axis=0) for rows in strays if len(rows))
+        warnings.warn(
+            f"{count} lines or faces lie off the mesh's cells, as at {place(first)}, and are left "
+            "out: a domain has cells of one dimension. Check that all of it was meshed and saved.",
+            stacklevel=2,
         )
 
 
-def _cells_per_facet(cells: Block) -> int:
-    """More than 2 at the junctions of a network of lines or surfaces."""
-    facets = np.concatenate([cells.nodes[:, f] for f in topology(cells.shape)[cells.dim - 1]])
-    return max(2, int(np.bincount(distinct(facets)[1]).max()))
+def _warn_if_loose(points: np.ndarray, cells: Block) -> None:
+    loose = len(cells.nodes) > 2 and cells.nodes.size == len(points)
+    if loose and len(np.unique(points, axis=0)) < len(points):
+        warnings.warn(
+            "Each cell of the mesh has nodes of its own, so nothing passes between them. Merge the "
+            "points first, as ParaView's filter Clean to Grid does.",
+            stacklevel=2,
+        )
 
 
 def _embed(points: np.ndarray, dim: int, gdim: int | None) -> np.ndarray:

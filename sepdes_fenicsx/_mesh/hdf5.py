@@ -1,4 +1,4 @@
-"""Loads h5py, for results and for meshio's XDMF, so that it keeps to its own copy of HDF5.
+"""Loads h5py, for results and for meshes, so that it keeps to its own copy of HDF5.
 
 After dolfinx.fem.petsc, the symbols of the bundled DOLFINx's HDF5 are global, and a plain
 `import h5py` fails with "Not a datatype".

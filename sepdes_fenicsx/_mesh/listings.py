@@ -29,9 +29,12 @@ def cell_listing(raw: Raw, rows: np.ndarray, which: np.ndarray, parents: np.ndar
         order = np.lexsort([missing, which])
         return values[order[np.searchsorted(which[order], parents)]]
 
+    own, inverse = np.unique(rows, return_inverse=True)
     orders: dict[int, Order] = {
-        raw.listed: ("with the elements of lower dimension", lambda values: merged(values[rows])),
-        len(rows): ("with repeated cells", merged),
-        int(parents[-1]) + 1: ("in the file", lambda values: values[parents]),
+        raw.listed: ("with all its other elements", lambda values: merged(values[rows])),
+        len(own): ("with repeated cells", lambda values: merged(values[inverse])),
     }
+    # The first of each distinct cell's rows. The triangles of a polygon all have the same.
+    firsts, parent = np.unique(rows[np.unique(which, return_index=True)[1]], return_inverse=True)
+    orders[len(firsts)] = ("in the file", lambda values: values[parent[parents]])
     return Listing("cell", orders, raw.cell_data)

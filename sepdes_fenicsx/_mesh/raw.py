@@ -1,9 +1,15 @@
 """A mesh as a file lists it, with each element's nodes in DOLFINx's order."""
 
+import functools
+import math
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import basix
 import numpy as np
+import scipy.sparse.csgraph
+import scipy.spatial
 from dolfinx import cpp
 
 from .arrays import Arrays
@@ -11,13 +17,15 @@ from .domain import Key
 
 DIMENSION = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2}
 DIMENSION |= dict.fromkeys(["tetrahedron", "hexahedron", "prism", "pyramid"], 3)
+_ORDERS = range(1, 11)
+_MOST_IN_GMSH = {"quadrilateral": 16, "tetrahedron": 20, "hexahedron": 27}  # Nodes, in DOLFINx.
 # The degree of an element, by its number of nodes.
 _DEGREE = {
-    "interval": {p + 1: p for p in range(1, 11)},
-    "triangle": {(p + 1) * (p + 2) // 2: p for p in (1, 2, 3, 4)},
-    "quadrilateral": {4: 1, 8: 2, 9: 2, 16: 3},
-    "tetrahedron": {4: 1, 10: 2, 20: 3},
-    "hexahedron": {8: 1, 20: 2, 27: 2},
+    "interval": {p + 1: p for p in _ORDERS},
+    "triangle": {math.comb(p + 2, 2): p for p in _ORDERS},
+    "quadrilateral": {(p + 1) ** 2: p for p in _ORDERS} | {8: 2},
+    "tetrahedron": {math.comb(p + 3, 3): p for p in _ORDERS},
+    "hexahedron": {(p + 1) ** 3: p for p in _ORDERS} | {20: 2},
     "prism": {6: 1},
     "pyramid": {5: 1},
     "point": {1: 1},
@@ -61,6 +69,7 @@ class Raw:
 
     `links` are Gmsh's periodic ones, and `joined` those of them that are to be used. The
     `cell_data` have a row for each of the `listed` elements: those of the mesh's own file.
+    `origins` gives that row for the elements of the blocks, up to any that were added as groups.
     `point_rows` says where the file and its `point_data` list each of the points.
     """
 
@@ -76,15 +85,18 @@ class Raw:
 
     def __post_init__(self) -> None:
         self.listed = sum(len(block.nodes) for block in self.blocks)
+        self.origins = np.arange(self.listed)
 
 
-def block(shape: str, nodes: np.ndarray, gmsh_order: bool = False) -> Block:
-    """Elements whose nodes are in VTK's order, or in Gmsh's."""
+def block(shape: str, nodes: np.ndarray, gmsh_order: bool = False, name: str = "") -> Block:
+    """Elements whose nodes are in VTK's order, or in Gmsh's. `name` is the file's for them."""
     count = nodes.shape[1]
-    if count not in _DEGREE.get(shape, ()):
+    if count not in _DEGREE.get(shape, ()) or (
+        gmsh_order and count > _MOST_IN_GMSH.get(shape, count)
+    ):
         raise MeshError(
-            f"it has {shape} cells with {count} nodes, which are not supported. Mesh the domain "
-            "again with triangles or tetrahedra of order 1 to 3."
+            f"it has {name or shape} cells with {count} nodes, which are not supported. Mesh the "
+            "domain again with triangles or tetrahedra of order 1 to 3."
         )
     if shape in ("point", "prism"):
         return Block(shape, nodes.astype(np.int64))
@@ -98,6 +110,63 @@ def block(shape: str, nodes: np.ndarray, gmsh_order: bool = False) -> Block:
 def topology(shape: str) -> list[list[list[int]]]:
     """The vertices of the reference cell's entities, by dimension."""
     return basix.topology(basix.CellType[shape])
+
+
+@functools.cache
+def element(shape: str, degree: int) -> basix.finite_element.FiniteElement:
+    """That of a cell's geometry."""
+    variant = basix.LagrangeVariant.equispaced
+    return basix.create_element(basix.ElementFamily.P, basix.CellType[shape], degree, variant)
+
+
+def padded(points: np.ndarray) -> np.ndarray:
+    """With three coordinates, in double precision."""
+    return np.pad(points.astype(np.float64), [(0, 0), (0, 3 - points.shape[1])])
+
+
+def place(x: np.ndarray) -> str:
+    return f"x = ({', '.join(f'{c:.10g}' for c in x)})"
+
+
+def faulty(fault: str, corners: np.ndarray) -> MeshError:
+    """`corners` are those of the faulty cells."""
+    return MeshError(
+        f"{len(corners)} of its cells are {fault}, the first at {place(corners[0].mean(axis=0))}. "
+        "Mend the mesh there, or mesh the domain again."
+    )
+
+
+def check_listed(nodes: np.ndarray, count: int) -> None:
+    if nodes.size and (nodes.min() < 0 or nodes.max() >= count):
+        raise MeshError("its elements use nodes that it does not list. Save it again.")
+
+
+def check_size(counts: Sequence[int], what: str) -> int:
+    """A few bytes can ask for any number of cells. Gives the product of the counts."""
+    size = math.prod(counts)
+    if min(counts) < 0 or 1000 * size > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
+        raise MeshError(
+            f"its {what} asks for {counts} items, which cannot fit in memory. Correct it."
+        )
+    return size
+
+
+def components(pairs: np.ndarray, count: int) -> np.ndarray:
+    """For each of `count` points, the first that the pairs link it to."""
+    links = scipy.sparse.coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), (count, count))
+    labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+    return np.unique(labels, return_index=True)[1][labels]
+
+
+def coincident(points: np.ndarray, edges: np.ndarray, share: float = 1e-5) -> np.ndarray:
+    """For each point, the first at its place, up to a share of the shortest of the edges."""
+    if not np.isfinite(points).all():
+        raise MeshError("some of its coordinates are not finite. Save it again.")
+    lengths = np.linalg.norm(edges, axis=1)
+    reach = share * lengths[lengths > 0].min() if lengths.any() else 0
+    _, first, which = np.unique(points + 0.0, axis=0, return_index=True, return_inverse=True)
+    near = first[scipy.spatial.KDTree(points[first]).query_pairs(reach, output_type="ndarray")]
+    return components(near, len(points))[first[which.ravel()]]
 
 
 def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

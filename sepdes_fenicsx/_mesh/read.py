@@ -3,25 +3,23 @@
 import contextlib
 import io
 import os
-import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI
 
-import meshio
 import numpy as np
 import scipy.spatial
 
 from .._errors import integer
 from .._parallel import together, warn
-from . import abaqus, formats, gmsh_files, gmsh_periodic, xdmf
+from . import formats
 from .clean import clean
 from .distribute import distribute
 from .domain import Domain
 from .periodic import Periodic
-from .raw import MeshError, Raw
+from .raw import MeshError, Raw, padded
 
 
 def read_mesh(
@@ -33,9 +31,10 @@ def read_mesh(
     gdim: int | None = None,
     periodic: Periodic = None,
 ) -> Domain:
-    """The mesh in a Gmsh, XDMF, VTU, VTK, Medit or Abaqus file, or in `gmsh.model`. Collective.
+    """The mesh in a file, or in `gmsh.model`. Collective.
 
-    Rank 0 reads, and the mesh is spread over `comm`.
+    Gmsh, XDMF, VTK, Exodus II, Medit, Abaqus, STL, PLY and OBJ are told by their content. Rank 0
+    reads, and the mesh is spread over `comm`.
 
     Args:
         facets: a second file, which holds the boundary groups.
@@ -51,12 +50,12 @@ def read_mesh(
     with together(comm):
         if comm.rank == 0:
             raw = _read(path, tags)
-            extra = None if facets is None else _read(facets, tags)
+            extra = None if facets is None else _read(facets, tags, tagged=True)
             with _explained(path):
                 if extra is not None:
                     _add_facets(raw, extra, facets)
                 if periodic is True:
-                    raw.joined = gmsh_periodic.translated(raw)
+                    raw.joined = formats.translated(raw)
                 read = clean(raw, gdim)
             if raw.links and periodic is None:
                 ignored = (
@@ -67,7 +66,7 @@ def read_mesh(
     return distribute(comm, read, periodic)
 
 
-def _read(source: object, tags: str | None) -> Raw:
+def _read(source: object, tags: str | None, tagged: bool = False) -> Raw:
     if not isinstance(source, str | os.PathLike):
         model = getattr(source, "model", source)
         if not hasattr(model, "getPhysicalGroups"):
@@ -76,52 +75,36 @@ def _read(source: object, tags: str | None) -> Raw:
                 "the parts of a DOLFINx mesh, use Domain."
             )
         with _explained(source):
-            return gmsh_files.read_model(model)
+            return formats.read_model(model)
     path = Path(source).expanduser()
     path.open("rb").close()  # A missing file is an OSError, unlike a damaged one.
-    with tempfile.TemporaryDirectory() as scratch, _explained(path):
-        match path.suffix.lower():
-            case ".msh" | ".msh2" | ".msh4" | ".gmsh":
-                return gmsh_files.read_msh(path, Path(scratch))
-            case ".xdmf" | ".xmf":
-                return xdmf.read_xdmf(path, tags)
-            case ".vtu":
-                return formats.from_meshio(meshio.vtu.read(path), tags)
-            case ".vtk":
-                return formats.read_vtk(path, Path(scratch), tags)
-            case ".mesh" | ".meshb":
-                return formats.read_medit(path, Path(scratch))
-            case ".inp":
-                return abaqus.read_abaqus(path)
-        raise MeshError(
-            "its extension is none of .msh, .xdmf, .vtu, .vtk, .mesh and .inp. Mesh a geometry "
-            "with Gmsh first; convert another mesh format with meshio."
-        )
+    with _explained(path):
+        return formats.read_file(path, tags, tagged)
 
 
 @contextlib.contextmanager
 def _explained(source: object) -> Iterator[None]:
     """Turns whatever a reader raises or prints into one clear error or warning."""
     name = repr(os.fspath(source)) if isinstance(source, str | os.PathLike) else "the Gmsh model"
-    printed = io.StringIO()
     try:
-        with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stderr(printed):
+        with (
+            warnings.catch_warnings(record=True) as caught,
+            contextlib.redirect_stderr(io.StringIO()),
+        ):
+            warnings.simplefilter("always")  # The user's filters apply below.
             yield
-        said = " ".join(printed.getvalue().split())
-        if "cannot handle" in said:
-            raise MeshError(f"{said} Convert them to triangles or tetrahedra.")
     except MeshError as error:
         raise ValueError(f"Cannot read {name}: {error}") from None
     except OSError as error:
         raise OSError(f"Cannot read {name}: {error}. Check the files that it refers to.") from error
     except (Exception, SystemExit) as error:
         raise ValueError(
-            f"Cannot read {name}: it is truncated, damaged or not a mesh of this format "
-            f"({error!r}). Save it again from the program that made it."
+            f"Cannot read {name}: a part of it is cut short, or in a form that is not read "
+            f"({error!r:.200}). Save it again from the program that made it, or as .vtu or .msh."
         ) from error
     for warning in caught:
         if warning.category is UserWarning:
-            warnings.warn(warning.message, stacklevel=5)
+            warn(MPI.COMM_SELF, str(warning.message))
 
 
 def _add_facets(raw: Raw, extra: Raw, name: object) -> None:
@@ -131,9 +114,7 @@ def _add_facets(raw: Raw, extra: Raw, name: object) -> None:
     if not blocks:
         raise MeshError(f"facets={name} has no tagged elements of dimension {dim}. Check the file.")
     if not np.array_equal(raw.points, extra.points):
-        ours, theirs = (
-            np.pad(p, [(0, 0), (0, 3 - p.shape[1])]) for p in (raw.points, extra.points)
-        )
+        ours, theirs = padded(raw.points), padded(extra.points)
         distance, nearest = scipy.spatial.KDTree(ours).query(theirs)
         for block in blocks:
             if (distance[block.nodes] > 1e-6 * np.ptp(ours, axis=0).max()).any():

@@ -3,7 +3,7 @@
 import basix
 import numpy as np
 
-from .raw import Block, MeshError, distinct, topology
+from .raw import Block, distinct, element, faulty, topology
 
 
 def complete(points: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray]:
@@ -30,12 +30,9 @@ def triangles(points: np.ndarray, quads: np.ndarray, degree: int) -> np.ndarray:
         (np.cross(b - a, d - a) * np.cross(d - a, c - a)).sum(axis=1),
         (np.cross(b - a, c - a) * np.cross(d - b, c - b)).sum(axis=1),
     ]
-    square, triangle = (
-        basix.create_element(
-            basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.equispaced
-        ).points
-        for cell in (basix.CellType.quadrilateral, basix.CellType.triangle)
-    )
+    if (crossed := np.max(balance, axis=0) < 0).any():
+        raise faulty("tangled", points[quads[crossed, :4]])
+    square, triangle = (element(shape, degree).points for shape in ("quadrilateral", "triangle"))
     corners = square[np.array([[[0, 1, 3], [0, 3, 2]], [[0, 1, 2], [1, 3, 2]]])]
     places = np.column_stack([1 - triangle.sum(axis=1), triangle]) @ corners
     local = np.linalg.norm(places[..., None, :] - square, axis=-1).argmin(axis=-1)
@@ -69,9 +66,9 @@ def tetrahedra(points: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray
     signs = np.sign(
         np.prod([np.linalg.det(np.diff(x, axis=1)) for x in (points[cells], reference)], 0)
     )
-    if (np.abs(np.bincount(parents, signs)) != np.bincount(parents)).any():
-        raise MeshError(
-            f"it has mixed 3D cells or prisms, and some {block.shape} cells are too distorted to "
-            "split. Mesh the domain again with tetrahedra only."
-        )
+    if (
+        bad := np.abs(np.bincount(parents, signs, len(nodes)))
+        != np.bincount(parents, None, len(nodes)).clip(1)
+    ).any():
+        raise faulty("flat, tangled or too distorted to split into tetrahedra", points[nodes[bad]])
     return cells, parents

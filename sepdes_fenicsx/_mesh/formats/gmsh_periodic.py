@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from .raw import MeshError, Raw
+from ..raw import MeshError, Raw
 
 type Link = tuple[int, np.ndarray]
 """The dimension of an entity, and rows of (a node of it, its original)."""

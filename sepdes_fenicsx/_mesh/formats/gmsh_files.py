@@ -5,6 +5,7 @@ import pickle
 import re
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from typing import BinaryIO
 
@@ -14,38 +15,52 @@ import numpy as np
 # of single sections lose nothing.
 from meshio.gmsh import _gmsh22, _gmsh41
 
-from . import gmsh_api, gmsh_data
-from .formats import from_meshio_cells
+from ..raw import Block, MeshError, Raw, block
+from . import gmsh_api, gmsh_checks, gmsh_data
 from .gmsh_periodic import read_links
-from .raw import MeshError, Raw, block
 from .text import decode
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)")
+_SHAPES = {"vertex": "point", "line": "interval", "quad": "quadrilateral"}
+_SHAPES |= {"tetra": "tetrahedron", "wedge": "prism"}
 
 
 def read_model(model: object) -> Raw:
     return _from_api(gmsh_api.extract(model))
 
 
-def read_msh(path: Path, scratch: Path) -> Raw:
+def read_msh(path: Path) -> Raw:
     data = path.read_bytes()
     header = _HEADER.search(data)
     if header is None or header[2] == b"0":
-        data = re.sub(r"\n\s+", "\n", decode(data)).encode()
+        data = re.sub(r"[ \t]*\n\s*", "\n", decode(data)).encode()
         header = _HEADER.search(data)
-    if header is None:
-        raise MeshError("it has no $MeshFormat section. Save it from Gmsh in format 4.1 or 2.2.")
-    if b"$EndElements" not in data:
-        raise MeshError("it has no $EndElements: it is truncated or has no cells. Save it again.")
     # Gmsh would run a file that starts otherwise, or an .opt file next to it, as a script.
-    data, copy = data[header.start() :], scratch / "mesh.msh"
-    copy.write_bytes(data)
-    try:
-        return _with_meshio(copy, data, header[1].decode(), header[2] == b"0", int(header[3]))
-    except MeshError:
-        raise
-    except Exception as error:
-        return _with_gmsh(copy, data, header[2] == b"0", error)
+    start = header.start() if header else data.find(b"$NOD\n")
+    if start < 0 or not (b"$EndElements" in data if header else b"$ENDELM" in data):
+        raise MeshError("it has no $EndElements: it is truncated or has no cells. Save it again.")
+    version, text = (header[1].decode(), header[2] == b"0") if header else ("1", True)
+    gmsh_checks.check_sections(data := data[start:], version, text)
+    with tempfile.TemporaryDirectory() as scratch:
+        (copy := Path(scratch, "mesh.msh")).write_bytes(data)
+        try:
+            return _with_meshio(copy, data, version, text, int(header[3]) if header else 8)
+        except MeshError:
+            raise
+        except Exception as error:
+            return _with_gmsh(copy, data, text, error)
+
+
+def _block(kind: str, nodes: np.ndarray) -> Block:
+    """meshio turns Gmsh's order of nodes into VTK's only up to degree 2."""
+    name = kind.rstrip("0123456789")
+    shape = _SHAPES.get(name, name)
+    turned = (
+        shape in ("point", "interval")
+        or nodes.shape[1] < 11
+        or kind in ("hexahedron20", "hexahedron27")
+    )
+    return block(shape, nodes, gmsh_order=not turned)
 
 
 def _with_meshio(path: Path, data: bytes, version: str, text: bool, size: int) -> Raw:
@@ -64,20 +79,22 @@ def _with_meshio(path: Path, data: bytes, version: str, text: bool, size: int) -
             if b"\n$Entities" in data:
                 physical, _ = _gmsh41._read_entities(section("Entities"), text, size)  # noqa: SLF001
             points, tags, _ = _gmsh41._read_nodes(section("Nodes"), text, size)  # noqa: SLF001
+            gmsh_checks.check_tags(tags + 1, points)
             cells, values, _ = _gmsh41._read_elements(  # noqa: SLF001
                 section("Elements"), tags, None, None, text, size, {}
             )
             for kind, entity in zip(cells, values.get("gmsh:geometrical", []), strict=True):
-                blocks.append(new := from_meshio_cells(kind.type, kind.data))
+                blocks.append(new := _block(kind.type, kind.data))
                 numbers = physical[new.dim].get(entity[0], []) if physical else []
                 new.groups = {abs(int(n)): np.arange(len(entity)) for n in numbers}
         else:
             points, tags = _gmsh22._read_nodes(section("Nodes"), text)  # noqa: SLF001
+            gmsh_checks.check_tags(tags, points)
             cells = []
             _, values = _gmsh22._read_cells(section("Elements"), cells, tags, text)  # noqa: SLF001
             left = values.get("gmsh:physical", {})
             for kind, nodes in cells:
-                blocks.append(new := from_meshio_cells(kind, nodes))
+                blocks.append(new := _block(kind, nodes))
                 if kind in left:
                     numbers, left[kind] = np.split(left[kind], [len(nodes)])
                     new.tag(np.abs(numbers).reshape(len(nodes)))
@@ -108,8 +125,8 @@ def _with_gmsh(path: Path, data: bytes, text: bool, failure: Exception) -> Raw:
     if run.returncode:
         last = (decode(run.stderr).strip() or "it crashed").splitlines()[-1]
         raise MeshError(
-            f"neither meshio ({failure!r}) nor Gmsh ({last}) can read it. If it is damaged, save "
-            "it again, in format 4.1. If Gmsh is missing, install the gmsh package."
+            f"it needs Gmsh's own reader ({failure!r:.100}), which failed: {last}. Install the "
+            "gmsh package if it is missing, or save the file again, in format 4.1."
         ) from failure
     return _from_api(pickle.loads(result.read_bytes()), data, text)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .raw import Raw
+from ..raw import Raw
 from .text import decode
 
 _START = re.compile(rb"\n\$(NodeData|ElementData|ElementNodeData)[ \t\r]*\n")

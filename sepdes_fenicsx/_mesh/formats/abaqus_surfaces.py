@@ -1,0 +1,120 @@
+"""Abaqus's surfaces as boundaries, and its ties between them."""
+
+import re
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..raw import Block, MeshError, Raw, coincident, distinct
+from .abaqus_cards import Card
+from .abaqus_parts import Elements
+from .abaqus_sets import Sets
+from .sides import PLANE, side, side_count
+
+_SIDES = PLANE | {
+    "tetrahedron": "123 142 243 341",
+    "hexahedron": "1234 5876 1562 2673 3784 4851",
+    "prism": "123 465 1452 2563 3641",
+    "pyramid": "1234 152 253 354 451",
+}
+_SHELLS = re.compile(r"S(?!C)|DS|M|R")  # They are surfaces themselves.
+
+
+@dataclass
+class Surface:
+    """Sides of elements, whole elements by their rows in the model, and nodes."""
+
+    sides: list[Block] = field(default_factory=list)
+    elements: list[np.ndarray] = field(default_factory=list)
+    nodes: list[np.ndarray] = field(default_factory=list)
+
+
+def surface(
+    card: Card, scope: str, sets: Sets, elements: list[Elements], blocks: list[Block]
+) -> Surface:
+    found, kind, name = Surface(), card.options.get("TYPE", "ELEMENT").upper(), card["NAME"]
+    odd = [option for option in ("COMBINE", "CROP") if option in card.options]
+    if odd or kind not in ("ELEMENT", "NODE"):
+        warnings.warn(
+            f"The *SURFACE {name} is left out, as {odd[0] if odd else f'TYPE={kind}'} is not "
+            "supported. To use it as a boundary, define it by the faces of elements.",
+            stacklevel=2,
+        )
+        return found
+    faces: dict[str, list[np.ndarray]] = {}
+    for word, *rest in card.lines():
+        if kind == "NODE":
+            found.nodes.append(sets.find("NSET", scope, word))
+        else:
+            faces.setdefault("".join(rest[:1]).upper(), []).append(sets.find("ELSET", scope, word))
+    starts = np.cumsum([0, *map(len, sets.nodes)])
+    for face, parts in faces.items():
+        for i, rows in enumerate(sets.split(np.concatenate(parts))):
+            shape, nodes = (
+                blocks[i].shape,
+                blocks[i].vertices if blocks[i].dim == 1 else sets.nodes[i],
+            )
+            if not len(rows):
+                continue
+            if number := re.fullmatch(r"(?:S|E|END)(\d)", face):
+                found.sides.append(side(_SIDES, shape, nodes[rows], int(number[1]), name))
+            elif face in ("SPOS", "SNEG") or (not face and _SHELLS.match(elements[i].type)):
+                found.elements.append(starts[i] + rows)
+            elif face in ("", "EDGE"):
+                found.sides += _free(blocks, sets, i, rows, name)
+            else:
+                raise MeshError(
+                    f"the face {face} in its *SURFACE {name} is not supported. Use S1 to S6."
+                )
+    return found
+
+
+def _free(blocks: list[Block], sets: Sets, index: int, rows: np.ndarray, name: str) -> list[Block]:
+    """The sides of some elements of a block that no other element has."""
+
+    def sides(i: int, chosen: np.ndarray | slice) -> list[Block]:
+        shape, nodes = blocks[i].shape, blocks[i].vertices if blocks[i].dim == 1 else sets.nodes[i]
+        return [
+            side(_SIDES, shape, nodes[chosen], k + 1, name)
+            for k in range(side_count(_SIDES, shape))
+        ]
+
+    every = [
+        s for i, b in enumerate(blocks) if b.dim == blocks[index].dim for s in sides(i, slice(None))
+    ]
+    found = sides(index, rows)
+    for one in found:
+        which = distinct(np.vstack([one.nodes, *(s.nodes for s in every if s.shape == one.shape)]))[
+            1
+        ]
+        one.groups[name] = np.flatnonzero(np.bincount(which)[which[: len(rows)]] == 2)
+    return found
+
+
+def tie(raw: Raw, pair: list[Surface], name: str) -> np.ndarray:
+    """Rows of (a node, its twin) that join two surfaces, one of which the other must cover."""
+    sides = [[b.nodes[members] for b in s.sides for members in b.groups.values()] for s in pair]
+    corners = [
+        np.unique(np.concatenate([np.zeros(0, int), *map(np.ravel, own), *s.nodes]))
+        for own, s in zip(sides, pair, strict=True)
+    ]
+    used = np.concatenate(corners)
+    edges = np.vstack(
+        [np.diff(raw.points[b.nodes[:, :2]], axis=1)[:, 0] for b in raw.blocks if b.dim]
+    )
+    twin = np.arange(len(raw.points))
+    twin[used] = used[coincident(raw.points[used], edges, 1e-3)]
+    if all(sides):
+        first, second = (
+            {frozenset(row) for rows in own for row in twin[rows].tolist()} for own in sides
+        )
+        fits = first <= second or second <= first
+    else:
+        fits = set(twin[corners[0]]) == set(twin[corners[1]])
+    if not fits or not all(map(len, corners)):
+        raise MeshError(
+            f"its *TIE {name} joins surfaces whose faces do not match, which is not supported. "
+            "Merge the instances in Abaqus/CAE, and mesh them together."
+        )
+    return np.column_stack([used, twin[used]])

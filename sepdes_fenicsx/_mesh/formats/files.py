@@ -1,0 +1,27 @@
+"""XML, and the files that a mesh file refers to."""
+
+import re
+from pathlib import Path
+from xml.etree import ElementTree
+
+from ..raw import MeshError
+from .text import decode
+
+
+def parse(data: bytes) -> ElementTree.Element:
+    # Editors change the encoding without changing its declaration.
+    text = re.sub(r"^\s*<\?xml.*?\?>", "", decode(data), count=1)
+    try:
+        return ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        raise MeshError(f"its XML is truncated or malformed ({error}). Save it again.") from None
+
+
+def beside(path: Path, name: str) -> Path:
+    """The file that the one at `path` names, perhaps in the manner of Windows."""
+    names = name.strip(), name.strip().replace("\\", "/")
+    folders = path.parent, path.resolve().parent
+    found = next((f / n for f in folders for n in names if (f / n).is_file()), None)
+    if found is None:
+        raise FileNotFoundError(f"{path.name} needs the file {str(path.parent / names[0])!r}")
+    return found

@@ -1,0 +1,16 @@
+"""Writes Functions through DOLFINx's VTK writer, a piece from each rank."""
+
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+from dolfinx import io
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from shapes import box
+from test_mesh_vtk import field
+
+for shape, degree in ("triangle", 0), ("triangle", 1), ("hexahedron", 2):
+    with io.VTKFile(MPI.COMM_WORLD, Path(sys.argv[1], f"{shape}{degree}.pvd"), "w") as file:
+        file.write_function(field(box(shape, 4, MPI.COMM_WORLD), degree))
