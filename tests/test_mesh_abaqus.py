@@ -124,6 +124,13 @@ def test_free_surfaces_and_surfaces_of_nodes(read):
     np.testing.assert_allclose(lengths, [5, 3, 14])
 
 
+def test_the_edges_and_faces_of_shells(read):
+    more = "*SURFACE,NAME=top\n1,SPOS\n*SURFACE,NAME=end\n2,E2\n*SURFACE,NAME=base\nall,S3\n"
+    domain = read(PLATE.replace("CPS4", "S4R") + more)
+    sizes = measure(domain, "top"), measure(domain, facets="end"), measure(domain, facets="base")
+    assert sizes == pytest.approx((3, 3, 4))
+
+
 def test_included_files(read, tmp_path):
     (tmp_path / "sub").mkdir()
     nodes, elements = PLATE[6:].split("*ELEMENT,TYPE=CPS4,ELSET=all\n")
@@ -161,6 +168,7 @@ def test_a_quadratic_truss_lists_its_middle_second(read):
         ("*ELEMENT,TYPE=CPS4,OFFSET=9\n3,1,2", "OFFSET=9"),
         ("*NODE\n9,<w>,0", r"\*PARAMETER"),
         ("*ELEMENT,TYPE=CPS3\n3,1,2,77", "node 77"),
+        ("*ELEMENT,TYPE=CPS3\n3,1,2,3,4,5,6,1", "TYPE=CPS3 lists 7"),
         ("*ELSET,ELSET=a\ntypo", "typo"),
         ("*ELGEN\n1,99999,1,1,99999,1,1,99999", "memory"),
     ],

@@ -117,7 +117,7 @@ class _Model:
 
     def _group(self, blocks: list[Block], label: str, elements: np.ndarray) -> None:
         for one, rows in zip(blocks, self._sets.split(elements), strict=True):
-            one.groups[label] = np.union1d(one.groups.get(label, rows), rows)
+            one.groups[label] = np.union1d(one.groups[label], rows) if label in one.groups else rows
 
     def _surface(self, name: Name, blocks: list[Block]) -> Surface:
         cards = [card for card in self._members[name] if isinstance(card, Card)]

@@ -88,6 +88,12 @@ class Part:
             warnings.warn(message, stacklevel=2)
             return np.zeros(0, int)
         (shape, count), values = _type(card), card.numbers(int)
+        longest = max(len(line.replace(",", " ").split()) for line in card.body.split("\n"))
+        if longest > 1 + count:
+            raise MeshError(
+                f"its *ELEMENT, TYPE={name} lists {longest - 1} nodes, but that type has {count}. "
+                "Correct the type, or save the mesh with cells of order 1."
+            )
         if rest := len(values) % (1 + count):
             raise miscounted(f"last *ELEMENT of TYPE={name}", rest, 1 + count)
         rows = values.reshape(-1, 1 + count)

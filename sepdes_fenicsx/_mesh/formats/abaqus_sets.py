@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class Sets:
     def __init__(self, parts: Mapping[str, Part], members: Mapping[Name, list[Member]]) -> None:
         self._members, self._open = members, set[Name]()
         self._labels: dict[tuple[str, str], tuple[np.ndarray, np.ndarray]] = {}
-        self._nodes: list[np.ndarray] = []
+        self.nodes: list[np.ndarray] = []  # Those of each block of elements.
         self.rows = functools.cache(self._rows)
         points = elements = 0
         for scope, part in parts.items():
@@ -31,22 +31,24 @@ class Sets:
             rows = np.array(list(part.rows.values()), int)
             self._labels["NSET", scope] = np.array(list(part.rows), int), points + rows
             self._labels["ELSET", scope] = labels, elements + np.arange(len(labels))
-            self._nodes += [points + part.look_up(e.nodes, "*ELEMENT") for e in part.elements]
+            self.nodes += [points + part.look_up(e.nodes, "*ELEMENT") for e in part.elements]
             points, elements = points + len(part.points), elements + len(labels)
 
-    @property
-    def nodes(self) -> list[np.ndarray]:
-        """Those of each block of elements."""
-        return self._nodes
-
-    def find(self, kind: str, scope: str, word: str) -> np.ndarray:
-        """The rows that a label or a set's name stands for. Either may start with an instance's."""
-        name = self.resolve(kind, scope, word)
-        if name not in self._members and name[2].isdigit():
-            return self._labelled(kind, name[1], np.array([int(name[2])]))
-        if name not in self._members:
-            raise MeshError(f"it uses the *{kind} {word}, but does not define it. Add that set.")
-        return self.rows(name)
+    def find(self, kind: str, scope: str, words: Iterable[str]) -> np.ndarray:
+        """The rows that labels and names of sets stand for. Either may start with an instance's."""
+        found, labels = [np.zeros(0, int)], dict[str, list[int]]()
+        for word in words:
+            name = self.resolve(kind, scope, word)
+            if name[2].isdigit():
+                labels.setdefault(name[1], []).append(int(name[2]))
+            elif name in self._members:
+                found.append(self.rows(name))
+            else:
+                raise MeshError(
+                    f"it uses the *{kind} {word}, but does not define it. Add that set."
+                )
+        found += [self._labelled(kind, at, np.array(own)) for at, own in labels.items()]
+        return np.concatenate(found)
 
     def resolve(self, kind: str, scope: str, word: str) -> Name:
         name = (kind, scope, word.upper())
@@ -71,12 +73,17 @@ class Sets:
         scope = member.options.get("INSTANCE", scope).upper()
         if (kind, scope) not in self._labels:
             raise MeshError(f"its *{kind} names the unknown instance {scope}. Correct that line.")
+        if len(self._labels) == 4 and "INSTANCE" not in member.options and not scope:
+            # Files from other programs do not name their only instance.
+            words = [word for line in member.lines()[:1] for word in line]
+            if words and words[0].isdigit() and not len(self._labels[kind, ""][0]):
+                scope = next(iter(self._labels))[1]
         if kind == "NSET" and "ELSET" in member.options:
             words = [member["ELSET"], *(word for line in member.lines() for word in line)]
-            chosen = np.concatenate([self.find("ELSET", scope, word) for word in words])
+            chosen = self.find("ELSET", scope, words)
             return [
                 nodes[rows].ravel()
-                for nodes, rows in zip(self._nodes, self.split(chosen), strict=True)
+                for nodes, rows in zip(self.nodes, self.split(chosen), strict=True)
             ]
         if "GENERATE" in member.options:
             labels, rows = self._labels[kind, scope]
@@ -84,14 +91,11 @@ class Sets:
                 rows[(first <= labels) & (labels <= last) & ((labels - first) % (step or 1) == 0)]
                 for first, last, step in whole(member.table(3), f"*{kind}")
             ]
-        words = [word for line in member.lines() for word in line]
-        plain = np.array([int(word) for word in words if word.isdigit()], int)
-        named = [self.find(kind, scope, word) for word in words if not word.isdigit()]
-        return [self._labelled(kind, scope, plain), *named]
+        return [self.find(kind, scope, (word for line in member.lines() for word in line))]
 
     def split(self, elements: np.ndarray) -> list[np.ndarray]:
         """Their rows within each block."""
-        starts = np.cumsum([0, *map(len, self._nodes)])
+        starts = np.cumsum([0, *map(len, self.nodes)])
         parts = np.split(ordered := np.sort(elements), np.searchsorted(ordered, starts[1:-1]))
         return [part - start for part, start in zip(parts, starts, strict=False)]
 

@@ -42,25 +42,24 @@ def surface(
             stacklevel=2,
         )
         return found
-    faces: dict[str, list[np.ndarray]] = {}
+    if kind == "NODE":
+        return Surface(nodes=[sets.find("NSET", scope, (line[0] for line in card.lines()))])
+    faces: dict[str, list[str]] = {}
     for word, *rest in card.lines():
-        if kind == "NODE":
-            found.nodes.append(sets.find("NSET", scope, word))
-        else:
-            faces.setdefault("".join(rest[:1]).upper(), []).append(sets.find("ELSET", scope, word))
+        faces.setdefault("".join(rest[:1]).upper(), []).append(word)
     starts = np.cumsum([0, *map(len, sets.nodes)])
-    for face, parts in faces.items():
-        for i, rows in enumerate(sets.split(np.concatenate(parts))):
-            shape, nodes = (
-                blocks[i].shape,
-                blocks[i].vertices if blocks[i].dim == 1 else sets.nodes[i],
-            )
+    for face, words in faces.items():
+        for i, rows in enumerate(sets.split(np.unique(sets.find("ELSET", scope, words)))):
             if not len(rows):
                 continue
-            if number := re.fullmatch(r"(?:S|E|END)(\d)", face):
-                found.sides.append(side(_SIDES, shape, nodes[rows], int(number[1]), name))
-            elif face in ("SPOS", "SNEG") or (not face and _SHELLS.match(elements[i].type)):
+            shell = bool(_SHELLS.match(elements[i].type))
+            numbered = re.fullmatch(r"(S|E|END)([1-9])", face)
+            # CalculiX calls a shell's faces S1 and S2, and its edges S3 to S6.
+            number = numbered and int(numbered[2]) - 2 * (shell and numbered[1] == "S")
+            if face in ("SPOS", "SNEG") or (shell and face in ("", "S1", "S2")):
                 found.elements.append(starts[i] + rows)
+            elif number:
+                found.sides.append(_sides(blocks[i], sets.nodes[i], rows, name, number)[0])
             elif face in ("", "EDGE"):
                 found.sides += _free(blocks, sets, i, rows, name)
             else:
@@ -70,20 +69,20 @@ def surface(
     return found
 
 
+def _sides(
+    owner: Block, nodes: np.ndarray, rows: np.ndarray | slice, name: str, number: int = 0
+) -> list[Block]:
+    """One side of some elements, or else all. `nodes` are in the file's order."""
+    chosen = (owner.vertices if owner.dim == 1 else nodes)[rows]
+    numbers = [number] if number else range(1, 1 + side_count(_SIDES, owner.shape))
+    return [side(_SIDES, owner.shape, chosen, k, name) for k in numbers]
+
+
 def _free(blocks: list[Block], sets: Sets, index: int, rows: np.ndarray, name: str) -> list[Block]:
     """The sides of some elements of a block that no other element has."""
-
-    def sides(i: int, chosen: np.ndarray | slice) -> list[Block]:
-        shape, nodes = blocks[i].shape, blocks[i].vertices if blocks[i].dim == 1 else sets.nodes[i]
-        return [
-            side(_SIDES, shape, nodes[chosen], k + 1, name)
-            for k in range(side_count(_SIDES, shape))
-        ]
-
-    every = [
-        s for i, b in enumerate(blocks) if b.dim == blocks[index].dim for s in sides(i, slice(None))
-    ]
-    found = sides(index, rows)
+    alike = [i for i, b in enumerate(blocks) if b.dim == blocks[index].dim]
+    every = [s for i in alike for s in _sides(blocks[i], sets.nodes[i], slice(None), name)]
+    found = _sides(blocks[index], sets.nodes[index], rows, name)
     for one in found:
         which = distinct(np.vstack([one.nodes, *(s.nodes for s in every if s.shape == one.shape)]))[
             1

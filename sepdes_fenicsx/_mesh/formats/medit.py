@@ -96,6 +96,11 @@ def _text(text: str) -> Iterator[Section]:
             values = numbers(body, keyword)
             count = int(counted(values[:1], 1, keyword)[0])
             width = 1 + (dim if name == "vertices" else _ELEMENTS[name][1])
+            if count > 1 and len(values) - 1 in range(count * (width + 1), 99 * count, count):
+                raise MeshError(
+                    f"its {keyword} have {(len(values) - 1) // count} numbers each, and not "
+                    f"{width}. If they are curved, save the mesh in Gmsh's format."
+                )
             rows = counted(values[1:], count * width, keyword).reshape(count, width)
             columns = as_single(rows[:, :-1], 10) if single and name == "vertices" else rows[:, :-1]
             yield name, columns, rows[:, -1]
