@@ -97,6 +97,12 @@ def test_curved_cells_with_their_own_edge_nodes(read):
         read(x, {"triangle6": np.hstack([cells, middles])})
 
 
+def test_cells_that_share_two_facets_would_crash_dolfinx(read):
+    x = [[0, 0], [2, 0], [2, 2], [0, 2], [1, 1]]
+    with pytest.raises(ValueError, match="several facets"):
+        read(x, {"quad": [[0, 1, 2, 4], [0, 4, 2, 3]]})
+
+
 def test_what_is_left_out_or_apart_is_told(read):
     x = basix.geometry(basix.CellType.quadrilateral)
     with pytest.warns(UserWarning, match="1 lines or faces lie off"):

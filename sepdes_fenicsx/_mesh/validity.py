@@ -4,6 +4,7 @@ import warnings
 
 import basix
 import numpy as np
+import scipy.sparse
 
 from .raw import Block, MeshError, distinct, element, faulty, place, topology
 
@@ -38,7 +39,7 @@ def check_cells(points: np.ndarray, cells: Block) -> int:
 
 
 def _check_neighbours(points: np.ndarray, cells: Block, normals: np.ndarray) -> int:
-    """Two cells with a common facet must lie on its two sides."""
+    """Two cells with a common facet must lie on its two sides, and have no other in common."""
     corners = topology(cells.shape)[cells.dim - 1]
     facets = np.concatenate([cells.nodes[:, f] for f in corners])
     which = distinct(facets)[1]
@@ -52,6 +53,13 @@ def _check_neighbours(points: np.ndarray, cells: Block, normals: np.ndarray) -> 
             over = folded[which].reshape(len(corners), -1).sum(axis=0)
             worst = np.argsort(-over, kind="stable")[: np.count_nonzero(over)]
             raise faulty("tangled: they overlap their neighbours", points[cells.vertices[worst]])
+    if cells.nodes.shape[1] > cells.dim + 1:  # DOLFINx corrupts its memory on such a pair.
+        owners = np.tile(np.arange(len(cells.nodes)), len(corners))
+        has = scipy.sparse.csr_array((np.ones(len(which), np.int8), (owners, which)))
+        common = scipy.sparse.triu(has @ has.T, 1, "coo")
+        if (twice := np.unique(common.row[common.data > 1])).size:
+            fault = "joined to one neighbour at several facets, which DOLFINx cannot hold"
+            raise faulty(fault, points[cells.vertices[twice]])
     return max(2, int(counts.max()))
 
 
