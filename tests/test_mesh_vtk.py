@@ -89,6 +89,12 @@ def test_pieces_are_joined_without_their_ghosts(read):
         assert sorted(domain.cell_data(k).x.array) == [1.5, 2.5]
 
 
+def test_an_array_that_only_one_piece_has(read):
+    plain, cells = piece(SQUARE, [[0, 1, 2]]), [[0, 2, 3]]
+    domain = read(plain, piece(SQUARE, cells, array("p", [5, 6, 7, 8])))
+    assert sorted(domain.point_data("p").x.array) == [5, 6, 7, 8]
+
+
 def test_global_numbers_keep_a_crack_between_pieces(read):
     first = piece(SQUARE[:3], [[0, 1, 2]], array("GlobalNodeId", [0, 1, 2]))
     second = piece(SQUARE[[0, 2, 3]], [[0, 1, 2]], array("GlobalNodeId", [0, 7, 3]))

@@ -33,6 +33,9 @@ class Sets:
             self._labels["ELSET", scope] = labels, elements + np.arange(len(labels))
             self.nodes += [points + part.look_up(e.nodes, "*ELEMENT") for e in part.elements]
             points, elements = points + len(part.points), elements + len(labels)
+        for kind in ("NSET", "ELSET") if len(parts) == 2 else ():
+            if not len(self._labels[kind, ""][0]):  # Some programs do not name their only instance.
+                self._labels[kind, ""] = self._labels[kind, next(iter(parts))]
 
     def find(self, kind: str, scope: str, words: Iterable[str]) -> np.ndarray:
         """The rows that labels and names of sets stand for. Either may start with an instance's."""
@@ -73,11 +76,6 @@ class Sets:
         scope = member.options.get("INSTANCE", scope).upper()
         if (kind, scope) not in self._labels:
             raise MeshError(f"its *{kind} names the unknown instance {scope}. Correct that line.")
-        if len(self._labels) == 4 and "INSTANCE" not in member.options and not scope:
-            # Files from other programs do not name their only instance.
-            words = [word for line in member.lines()[:1] for word in line]
-            if words and words[0].isdigit() and not len(self._labels[kind, ""][0]):
-                scope = next(iter(self._labels))[1]
         if kind == "NSET" and "ELSET" in member.options:
             words = [member["ELSET"], *(word for line in member.lines() for word in line)]
             chosen = self.find("ELSET", scope, words)

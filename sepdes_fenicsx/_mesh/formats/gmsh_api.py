@@ -31,7 +31,8 @@ def extract(model: Any) -> Model:
         kinds, numbers, nodes = model.mesh.getElements(dim, entity)
         for kind, own, flat in zip(kinds, numbers, nodes, strict=True):
             name, _, _, count, *_ = model.mesh.getElementProperties(kind)
-            shape = name.split()[0].lower()
+            # An incomplete element may have as many nodes as a complete one of lower order.
+            shape = name if name.endswith("I") else name.split()[0].lower()
             rows = np.searchsorted(tags, flat).reshape(-1, count)
             blocks.append((_SHAPES.get(shape, shape), rows, groups, own))
     names = {(d, n): model.getPhysicalName(d, n) for d, n in model.getPhysicalGroups()}

@@ -34,7 +34,13 @@ def joined(pieces: Sequence[Grid]) -> Grid:
     labels = _labels(grid, np.arange(len(pieces)).repeat(counts))
     ghost = np.concatenate([flagged(p.point_data, DUPLICATE, len(p.points)) for p in pieces])
     order = np.lexsort([ghost, labels])  # The owner's copy has the right values.
-    cells.nodes = order[np.searchsorted(labels[order], labels)][cells.nodes]
+    leader = order[np.searchsorted(labels[order], labels)]
+    cells.nodes = leader[cells.nodes]
+    for values in grid.point_data.values():
+        if not isinstance(values, str):  # Its piece may lack the array.
+            given = ~np.isnan(values).reshape(len(values), -1).all(axis=1)
+            copies = np.flatnonzero(given & ~given[leader])
+            values[leader[copies]] = values[copies]
     return grid
 
 

@@ -257,6 +257,7 @@ def _add_markers(raw: Raw, name: str, markers: list[tuple[str, Raw]]) -> None:
         for b in part.blocks:
             if tagged.count(b.dim) > 1:  # The numbers of two MeshTags mean different things.
                 b.groups = {f"{name}:{n}": found for n, found in b.groups.items()}
+        raw.point_data = raw.point_data | part.point_data
         for key, values in part.cell_data.items():
             arrays[key] = values
             if not isinstance(values, str):
