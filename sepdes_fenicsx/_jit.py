@@ -1,27 +1,29 @@
-"""Compiles UFL through DOLFINx, safely for processes that compile at once or get killed.
+"""Compiles UFL through DOLFINx, into our cache.
 
-FFCx marks work in progress with a file. Others give up on it after ten seconds, and a killed
-process leaves it behind for ever. So each object gets its own folder, under a lock that the
-system releases.
+FFCx's own marks work in progress with a file, which a killed process leaves behind for ever, and
+it loads whatever library it finds. So it compiles in a private folder, and reads only whole ones.
 """
 
-import contextlib
-import fcntl
-from collections.abc import Callable
+import os
+import sysconfig
+from pathlib import Path
 
 from mpi4py import MPI
 
+import basix
+import cffi
 import ffcx.naming
 import numpy as np
 import ufl
 from dolfinx import fem, jit
 
+from ._cache import CompilerError, cached, compiler
 from ._parallel import together
 
 
 def form(integral: ufl.Form) -> fem.Form:
-    comm = integral.ufl_domain().ufl_cargo().comm
-    return _compile(integral, comm, lambda options: fem.form(integral, jit_options=options))
+    options = _compiled(integral, np.float64, integral.ufl_domain().ufl_cargo().comm)
+    return fem.form(integral, dtype=np.float64, jit_options=options)
 
 
 def forms(whole: ufl.Form) -> list[fem.Form]:
@@ -38,26 +40,40 @@ def forms(whole: ufl.Form) -> list[fem.Form]:
 def expression(
     value: ufl.core.expr.Expr, points: np.ndarray, comm: MPI.Intracomm
 ) -> fem.Expression:
-    points = np.ascontiguousarray(points)
-    return _compile(
-        (value, points), comm, lambda options: fem.Expression(value, points, comm, None, options)
-    )
+    points = np.ascontiguousarray(np.atleast_2d(points))
+    scalar = np.dtype(getattr(value, "dtype", np.float64)).type
+    options = _compiled((value, points), scalar, comm)
+    return fem.Expression(value, points, comm, None, options, scalar)
 
 
-def _compile[T](source: object, comm: MPI.Intracomm, create: Callable[[dict[str, object]], T]) -> T:
+def _compiled(source: object, scalar: type, comm: MPI.Intracomm) -> dict[str, object]:
+    """The options with which DOLFINx finds it compiled."""
+
+    def build(folder: Path) -> None:
+        try:
+            jit.ffcx_jit(MPI.COMM_SELF, source, {"scalar_type": scalar}, {"cache_dir": folder})
+        except cffi.VerificationError as error:
+            raise CompilerError(
+                f"The C compiler failed on a form: {error}. Check CC and CFLAGS, and that "
+                "Python.h is installed, as by python3-dev."
+            ) from error
+        for file in folder.glob("*.o"):
+            file.unlink()
+        for file in folder.glob("*.c*"):  # FFCx only asks whether its code and its log exist.
+            if file.suffix != ".so":
+                file.write_bytes(b"")
+
     with together(comm):
-        signature = ffcx.naming.compute_signature([source], "")
-        folder = jit.get_options()["cache_dir"] / "sepdes_fenicsx" / signature
-        folder.mkdir(parents=True, exist_ok=True)
-        options = {"cache_dir": folder, "timeout": 300}
-        with open(folder / "lock", "w") as lock:
-            with contextlib.suppress(OSError):  # Some parallel file systems have no locks.
-                fcntl.flock(lock, fcntl.LOCK_EX)
-                for code in folder.glob("*.c"):
-                    if not code.with_suffix(".c.cached").exists():
-                        code.unlink()
-            if comm.size == 1:
-                return create(options)
-            # Creating is collective, which must not happen under a lock.
-            jit.ffcx_jit(MPI.COMM_SELF, source, {"scalar_type": np.float64}, options)
-    return create(options)
+        options = jit.get_options()
+        # All that FFCx names its module by, and what it overlooks.
+        key = (
+            ffcx.naming.compute_signature([source], ""),
+            sorted(ffcx.get_options({"scalar_type": scalar}).items()),
+            [options[f"cffi_{name}"] for name in ("debug", "libraries")],
+            [sysconfig.get_config_var("SOABI"), basix.__version__, cffi.__version__],
+        )
+        flags = [*options["cffi_extra_compile_args"], sysconfig.get_config_var("CFLAGS") or ""]
+        flags += [os.environ.get("CFLAGS", "")]
+        command = compiler(sysconfig.get_config_var("CC") or "cc")
+        folder = cached(options["cache_dir"] / "sepdes_fenicsx", key, command, flags, build)
+    return {"cache_dir": folder}
