@@ -11,13 +11,15 @@ import sys
 import tempfile
 from pathlib import Path
 
+_KEYWORD = {"XDMFReader": "FileNames", "Xdmf3ReaderS": "FileName", "Xdmf3ReaderT": "FileName"}
 
-def open_in_paraview(files):
+
+def open_in_paraview(files, readers=None):
     """For each file, its frames as ParaView reads them. Skips the test if ParaView is absent.
 
     A frame has "time", "type" (the VTK class), "points", "centres" (of cells), "point_data",
     "cell_data" and "field_data" (by name), and for one point inside each cell, at no node,
-    "inside" and the point data there, "inside_data".
+    "inside" and the point data there, "inside_data". `readers` names one for each file.
     """
     import pytest
 
@@ -29,7 +31,8 @@ def open_in_paraview(files):
     env["PATH"] = os.pathsep.join([str(Path(pvpython).parent), os.defpath])
     with tempfile.TemporaryDirectory() as folder:
         exchange = Path(folder, "exchange.json")
-        exchange.write_text(json.dumps([str(Path(file).absolute()) for file in files]))
+        names = [str(Path(file).absolute()) for file in files]
+        exchange.write_text(json.dumps([*zip(names, readers or [None] * len(names), strict=True)]))
         command = [pvpython, __file__, str(exchange)]
         done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=120)
         assert done.returncode == 0 and "ERR|" not in done.stderr, done.stderr
@@ -85,14 +88,16 @@ def _frame(reader, time):
     }
 
 
-def _read(file):
+def _read(file, kind):
     from paraview import simple
 
-    reader = simple.OpenDataFile(file)
+    reader = (
+        getattr(simple, kind)(**{_KEYWORD[kind]: [file]}) if kind else simple.OpenDataFile(file)
+    )
     times = reader.TimestepValues
     return [_frame(reader, t) for t in (times if hasattr(times, "__len__") else [times])]
 
 
 if __name__ == "__main__":
     exchange = Path(sys.argv[1])
-    exchange.write_text(json.dumps([_read(file) for file in json.loads(exchange.read_text())]))
+    exchange.write_text(json.dumps([_read(*one) for one in json.loads(exchange.read_text())]))

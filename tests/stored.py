@@ -1,7 +1,7 @@
 """Calls whose checkpoints are kept as fixtures.
 
-`python tests/stored.py FILE` interrupts each and packs its files, with a release first on
-PYTHONPATH.
+`python tests/stored.py FILE [NAME ...]` interrupts each, or those named, and packs its files, with
+a release first on PYTHONPATH.
 """
 
 import contextlib
@@ -68,7 +68,9 @@ def call(name, folder, interrupt=False, T=0.6, **changes):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as scratch:
-        for name in CALLS:
+        for name in sys.argv[2:] or CALLS:
             with contextlib.suppress(KeyboardInterrupt):
                 call(name, Path(scratch) / name, interrupt=True)
+        still = sx.Simulation(sx.Problem(box("triangle", 3), initial=1.0), 0.1)
+        still.run(0.2, seed=1, observe={"=m": lambda u: u * ufl.dx}, output=f"{scratch}/x/r.xdmf")
         shutil.make_archive(sys.argv[1].removesuffix(".zip"), "zip", scratch)

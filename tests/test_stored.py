@@ -10,9 +10,12 @@ import meshio
 import numpy as np
 import pytest
 
+import sepdes_fenicsx as sx
 import stored
+from shapes import box
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*of the variance")
+FIXTURES = Path(__file__).parent / "fixtures"
 CORRECTED = {
     "upwind": "discretization='upwind'",
     "inflow": "flux conditions at an inflow",
@@ -25,7 +28,7 @@ CORRECTED = {
 
 
 def unpacked(version, name, tmp_path):
-    shutil.unpack_archive(Path(__file__).parent / "fixtures" / f"version{version}.zip", tmp_path)
+    shutil.unpack_archive(FIXTURES / f"version{version}.zip", tmp_path)
     with zipfile.ZipFile(tmp_path / name / "r.ckpt") as archive:
         header = json.loads(archive.read("header.json"))
     assert (header["version"], header["step"]) == (version, 3)
@@ -42,8 +45,10 @@ def test_it_resumes_to_the_uninterrupted_result(tmp_path, version, name):
     np.testing.assert_allclose(resumed, whole, rtol=1e-7)
 
 
-def test_a_run_continues_the_files_of_version_1(tmp_path):
-    folder, whole = unpacked(1, "run", tmp_path), tmp_path / "whole"
+@pytest.mark.parametrize("fixture", ["version1", "output2"])
+def test_a_run_continues_the_files_of_each_format(tmp_path, fixture):
+    shutil.unpack_archive(FIXTURES / f"{fixture}.zip", tmp_path)
+    folder, whole = tmp_path / "run", tmp_path / "whole"
     stored.call("run", folder)
     stored.call("run", whole)
     assert (folder / "r.pvd").read_text() == (whole / "r.pvd").read_text()
@@ -52,6 +57,13 @@ def test_a_run_continues_the_files_of_version_1(tmp_path):
     for k in range(7):
         frames = (meshio.read(f / "r_frames" / f"{k:06d}.vtu") for f in (folder, whole))
         np.testing.assert_allclose(*(frame.point_data["path"] for frame in frames), rtol=1e-7)
+
+
+def test_a_stored_xdmf_output_is_known_as_ours(tmp_path):
+    shutil.unpack_archive(FIXTURES / "output2.zip", tmp_path)
+    sim = sx.Simulation(sx.Problem(box("triangle", 3), initial=1.0), 0.1)
+    sim.run(0.1, seed=1, output=tmp_path / "x" / "r.xdmf")
+    assert {file.name for file in (tmp_path / "x").iterdir()} == {"r.xdmf", "r.h5"}
 
 
 @pytest.mark.parametrize("name", CORRECTED)

@@ -3,6 +3,7 @@
 import csv
 import errno
 import os
+import resource
 import shutil
 import subprocess
 import sys
@@ -20,6 +21,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from paraview_probe import open_in_paraview
+from sepdes_fenicsx._output import index as indices
 from sepdes_fenicsx._output.plot import plot
 from sepdes_fenicsx._output.series import Series
 
@@ -85,7 +87,7 @@ def test_paraview_shows_exact_values_and_times(tmp_path):
     cases = [(box(shape), None, degree) for shape in shapes for degree in range(5)]
     for shape, gdim in [*zip(shapes, [2, 2, 2, 3, 3], strict=True), ("triangle", 3)]:
         cases += [(bent(shape, gdim), gdim - 1, degree) for degree in range(4)]
-    files = [tmp_path / "new" / f"{i}'s {NAME}.pvd" for i in range(len(cases))]
+    files = [tmp_path / "new" / f"{i}'s 12:30 {NAME}.pvd" for i in range(len(cases))]
     cases += [(box(shape), None, degree) for shape in shapes for degree in (0, 1)]
     cases += [(bent("tetrahedron", 3), 2, 2), (bent("hexahedron", 3), 2, 2)]
     files += [tmp_path / f"{i} é&.xdmf" for i in range(len(files), len(cases))]
@@ -108,6 +110,97 @@ def test_paraview_shows_exact_values_and_times(tmp_path):
             for name, factor in [(NAME, 1 + frame["time"]), ("variance", -1)]:
                 seen = np.array(frame[data][name]) / factor
                 np.testing.assert_allclose(seen, exact, atol=1e-10, err_msg=case)
+
+
+@pytest.mark.slow
+def test_paraview_keeps_double_precision_far_from_the_origin(tmp_path):
+    """A 10 m site in UTM coordinates, with pressures that differ in their ninth digit."""
+    corner, cases = np.array([5e5, 5.6e6, 300.0]), []
+    for shape, degree in [("triangle", 1), ("quadrilateral", 0), ("tetrahedron", 1)]:
+        domain = box(shape)
+        dim = domain.geometry.dim
+        domain.geometry.x[:, :dim] = corner[:dim] + 20 / 3 * domain.geometry.x[:, :dim]
+        V = fem.functionspace(domain, ("Lagrange" if degree else "DG", degree))
+        x = V.tabulate_dof_coordinates()
+        for name, readers in [("pvd", [None]), ("xdmf", [None, "XDMFReader", "Xdmf3ReaderS"])]:
+            file = tmp_path / f"{shape}.{name}"
+            series = Series(file, V, velocity=ufl.as_vector([1 / 3] * dim), regions=None)
+            for i, t in enumerate([0.0, 1e9 + 0.25]):
+                series.write(i, t, {"p": 1e7 + i + (x - corner) @ [1e-3, 3e-3, 0]})
+            cases += [(file, reader, domain, degree) for reader in readers]
+
+    files, readers, *_ = zip(*cases, strict=True)
+    for frames, (*case, domain, degree) in zip(
+        open_in_paraview(files, readers), cases, strict=True
+    ):
+        assert [frame["time"] for frame in frames] == [0.0, 1e9 + 0.25], case
+        seen = frames[1]
+        assert {*map(tuple, seen["points"])} == {*map(tuple, domain.geometry.x)}, case
+        where, data = ("points", "point_data") if degree else ("centres", "cell_data")
+        exact = 1e7 + 1 + (seen[where] - corner) @ [1e-3, 3e-3, 0]
+        np.testing.assert_allclose(seen[data]["p"], exact, rtol=1e-15, err_msg=str(case))
+        assert seen["cell_data"]["velocity"][0][0] == 1 / 3
+
+
+@pytest.mark.slow
+def test_large_frames_shrink_and_stay_exact(tmp_path):
+    """The field fills its last block exactly, and has a part that shrinks and one that cannot."""
+    V = fem.functionspace(
+        mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [2, 1]], [127, 255]), ("P", 1)
+    )
+
+    def field(x):
+        return np.maximum(x[:, 0] - 1.5, 0) * (x[:, 1] + 1 / 3)
+
+    values = field(V.tabulate_dof_coordinates())
+    Series(tmp_path / "r.pvd", V, velocity=None, regions=None).write(0, 0.0, {"u": values})
+    [(_, file)] = index(tmp_path / "r.pvd")
+    assert file.stat().st_size < 4 * values.nbytes
+    ours, [[theirs]] = meshio.read(file), open_in_paraview([tmp_path / "r.pvd"])
+    np.testing.assert_allclose(ours.point_data["u"], field(ours.points), atol=1e-14)
+    np.testing.assert_array_equal(theirs["point_data"]["u"], ours.point_data["u"])
+    np.testing.assert_array_equal(theirs["points"], ours.points)
+
+
+@pytest.mark.parametrize("name", ["run.pvd", "run.xdmf"])
+def test_a_large_index_grows_in_place_to_the_same_text(tmp_path, V, name, monkeypatch):
+    fill(tmp_path / "small" / name, V)
+    monkeypatch.setattr(indices, "SMALL", 0)
+    series, file = fill(tmp_path / name, V, frames=1), tmp_path / name
+    (tmp_path / "link").hardlink_to(file)
+    for i in (1, 2):
+        series.write(i, TIMES[i], {"path": owned_values(V, 1)})
+    assert file.samefile(tmp_path / "link")
+    assert file.read_text() == (tmp_path / "small" / name).read_text()
+    assert not [*tmp_path.rglob("*partial")]
+
+
+def test_a_large_index_outlives_a_full_disk_and_a_kill(tmp_path, V, monkeypatch):
+    monkeypatch.setattr(indices, "SMALL", 0)
+    file = tmp_path / "run.pvd"
+    fill(file, V)
+    whole = file.read_bytes()
+    file.write_bytes(whole[: whole.rindex(b"timestep") + 12])
+    assert fill(file, V, frames=0, keep=3).frames == 2
+
+    listing = indices.Index(file, whole, b"</end>", [])
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(whole) + 10, limits[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            listing.put(0, b"an entry that does not fit")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert file.read_bytes() == whole + b"</end>"
+
+
+def test_no_column_is_a_formula(tmp_path, V):
+    names = ["=SUM(1)", "'=SUM(1)", "+a", "-a", "@a", "\t=a", " =a", "a=b", "'a"]
+    columns = dict.fromkeys(names, -np.ones((1, 1)))
+    fill(tmp_path / "run.pvd", V, 1).write_observables(np.zeros(1), columns, [0])
+    header, row = csv.reader((tmp_path / "run.csv").read_text().splitlines())
+    assert header[2:] == [f"'{name}" for name in names[:-2]] + names[-2:]
+    assert row[2:] == ["-1.0"] * len(names)
 
 
 def write_in_parallel(folder):
@@ -195,6 +288,16 @@ def test_bad_outputs_are_refused(tmp_path, V):
         fill(tmp_path / "run.xdmf", V, keep=1)
     with pytest.raises(ValueError, match="degree 2"):
         fill(tmp_path / "run.xdmf", fem.functionspace(V.mesh, ("Lagrange", 2)))
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["a\\b.pvd", "a\\b/r.xdmf", "\udcff/r.pvd", "a\rb.xdmf", "~a.pvd", "a:b.pvd", "ab:c.xdmf"],
+)
+def test_names_that_paraview_cannot_open_are_refused(tmp_path, V, name):
+    with pytest.raises(ValueError, match="ParaView could not open"):
+        fill(tmp_path / name, V)
+    assert not [*tmp_path.iterdir()]
 
 
 def test_xdmf_replaces_its_own_earlier_output(tmp_path, V):

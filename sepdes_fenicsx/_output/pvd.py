@@ -3,7 +3,6 @@
 import re
 import zlib
 from pathlib import Path
-from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
@@ -12,6 +11,7 @@ from dolfinx import fem
 from .._parallel import gather
 from .about import About, field_data, information
 from .files import MARK, PARTIAL, claim, is_marked, on_root, write_atomically
+from .index import Index
 from .vtu import Grid
 
 _HEAD = (
@@ -45,7 +45,6 @@ class Pvd:
     ) -> None:
         self._path, self._comm = path, V.mesh.comm
         self._folder = _folder(path)
-        self._entries: list[bytes] = []
         self._grid = Grid(V, cell_data, field_data(about))
         notes = [
             f"<Information Name={quoteattr(name)} Value={quoteattr(text)}/>\n"
@@ -60,9 +59,8 @@ class Pvd:
         def write_frame() -> int:
             claim(self._frame(index))
             write_atomically(self._frame(index), self._grid.encode(whole, paths))
-            self._entries[index : index + 1] = [self._entry(index, t)]
-            self._write_index()
-            return len(self._entries)
+            self._index.put(index, self._entry(index, t))
+            return len(self._index)
 
         self.frames = on_root(self._comm, self._path, write_frame)
 
@@ -75,21 +73,23 @@ class Pvd:
         self._folder.mkdir(exist_ok=True)
         probe = self._folder / PARTIAL
         probe.touch()  # an unwritable folder fails now, not after the first step
+        entries = []
         for index, t in enumerate(self._times()[:keep] if keep else []):
             if not is_marked(self._frame(index)):
                 break
-            self._entries.append(self._entry(index, t))
+            entries.append(self._entry(index, t))
             found.remove(self._frame(index))
-        self._write_index()
+        self._index = Index(self._path, _HEAD, self._tail, entries)
         for stale in [*found, *self._folder.glob(f"*{PARTIAL}")]:
             stale.unlink()
-        return len(self._entries)
+        return len(entries)
 
     def _times(self) -> list[float]:
+        """Not by an XML parser: a kill may have cut the last entry of a large index."""
         try:
-            entries = ElementTree.parse(self._path).iter("DataSet")
-            return [float(entry.attrib["timestep"]) for entry in entries]
-        except (FileNotFoundError, ElementTree.ParseError, KeyError, ValueError):
+            found = re.findall(rb'<DataSet\s[^>]*?timestep="([^"<]*)"', self._path.read_bytes())
+            return [float(time) for time in found]
+        except (FileNotFoundError, ValueError):
             return []  # `frames` tells the caller that nothing could be kept
 
     def _frame(self, index: int) -> Path:
@@ -98,7 +98,3 @@ class Pvd:
     def _entry(self, index: int, t: float) -> bytes:
         file = quoteattr(f"{self._folder.name}/{self._frame(index).name}")
         return f'<DataSet timestep="{float(t)!r}" file={file}/>\n'.encode()
-
-    def _write_index(self) -> None:
-        claim(self._path)
-        write_atomically(self._path, [_HEAD, b"".join(self._entries), self._tail])

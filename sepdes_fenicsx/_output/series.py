@@ -2,6 +2,7 @@
 
 import functools
 import glob
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -16,6 +17,14 @@ from .table import Table
 from .xdmf import Xdmf
 
 _FORMATS: dict[str, type[Pvd | Xdmf]] = {".pvd": Pvd, ".xdmf": Xdmf}
+# What ParaView stumbles over in a whole path. The files name each other, so the last part matters.
+_UNREADABLE = [
+    (".pvd .xdmf", r"\\", "a backslash"),
+    (".pvd .xdmf", r"[\ud800-\udfff]", "bytes that are not UTF-8"),
+    (".pvd .xdmf", r"[\0-\x1f\ufffe\uffff][^/]*\Z", "a control character"),
+    (".pvd", r"/(~|[ -.0-~]:)[^/]*\Z", "a name that begins like a home folder or a drive"),
+    (".xdmf", r":[^/]*\Z", "a colon in its name"),
+]
 
 
 class Series:
@@ -36,10 +45,7 @@ class Series:
         about: Mapping[str, object] | None = None,
     ) -> None:
         file = file_name(path, "output", "run.pvd")
-        if file.suffix.lower() not in _FORMATS:
-            raise ValueError(
-                f"output = '{path}' has no known extension. End it in {' or '.join(_FORMATS)}."
-            )
+        check_output(file)
         self._comm = V.mesh.comm
         self._table = on_root(self._comm, file, lambda: _table_of(file))
         cell_data = {}
@@ -83,6 +89,26 @@ class Series:
         if observables:
             write = functools.partial(self._table.write, times, observables, paths)
             on_root(self._comm, self._table.path, write)
+
+
+def check_output(output: Path) -> None:
+    """Refuses a name that ParaView cannot open."""
+    if output.suffix.lower() not in _FORMATS:
+        raise ValueError(
+            f"output = '{output}' has no known extension. End it in {' or '.join(_FORMATS)}."
+        )
+    for endings, pattern, fault in _UNREADABLE:
+        if output.suffix.lower() in endings and re.search(pattern, str(output)):
+            raise ValueError(
+                f"ParaView could not open output = {str(output)!r}, which has {fault}. Choose "
+                "another name."
+            )
+
+
+def written(output: Path, observes: bool) -> list[Path]:
+    """The output, and the files beside it that one of another name could write too."""
+    endings = [".csv"] * observes + [".h5"] * (output.suffix.lower() == ".xdmf")
+    return [output, *map(output.with_suffix, endings)]
 
 
 def check_beside(output: Path, checkpoint: Path, ensemble: bool) -> None:

@@ -3,12 +3,13 @@
 import csv
 import hashlib
 import io
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from .files import claim, write_atomically
+from .files import VERSION, claim, write_atomically
 
 
 class Table:
@@ -39,7 +40,7 @@ class Table:
     ) -> None:
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(["path", "time", *observables])
+        writer.writerow(["path", "time", *map(as_text, observables)])
         columns = [np.reshape(v, (len(paths), len(times))) for v in observables.values()]
         for i, path in enumerate(paths):
             rows = np.column_stack([times, *(column[i] for column in columns)])
@@ -55,9 +56,14 @@ class Table:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         # With both on record, the file is ours wherever the run is killed.
         versions = [new, self.path.read_bytes()] if self.path.exists() else [new]
-        lines = [*map(_checksum, versions), f"by={self._writer}".encode()]
+        lines = [*map(_checksum, versions), f"by={self._writer}".encode(), b"format=%d" % VERSION]
         write_atomically(self._record, [line + b"\n" for line in lines])
         write_atomically(self.path, [new])
+
+
+def as_text(name: str) -> str:
+    """With an apostrophe before what a spreadsheet would run as a formula. No two names merge."""
+    return f"'{name}" if re.match(r"['\s]*[-=+@]", name) else name
 
 
 def _checksum(content: bytes) -> bytes:

@@ -1,6 +1,8 @@
-"""A function space as one VTK unstructured grid, and its frames as raw binary VTU."""
+"""A function space as one VTK unstructured grid, and its frames as compressed binary VTU."""
 
 import sys
+import zlib
+from typing import NamedTuple
 from xml.sax.saxutils import quoteattr
 
 import basix
@@ -11,7 +13,7 @@ from dolfinx import cpp, fem
 
 from .._mesh import basis, geometry_element, global_dofs, owned_cells, positions
 from .._parallel import gather
-from .files import MARK
+from .files import MARK, VERSION
 
 # VTK's numbers for the linear cell and for the Lagrange cell of any degree.
 _CELL_TYPES = {
@@ -21,6 +23,15 @@ _CELL_TYPES = {
     "tetrahedron": (10, 71),
     "hexahedron": (12, 72),
 }
+
+_BLOCK = 2**17  # Bytes that are compressed together.
+
+
+class Packed(NamedTuple):
+    """An array's XML attributes, and its bytes in the file."""
+
+    attributes: str
+    data: bytes
 
 
 class Grid:
@@ -36,7 +47,6 @@ class Grid:
         cell_data: dict[str, np.ndarray],
         field_data: dict[str, np.ndarray],
     ) -> None:
-        self._field_data = field_data
         mesh, element = V.mesh, V.element.basix_element
         comm, cells, shape = mesh.comm, owned_cells(mesh), mesh.topology.cell_name()
         self._cellwise = element.degree == 0
@@ -54,51 +64,58 @@ class Grid:
         nodes = gather(comm, global_dofs(fem.functionspace(mesh, nodal))[:, order])
         dofs = gather(comm, global_dofs(V))
         x = gather(comm, positions(mesh, cells, reference))
-        self._cell_data = {name: gather(comm, values) for name, values in cell_data.items()}
+        cell_data = {name: gather(comm, values) for name, values in cell_data.items()}
 
         _, first, connectivity = np.unique(nodes.ravel(), return_index=True, return_inverse=True)
         cell, node = np.divmod(first, nodal.dim)
-        self._points = x[cell, node]
-        self._cells = {
-            "connectivity": connectivity,
-            "offsets": nodal.dim * np.arange(1, len(nodes) + 1),
+        integer = np.int32 if nodes.size < 2**31 else np.int64
+        topology = {
+            "connectivity": connectivity.astype(integer),
+            "offsets": nodal.dim * np.arange(1, len(nodes) + 1, dtype=integer),
             "types": np.full(len(nodes), _CELL_TYPES[shape][degree > 1], dtype=np.uint8),
         }
+        self._piece = f'<Piece NumberOfPoints="{len(first)}" NumberOfCells="{len(nodes)}">'
+        # Most of a frame is the same in all, so it is compressed only once.
+        self._field_data, self._points, self._cells, self._cell_data = (
+            {name: _pack(array, once=True) for name, array in arrays.items()}
+            for arrays in (field_data, {"Points": x[cell, node]}, topology, cell_data)
+        )
         size = V.dofmap.index_map.size_global
         if self._cellwise:
             self._sample = _rows(np.ones(dofs.shape), dofs, size)
         else:
             self._sample = _rows(basis(element, reference)[node], dofs[cell], size)
 
-    def encode(self, fields: dict[str, np.ndarray], paths: int) -> list[bytes | memoryview]:
+    def encode(self, fields: dict[str, np.ndarray], paths: int) -> list[bytes]:
         """The file of one frame, from values in the global order of the dofs."""
-        sampled = {name: self._sample @ values for name, values in fields.items()}
+        sampled = {name: _pack(self._sample @ values) for name, values in fields.items()}
         sections = {
-            "FieldData": {"paths": np.array([paths], dtype=np.int64)} | self._field_data,
-            "Points": {"Points": self._points},
+            "FieldData": {"paths": _pack(np.array([paths], dtype=np.int64))} | self._field_data,
+            "Points": self._points,
             "Cells": self._cells,
             "PointData": {} if self._cellwise else sampled,
             "CellData": (sampled if self._cellwise else {}) | self._cell_data,
         }
         # Arrays are stored last first: in the other order meshio can mistake one for another.
-        offset = sum(8 + a.nbytes for arrays in sections.values() for a in arrays.values())
+        offset = sum(len(a.data) for arrays in sections.values() for a in arrays.values())
         xml: list[str] = []
-        data: list[bytes | memoryview] = []
+        data: list[bytes] = []
         for section, arrays in sections.items():
             active = next(iter(sampled), None)
             shown = section in ("PointData", "CellData") and active in arrays
             xml.append(f"<{section} Scalars={quoteattr(str(active))}>" if shown else f"<{section}>")
             for name, array in arrays.items():
-                offset -= 8 + array.nbytes
-                xml.append(_array_tag(name, array, offset))
-                data[:0] = [np.uint64(array.nbytes).tobytes(), np.ascontiguousarray(array).data]
+                offset -= len(array.data)
+                place = f'format="appended" offset="{offset}"'
+                xml.append(f"<DataArray Name={quoteattr(name)} {array.attributes} {place}/>")
+                data.insert(0, array.data)
             xml.append(f"</{section}>")
             if section == "FieldData":
-                points, cells = len(self._points), len(self._cells["types"])
-                xml.append(f'<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">')
+                xml.append(self._piece)
         head = [
-            f'<?xml version="1.0"?>\n<!-- {MARK} -->',
+            f'<?xml version="1.0"?>\n<!-- {MARK}, format {VERSION} -->',
             '<VTKFile type="UnstructuredGrid" version="1.0" header_type="UInt64" '
+            'compressor="vtkZLibDataCompressor" '
             f'byte_order="{sys.byteorder.title()}Endian">\n<UnstructuredGrid>',
             *xml,
             '</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">\n_',
@@ -106,13 +123,21 @@ class Grid:
         return ["\n".join(head).encode(), *data, b"\n</AppendedData>\n</VTKFile>\n"]
 
 
-def _array_tag(name: str, array: np.ndarray, offset: int) -> str:
+def _pack(array: np.ndarray, once: bool = False) -> Packed:
+    raw = np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
+    parts = [raw[start : start + _BLOCK] for start in range(0, len(raw), _BLOCK)]
+    blocks = [zlib.compress(part, 1 if once or _is_plain(part) else 0) for part in parts]
+    sizes = np.array([len(blocks), _BLOCK, len(raw) % _BLOCK, *map(len, blocks)], np.uint64)
     kind = {"f": "Float", "i": "Int", "u": "UInt"}[array.dtype.kind]
     components = f' NumberOfComponents="{array.shape[1]}"' if array.ndim > 1 else ""
-    return (
-        f'<DataArray type="{kind}{8 * array.itemsize}" Name={quoteattr(name)}{components} '
-        f'NumberOfTuples="{len(array)}" format="appended" offset="{offset}"/>'
-    )
+    attributes = f'type="{kind}{8 * array.itemsize}"{components} NumberOfTuples="{len(array)}"'
+    return Packed(attributes, b"".join([sizes.tobytes(), *blocks]))
+
+
+def _is_plain(part: memoryview) -> bool:
+    """Whether it has few values. Noise hardly shrinks and takes zlib longest, so it is stored."""
+    sample = np.frombuffer(part, np.uint64)[::61]
+    return 4 * len(np.unique(sample)) <= len(sample)
 
 
 def _vtk_order(cell_type: cpp.mesh.CellType, nodes: int, degree: int) -> np.ndarray:

@@ -6,7 +6,6 @@ from typing import Self
 
 from .._discrete import Unknowns
 from .._paths import State
-from . import signals
 from .archive import Archive, Arrays, Header, Stored
 from .course import Course, Observer
 from .identity import Identity
@@ -54,7 +53,7 @@ class Checkpoint(Observer):
         if received or due:
             self._write()
         if received:
-            signals.stop(received)
+            self._course.stop(received)
 
     def keep(self) -> None:
         failure, paths = None, self._course.paths

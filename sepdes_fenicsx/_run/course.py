@@ -3,10 +3,11 @@
 import bisect
 import contextlib
 from collections.abc import Sequence
-from typing import Self
+from typing import NoReturn, Self
 
 from .._discrete import Unknowns
 from .._paths import Wave
+from . import signals
 from .archive import Arrays, Header, Stored
 from .held import Held
 from .request import Request
@@ -60,6 +61,7 @@ class Course:
         self.ensemble, self.numbers = request.ensemble, request.numbers
         self.steps, self.times, self.paths = request.steps, request.times, paths
         self.done, self.frame, self.held = self.numbers.start, 0, Held(paths.team, unknowns)
+        self.stopped = False
 
     @property
     def finished(self) -> range:
@@ -90,6 +92,11 @@ class Course:
                 self.done = self.numbers.start
                 self.held.clear()
                 self._waves(observers)
+
+    def stop(self, signal: int) -> NoReturn:
+        """All ranks do so in the same pause, so observers may still work together as they exit."""
+        self.stopped = True
+        signals.stop(signal)
 
     def _waves(self, observers: Sequence[Observer]) -> None:
         paths = self.paths
@@ -124,6 +131,18 @@ class Course:
                     self.frame += 1
                 for observer in observers if self.frame < len(self.steps) else ():
                     observer.pause()
+
+
+class Stop(Observer):
+    """Stops the course once a rank has `received` a signal. A `Checkpoint` does that itself."""
+
+    def __init__(self, course: Course, received: Sequence[int]) -> None:
+        self._course, self._received = course, received
+
+    def pause(self) -> None:
+        everyone = self._course.paths.team.everyone
+        if signal := everyone.allreduce(max(self._received, default=0), max):
+            self._course.stop(signal)
 
 
 def _spoiled(observers: Sequence[Observer], whole: bool) -> bool:

@@ -73,8 +73,8 @@ class Output(Observer):
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         # Ranks can write together only if all of them are here.
-        interrupted = isinstance(error, KeyboardInterrupt) and self._team.everyone.size == 1
-        if error is None or isinstance(error, BlowUpError) or interrupted:
+        alone = isinstance(error, KeyboardInterrupt | SystemExit) and self._team.everyone.size == 1
+        if error is None or isinstance(error, BlowUpError) or self._course.stopped or alone:
             self._team.lead(self._write_the_rest)
 
     @property

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 
 from .._discrete import Observe
 from .._errors import choice, multiple
-from .._output import File, check_beside, file_name
+from .._output import File, check_beside, check_output, file_name, written
 from .._paths import Scheme, check_counts
 from .named import Named
 from .statistics import Statistic
@@ -70,7 +71,15 @@ class Request:
         always = {"call": call, "every": every, "output": bool(self.output)}
         return always | {key: value for key, value in optional.items() if value}
 
+    @property
+    def files(self) -> list[Path]:
+        """Those that no other job may write meanwhile."""
+        output = written(self.output, bool(self.observe)) if self.output else []
+        return [*output, *filter(None, [self.checkpoint, self.record_to])]
+
     def _check_files(self) -> None:
+        if self.output:
+            check_output(self.output)
         if self.checkpoint and self.output:
             check_beside(self.output, self.checkpoint, self.ensemble)
         if not self.record_to:

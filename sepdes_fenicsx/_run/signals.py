@@ -1,20 +1,36 @@
-"""Holds back Ctrl-C and SIGTERM until a checkpoint has been saved."""
+"""Holds back Ctrl-C and SIGTERM until all ranks can stop together, and write their files."""
 
 import contextlib
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from typing import NoReturn
 
+_DEFAULTS = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+ECHO = 1.0  # Seconds. A launcher may pass on a Ctrl-C that its ranks have had from the terminal.
+
 
 @contextlib.contextmanager
-def deferred(active: bool) -> Iterator[list[int]]:
-    """Collects the signals in a list. One that is still there at the end takes effect then."""
-    received: list[int] = []
-    previous = {}
-    if active and threading.current_thread() is threading.main_thread():
-        for number in (signal.SIGINT, signal.SIGTERM):
-            previous[number] = signal.signal(number, lambda got, _: received.append(got))
+def deferred(always: bool, unless_handled: bool = False) -> Iterator[list[int]]:
+    """Collects the signals in a list. One that is still there at the end takes effect then.
+
+    With only `unless_handled`, the program's own handlers stay. A second Ctrl-C acts at once.
+    """
+    received, previous, since = list[int](), {}, 0.0
+
+    def collect(number: int, _: object) -> None:
+        nonlocal since
+        if not received:
+            since = time.monotonic()
+        elif number == signal.SIGINT and time.monotonic() > since + ECHO:
+            stop(number)
+        received.append(number)
+
+    if threading.current_thread() is threading.main_thread():
+        for number, default in _DEFAULTS.items():
+            if always or (unless_handled and signal.getsignal(number) == default):
+                previous[number] = signal.signal(number, collect)
     try:
         yield received
     finally:

@@ -14,7 +14,7 @@ from dolfinx.mesh import Mesh
 
 from .._discrete import Fields, Model
 from .._mesh import owned_cells
-from .._output import File, Table, on_root, save
+from .._output import File, Table, as_text, on_root, save
 from .._parallel import largest
 
 if TYPE_CHECKING:
@@ -82,7 +82,8 @@ class ConvergenceResult:
         writer.writerow(["integrator", "dt", "width", *errors, "order", "order_low", "order_high"])
         for name, order in self.orders.items():
             rows = np.column_stack([self.dts, self.widths, self._rows(name)]).tolist()
-            writer.writerows([name, *row, order, *self.order_intervals[name]] for row in rows)
+            fit = [order, *self.order_intervals[name]]
+            writer.writerows([as_text(name), *row, *fit] for row in rows)
         if self._writes:
             file = Path(path).expanduser()
             on_root(MPI.COMM_SELF, file, lambda: Table(file).replace(text.getvalue().encode()))
