@@ -292,7 +292,17 @@ def test_bad_outputs_are_refused(tmp_path, V):
 
 @pytest.mark.parametrize(
     "name",
-    ["a\\b.pvd", "a\\b/r.xdmf", "\udcff/r.pvd", "a\rb.xdmf", "~a.pvd", "a:b.pvd", "ab:c.xdmf"],
+    [
+        "a\\b.pvd",
+        "a\\b/r.xdmf",
+        "\udcff/r.pvd",
+        "a\rb.xdmf",
+        "~a.pvd",
+        "a:b.pvd",
+        "ab:c.xdmf",
+        "a|b.xdmf",
+        " a.xdmf",
+    ],
 )
 def test_names_that_paraview_cannot_open_are_refused(tmp_path, V, name):
     with pytest.raises(ValueError, match="ParaView could not open"):

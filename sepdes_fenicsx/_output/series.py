@@ -21,9 +21,10 @@ _FORMATS: dict[str, type[Pvd | Xdmf]] = {".pvd": Pvd, ".xdmf": Xdmf}
 _UNREADABLE = [
     (".pvd .xdmf", r"\\", "a backslash"),
     (".pvd .xdmf", r"[\ud800-\udfff]", "bytes that are not UTF-8"),
-    (".pvd .xdmf", r"[\0-\x1f\ufffe\uffff][^/]*\Z", "a control character"),
+    (".pvd .xdmf", r"(?![\t\n\r])[\0-\x1f\ufffe\uffff][^/]*\Z", "a control character"),
     (".pvd", r"/(~|[ -.0-~]:)[^/]*\Z", "a name that begins like a home folder or a drive"),
-    (".xdmf", r":[^/]*\Z", "a colon in its name"),
+    (".xdmf", r"[:|\t\n\r][^/]*\Z", "a colon, bar, tab or line break in its name"),
+    (".xdmf", r"/ [^/]*\Z", "a name that begins with a space"),
 ]
 
 

@@ -55,10 +55,10 @@ class Xdmf:
         on_root(mesh.comm, path, lambda: self._begin(about))
 
     def write(self, index: int, t: float, fields: dict[str, np.ndarray], paths: int) -> None:
-        if index != self.frames or any(set(name) & set("/:'") for name in fields):
+        if index != self.frames or any(set(name) & set("/:|'") for name in fields):
             raise ValueError(
                 f"The XDMF output '{self._path}' cannot replace a frame, nor hold a field with "
-                "a slash, colon or apostrophe in its name. Write to a .pvd file instead."
+                "a slash, colon, bar or apostrophe in its name. Write to a .pvd file instead."
             )
         functions = []
         for name, values in fields.items():

@@ -56,10 +56,10 @@ def _check(name: str, output: Path | None) -> None:
             f"A statistic cannot be called {name!r}: results or their output have that already. "
             "Choose another name."
         )
-    banned = "/:'" if output and output.suffix.lower() == ".xdmf" else ""
+    banned = "/:|'" if output and output.suffix.lower() == ".xdmf" else ""
     if not (name.strip() and name.isprintable()) or set(name) & set(banned):
         raise ValueError(
             f"A statistic cannot be called {name!r}. Choose a name of printable characters"
-            + " without a slash, colon or apostrophe, which XDMF cannot hold" * bool(banned)
+            + " without a slash, colon, bar or apostrophe, which XDMF cannot hold" * bool(banned)
             + "."
         )
