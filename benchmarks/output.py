@@ -25,7 +25,7 @@ def spread(values):
 
 
 table("Frames on 25 nodes", ".pvd, ms a frame", ".xdmf, ms a frame")
-sim = sx.Simulation(sx.Problem(sx.box((2.0, 1.5), (4, 4)), noise="white"), 0.01, threads=1)
+sim = sx.Simulation(sx.Problem(sx.box((2.0, 1.5), (4, 4)), noise="matern"), 0.01, threads=1)
 for steps in (125, 500, 2000):
     costs = ([run(sim, steps, name)[0] for _ in range(3)] for name in ("r.pvd", "r.xdmf"))
     row(steps + 1, *(spread(1e3 * np.array(seconds) / (steps + 1)) for seconds in costs))

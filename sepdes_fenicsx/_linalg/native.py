@@ -2,63 +2,39 @@
 
 import ctypes
 import functools
-import hashlib
 import os
-import platform
 import shlex
-import shutil
 import subprocess
-import tempfile
 from pathlib import Path
+
+from .._cache import CompilerError, cached, compiler
 
 # Tried in turn: not every compiler knows -march=native, and only glibc has vector mathematics.
 _COMMON = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math"]
-_ATTEMPTS = [["-march=native", "-DVECTOR_MATH", "-lmvec"], ["-march=native"], []]
+_VECTOR_MATH = ["-DVECTOR_MATH", "-lmvec"]
 
 
 @functools.cache
 def load(source: str) -> ctypes.CDLL:
     """The library that `source` compiles to. Its functions release the GIL."""
-    flags = shlex.split(os.environ.get("SEPDES_CFLAGS", ""))
-    key = hashlib.sha256(repr((source, flags, _COMMON, _processor())).encode()).hexdigest()[:32]
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sepdes_fenicsx"
-    library = cache / f"{key}.so"
-    if not library.exists():
-        try:
-            cache.mkdir(parents=True, exist_ok=True)
-            scratch = tempfile.TemporaryDirectory(dir=cache)
-        except OSError as error:
-            raise OSError(
-                f"Cannot write compiled code to {cache}: {error}. "
-                "Set XDG_CACHE_HOME to a writable folder."
-            ) from error
-        with scratch:
-            # The rename is atomic, so ranks that compile at once never load half a file.
-            os.replace(_compile(source, flags, Path(scratch.name)), library)
-    return ctypes.CDLL(str(library))
+    return ctypes.CDLL(str(_built(source)))
 
 
-def _compile(source: str, flags: list[str], folder: Path) -> Path:
-    compiler = shlex.split(os.environ.get("CC") or "cc")
-    if shutil.which(compiler[0]) is None:
-        raise OSError(
-            f"No C compiler: {compiler[0]!r} is not on PATH. Install gcc or clang, or set CC."
-        )
-    code, library = folder / "code.c", folder / "code.so"
-    code.write_text(source)
-    for attempt in _ATTEMPTS:
-        command = [*compiler, str(code), "-o", str(library), *_COMMON, *attempt, *flags, "-lm"]
-        result = subprocess.run(command, capture_output=True, text=True)
-        if result.returncode == 0:
-            return library
-    raise OSError(f"The C compiler failed. Check CC and SEPDES_CFLAGS.\n{result.stderr}")
+def _built(source: str, *includes: str) -> Path:
+    command, flags = compiler("cc"), shlex.split(os.environ.get("SEPDES_CFLAGS", ""))
+    # Code for a processor that the user names serves on others than this one.
+    tuning = [] if any(f.startswith(("-march=", "-mcpu=")) for f in flags) else ["-march=native"]
 
+    def build(folder: Path) -> None:
+        code = folder / "code.c"
+        code.write_text(source)
+        start = [*command, str(code), "-o", str(folder / "code.so"), *_COMMON, *includes]
+        for attempt in (tuning + _VECTOR_MATH, tuning, []):
+            words = [*start, *attempt, *flags, "-lm"]
+            result = subprocess.run(words, capture_output=True, text=True)
+            if result.returncode == 0:
+                return code.unlink()
+        raise CompilerError(f"The C compiler failed. Check CC and SEPDES_CFLAGS.\n{result.stderr}")
 
-@functools.cache
-def _processor() -> str:
-    """Identifies the instruction set: nodes of a cluster differ, yet share a home folder."""
-    try:
-        with open("/proc/cpuinfo") as lines:
-            return next((x for x in lines if x.startswith(("flags", "Features"))), platform.node())
-    except OSError:
-        return platform.node()
+    root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sepdes_fenicsx"
+    return cached(root, source, command, _COMMON + tuning + flags, build) / "code.so"

@@ -14,12 +14,13 @@ from .._contracts import Backend, Integrator
 from .._discrete import Fields, Observables, Observe, Resolution
 from .._equation import Problem
 from .._errors import integer
-from .._output import File
+from .._output import File, locked
 from .._paths import Settings, check_counts, check_shifts, choose_seed
 from . import signals
 from .archive import Archive
 from .by_hand import PathsByHand
 from .call import Call
+from .course import Stop
 from .identity import check_ranks
 from .request import Request
 from .results import EnsembleResult, RunResult
@@ -186,7 +187,8 @@ class Simulation:
 
         with (
             self._settings.team(scheme, alone) as team,
-            signals.deferred(bool(saved)) as received,
+            signals.deferred(bool(saved), unless_handled=bool(request.files)) as received,
+            locked(team.everyone, request.files),
             Archive(saved, team) if saved else contextlib.nullcontext() as archive,
         ):
             seed = archive.seed if archive and seed is None else seed
@@ -196,5 +198,7 @@ class Simulation:
             call = Call(scheme, request, observables, team, seed, archive, progress)
             if archive:
                 call.resume(archive, changes, received)
+            elif request.files:
+                call.observers.append(Stop(call.course, received))
             call.course.follow(call.observers)
             yield call
