@@ -16,6 +16,15 @@ from sepdes_fenicsx._linalg import kernels, solvers
 
 SEEDED = settings(max_examples=40, derandomize=True, database=None, deadline=None)
 CASES = given(seed=st.integers(0, 999), n=st.integers(1, 60), paths=st.integers(1, 40))
+FORMS = {
+    "Fortran's order": np.asfortranarray,
+    "strided": lambda x: np.repeat(x, 2, axis=1)[:, ::2],
+    "single": lambda x: x.astype(np.float32),
+    "integers": lambda x: x.astype(int),
+    "other byte order": lambda x: x.astype(x.dtype.newbyteorder()),
+    "unaligned": lambda x: np.frombuffer(b"0" + x.tobytes(), offset=1).reshape(x.shape),
+    "lists": np.ndarray.tolist,
+}
 
 
 @SEEDED
@@ -31,6 +40,19 @@ def test_products_and_sums(seed, n, paths):
         sx.Matrix(A).multiply(x, 0.7, terms), 0.7 * A @ x + total, atol=1e-13
     )
     np.testing.assert_allclose(kernels.dots(ys, ys[0]), np.sum(ys * ys[0], axis=1), atol=1e-12)
+
+
+@SEEDED
+@CASES
+def test_products_with_wide_bands(seed, n, paths):
+    rng = np.random.default_rng(seed)
+    A = np.triu(np.tril(rng.normal(size=(n, n + 20)), 20), -(seed % 9))
+    x, ys = rng.normal(size=(n + 20, paths)), rng.normal(size=(seed % 3 + 1, n, paths))
+    terms = [(rng.normal(size=paths), y) for y in ys]
+    expected, matrix = 0.7 * A @ x + sum(weight * y for weight, y in terms), sx.Matrix(A)
+    np.testing.assert_allclose(matrix @ x, A @ x, atol=1e-13)
+    assert matrix.multiply(x, 0.7, terms, out=terms[0][1]) is terms[0][1]
+    np.testing.assert_allclose(ys[0], expected, atol=1e-13)
 
 
 @pytest.mark.parametrize("kind", ["symmetric", "general", "triangular", "pivoted"])
@@ -58,6 +80,28 @@ def test_a_block_of_the_wrong_shape_is_refused():
         sx.Matrix(np.eye(3)) @ np.ones((4, 2))
 
 
+@pytest.mark.parametrize("form", FORMS)
+def test_blocks_and_weights_are_converted(form):
+    A, x = np.arange(12.0).reshape(3, 4), np.arange(8.0).reshape(4, 2)
+    y, weights = FORMS[form](x[:3]), FORMS[form](x[1:2])[0]
+    expected = 2 * A @ x + (x[1] + 0.5) * x[:3]
+    terms = [[weights, y], (np.float32(0.5), y)]
+    np.testing.assert_array_equal(sx.Matrix(A).multiply(FORMS[form](x), 2, terms), expected)
+    np.testing.assert_array_equal(sx.combine([(1, 2 * A @ x), *terms]), expected)
+
+
+def test_a_wrong_term_or_out_is_refused():
+    x = np.ones((3, 2))
+    with pytest.raises(ValueError, match=r"shape \(3, 2\)"):
+        sx.combine([(1, x), (1, np.ones((3, 3)))])
+    with pytest.raises(ValueError, match=r"shape \(3, 2\)"):
+        sx.combine([(1, x)], np.ones((2, 2)))
+    with pytest.raises(ValueError, match="C-contiguous"):
+        sx.combine([(1, x)], np.ones((2, 3)).T)
+    with pytest.raises(ValueError, match="broadcast"):
+        sx.combine([(np.ones(3), x)])
+
+
 def test_normals_match_the_published_philox_vector():
     """Random123's known answer for a zero key and counter, through Box–Muller."""
     first, second = 0x6627E8D5E169C58D, 0xBC57AC4C9B00DBD8
@@ -83,6 +127,19 @@ def test_a_normal_depends_on_its_numbers_alone(seed, n, paths):
     for wanted, rows in [(n, slice(n)), (numbers, numbers)]:
         found = kernels.normals(seed, wanted, range(5, 5 + paths), range(3, 5), 0.5)
         np.testing.assert_allclose(found, expected[rows, 5 : 5 + paths], atol=1e-14)
+
+
+def test_scattered_and_repeated_numbers_get_the_normals_that_they_get_alone():
+    numbers = np.array([2**40 + 1, 7, 2**40, 6, 7, 2**33 + 6, 0, 6, 2**41, 1])
+    alone = [
+        [kernels.normals(3, n[None], [p], range(2), 1.0)[0, 0] for p in range(11)] for n in numbers
+    ]
+    assert len(np.unique(alone)) == 11 * len(set(numbers))
+    np.testing.assert_array_equal(kernels.normals(3, numbers, range(11), range(2), 1.0), alone)
+    narrow = numbers[[1, 3, 6]].astype(np.int32)
+    np.testing.assert_array_equal(
+        kernels.normals(3, narrow, [4], range(2), 1.0)[:, 0], np.array(alone)[[1, 3, 6], 4]
+    )
 
 
 @pytest.mark.skipif(os.uname().machine != "x86_64", reason="the flags are for x86-64")

@@ -40,7 +40,8 @@ class Forcing:
         """Makes u a state at time t: sets its Dirichlet nodes, its weight and its clock."""
         fixed = self._unknowns.fixed
         if not self._unknowns.tail:
-            u[fixed] = 0
+            if len(fixed):
+                u[fixed] = 0
             return
         if self._linear.may_jump:
             u[fixed] = np.concatenate([data.values(t) for data in self._linear.boundary])[
@@ -91,19 +92,15 @@ class Forcing:
     ) -> Block:
         """Σ φ_k(dt A) v_k, given the propagator of the nodes alone."""
         nodes, paths = [v[:-2] for v in vectors], vectors[0].shape[1]
-        # Within the step, w and θ are polynomials: these are their derivatives at its start.
-        weights = np.array([v[-2] for v in vectors] + [np.zeros(paths)])
-        clocks = np.array([v[-1] for v in vectors] + [np.zeros(paths)])
-        clocks[1:] += dt / self.step * weights[:-1]
-        out = kernels.empty(*vectors[0].shape)
-        if response is None or weights[1:].any() or paths != self._paths:
-            self._forced(nodal, dt, nodes, [weights, clocks], jacobian, out[:-2])
+        out, tails = kernels.empty(*vectors[0].shape), np.concatenate([v[-2:] for v in vectors])
+        derivatives, at_end = _polynomials(len(vectors), dt / self.step)
+        if response is None or np.count_nonzero(tails[2::2]) or paths != self._paths:
+            self._forced(nodal, dt, nodes, [*derivatives @ tails], jacobian, out[:-2])
         else:
             if dt not in self._responses:
                 self._responses[dt] = _widen(response, paths)
-            kernels.combine([(1, nodal(*nodes)), (weights[0], self._responses[dt])], out[:-2])
-        taylor = [1 / factorial(k) for k in range(len(weights))]
-        out[-2], out[-1] = taylor @ weights, taylor @ clocks
+            kernels.combine([(1, nodal(*nodes)), (tails[0], self._responses[dt])], out[:-2])
+        out[-2:] = at_end.dot(tails)
         return out
 
     def _forced(
@@ -176,6 +173,17 @@ def _between(
     later_values, later_g = at(end)
     rate = (later_values - values) / (end - start)
     return [g + rate - linear.coupling(rate) + linear.injected(start, end), later_g - g]
+
+
+@functools.lru_cache(64)
+def _polynomials(count: int, share: float) -> tuple[np.ndarray, np.ndarray]:
+    """Over a `share` of the step, w and θ are polynomials, and linear in the vectors' tails.
+
+    These are the maps to their derivatives at the start, and to their values at the end.
+    """
+    derivatives = np.eye(2 * count + 2, 2 * count).reshape(count + 1, 2, -1).swapaxes(0, 1)
+    derivatives[1, 1:] += share * derivatives[0, :-1]
+    return derivatives, [1 / factorial(k) for k in range(count + 1)] @ derivatives
 
 
 def _widen(column: Block, paths: int) -> Block:

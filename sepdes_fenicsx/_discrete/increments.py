@@ -36,16 +36,19 @@ class Increments:
             self._streams += [(k + COPY * (d + 1), sampler, len(inner.weights)) for d in directions]
         self.streams = [stream for stream, _, _ in self._streams]
         ends = np.cumsum([0, *(count for _, _, count in self._streams)]).tolist()
-        self.rows, self._parts = (
+        self.rows, self.slices = (
             ends[-1] if noises else len(space.weights),
             [list[slice]() for _ in noises],
         )
         for (stream, _, _), span in zip(self._streams, itertools.pairwise(ends), strict=True):
-            self._parts[stream % COPY].append(slice(*span))
+            self.slices[stream % COPY].append(slice(*span))
 
     def __call__(self, seed: int, paths: Sequence[int], draws: range, noise_dt: float) -> Block:
         """ΔW over the steps `draws` of the noise's grid."""
-        return self.sample(self.motions(seed, paths, draws, noise_dt), len(paths))
+        if len(self._streams) != 1:
+            return self.sample(self.motions(seed, paths, draws, noise_dt), len(paths))
+        dW = self.samplers[0].sample(Brownian(seed, 0, paths, draws, noise_dt))
+        return kernels.checked(dW, self.rows, len(paths))
 
     def motions(
         self, seed: int, paths: Sequence[int], draws: range, noise_dt: float, draw: int = 0
@@ -62,7 +65,7 @@ class Increments:
 
     def parts(self, dW: Block, k: int) -> list[Block]:
         """Noise k, and then its copies."""
-        return [dW[rows] for rows in self._parts[k]]
+        return [dW[rows] for rows in self.slices[k]]
 
 
 def _bind(noise: Noise, space: Space) -> Sampler:

@@ -1,7 +1,9 @@
 """Compiles a scalar UFL expression to one C loop over the points and paths of a block."""
 
 import ctypes
+import functools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -37,6 +39,34 @@ void evaluate(int64_t n, int64_t w, double t, const double *number, double *cons
 """
 
 
+class Loop(NamedTuple):
+    """A compiled term. Its `inputs` are arrays over the points, and numbers of blocks."""
+
+    kernel: int
+    numbers: np.ndarray
+    inputs: tuple[int | np.ndarray, ...]
+    owner: Translation  # It keeps the tables that the numbers point to.
+
+
+class Nodal(NamedTuple):
+    """The `loops` of all species on their nodes, in the order in which calls.c reads them.
+
+    The blocks are numbered as the species, and then as the `fields`: first rows in dW. In the
+    `idle` rows the terms are zero.
+    """
+
+    nodes: int
+    rows: int
+    noise_rows: int
+    fields: np.ndarray
+    idle: np.ndarray
+    loops: tuple[Loop, ...]
+
+    def bind(self) -> Callable[[float, Block, Block | None, Block | None], Block | None]:
+        """(t, u, dW, plus) ↦ the terms in one call, or None if a block must be converted first."""
+        return functools.partial(native.calls().nodal, self)
+
+
 class Pointwise:
     """An expression in x, `time`, data and symbols, at the points, or at some `rows` of them.
 
@@ -62,7 +92,9 @@ class Pointwise:
         self._code = code = Translation(name, points, time, blocks, read, fields, rows)
         result = code.scalar(expression)
         source = _SOURCE.format(pointers=code.pointers, statements=code.statements, result=result)
-        self._kernel = native.load(HEADER + source).evaluate
+        library = native.load(HEADER + source)
+        self.loop = Loop(native.entry(library, "evaluate"), code.numbers, tuple(code.inputs), code)
+        self._kernel = library.evaluate
         self._kernel.argtypes = [*[ctypes.c_int64] * 2, ctypes.c_double, *[ctypes.c_void_p] * 4]
 
     def __call__(

@@ -12,7 +12,7 @@ import numpy as np
 from .._contracts import Backend, Convolution, Propagator, Step, System
 from .._equation import NUDGE, Function
 from .._errors import PluginError, ToleranceError, integer
-from .._linalg import Block, Map, kernels
+from .._linalg import Block, Map, kernels, native
 from .._parallel import total
 from .forcing import Forcing
 from .jacobian import Jacobian
@@ -38,19 +38,25 @@ class Shared:
 
 
 class Present:
-    """The step that a block is taking. Without a `stretch`, its path is a straight line."""
+    """The step that a block is taking. `stretch` gives the rest of its path, unless straight."""
 
     def __init__(self) -> None:
         self.end, self.moments = math.nan, 0
         self.dW: Block | None = None
-        self.stretch: Stretch | None = None
+        self.stretch: Callable[[], Stretch] | None = None
 
     def take(
-        self, step: Step, span: tuple[float, float], u: Block, dW: Block, stretch: Stretch | None
+        self,
+        step: Step,
+        start: float,
+        end: float,
+        u: Block,
+        dW: Block,
+        stretch: Callable[[], Stretch] | None,
     ) -> Block:
-        self.end, self.dW, self.stretch = span[1], dW, stretch
+        self.end, self.dW, self.stretch = end, dW, stretch
         try:
-            return step(span[0], u, dW)
+            return step(start, u, dW)
         finally:
             self.end, self.dW, self.stretch = math.nan, None, None
 
@@ -151,7 +157,7 @@ class BlockSystem(System):
     def _noise_now(self, name: str) -> tuple[Block, Stretch | None]:
         if self._present.dW is None:
             raise PluginError(f"system.{name} belongs to a step. Call it in step, not in bind.")
-        return self._present.dW, self._present.stretch
+        return self._present.dW, self._present.stretch() if self._present.stretch else None
 
     def _bound(self, dt: float, moments: int) -> tuple[Convolution, Block | None]:
         known = self._shared.propagators
@@ -168,10 +174,12 @@ class BlockSystem(System):
         response: Block | None,
         dt: float,
         jacobian: Map | None,
-        vectors: Sequence[Block],
+        vectors: tuple[Block, ...],
         moments: Sequence[Block] = (),
     ) -> Block:
-        blocks = [kernels.checked(v, self._rows + self._tail) for v in vectors]
+        rows, blocks = self._rows + self._tail, vectors
+        if not native.calls().are_blocks(vectors, rows):
+            blocks = tuple(kernels.checked(v, rows) for v in vectors)
         try:
             if self._tail:
                 return self._forcing.propagate(nodal, response, dt, blocks, jacobian)

@@ -24,7 +24,7 @@ from .._equation import (
 from .._linalg import Block, Map, kernels
 from .increments import Increments
 from .points import Points
-from .pointwise import Pointwise
+from .pointwise import Nodal, Pointwise
 from .unknowns import Unknowns
 from .weak import Weak, split_gradients
 
@@ -64,12 +64,15 @@ class Terms:
         names = functions.parameters(term, name, self.quantities[0])
         each = range(len(self.quantities))
         compiled = [self.compile(self._expression(term, names, i), name) for i in each]
+        at_once = None if self._solve or self.weak else self._nodal(compiled).bind()
 
         def evaluate(
             t: float, u: Block, dW: Block | None = None, *, plus: Block | None = None
         ) -> Block:
             if dW is None and "dW" in names:
                 raise TypeError(f"This {name} depends on dW, so call it with (t, u, dW).")
+            if at_once and (out := at_once(t, u, dW, plus)) is not None:
+                return out
             return self._evaluate(compiled, t, u, dW, plus)
 
         return evaluate
@@ -151,6 +154,14 @@ class Terms:
             for j, e in enumerate(self._equations.species)
             if not (e.algebraic or isinstance(entry := derivative(row["f"], e.u), ufl.classes.Zero))
         }
+
+    def _nodal(self, terms: Sequence[Pointwise]) -> Nodal:
+        unknowns, increments = self._unknowns, self._increments
+        rows = unknowns.rows + unknowns.tail
+        fields = np.array([own[0].start for own in increments.slices], np.int64)
+        idle = np.concatenate([unknowns.fixed, np.arange(unknowns.rows, rows)], dtype=np.int64)
+        loops = tuple(term.loop for term in terms)
+        return Nodal(unknowns.nodes.count, rows, increments.rows, fields, idle, loops)
 
     def _blocks(
         self, t: float, u: Block, dW: Block | None, points: Points

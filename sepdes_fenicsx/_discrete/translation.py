@@ -81,7 +81,7 @@ class Translation:
         self._read, self._fields = read, fields or {}
         self._varying = {time, *symbols, *self._fields}
         self.numbers, self.statements, self.pointers = np.empty(0), "", ""
-        self._inputs: list[int | np.ndarray] = []
+        self.inputs: list[int | np.ndarray] = []
         self._variables: dict[Expr, str] = {}  # It also keeps the tables that the code points to.
 
     def scalar(self, expression: Expr) -> str:
@@ -91,14 +91,14 @@ class Translation:
 
     def block(self, source: int | np.ndarray) -> str:
         """The pointer to an array, or to the block of that number."""
-        j = len(self._inputs)
-        self._inputs.append(source)
+        j = len(self.inputs)
+        self.inputs.append(source)
         self.pointers += f"const double *a{j} = arrays[{j}];\n"
         return f"a{j}"
 
     def arrays(self, block: Callable[[int], Block]) -> list[np.ndarray]:
         """What the pointers stand for."""
-        return [block(j) if isinstance(j, int) else j for j in self._inputs]
+        return [block(j) if isinstance(j, int) else j for j in self.inputs]
 
     def _variable(self, node: Expr) -> str:
         if node not in self._variables:

@@ -17,7 +17,7 @@ type Motions = int | np.ndarray
 PARTS = 64  # Of a step, whose weights are computed together.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Brownian:
     """Independent Brownian motions, numbered from 0, over one step of a block of paths.
 
@@ -30,6 +30,20 @@ class Brownian:
     _steps: range
     _noise_dt: float
     _draw: int = 0  # Above 0, an independent copy of all the motions.
+
+    def __init__(
+        self,
+        _seed: int,
+        _stream: int,
+        _paths: Sequence[int],
+        _steps: range,
+        _noise_dt: float,
+        _draw: int = 0,
+    ) -> None:
+        # Each step makes one, and the dataclass's own way takes three times as long.
+        own = self.__dict__
+        own["_seed"], own["_stream"], own["_paths"] = _seed, _stream, _paths
+        own["_steps"], own["_noise_dt"], own["_draw"] = _steps, _noise_dt, _draw
 
     @property
     def dt(self) -> float:
@@ -58,9 +72,8 @@ class Brownian:
 
     def _normals(self, moment: int, motions: Motions, steps: range) -> Block:
         """The sum of one moment of each of these steps of noise_dt."""
-        numbers = motions if isinstance(motions, np.ndarray) else int(motions)
         key = _key(self._seed, self._stream, self._draw, moment)
-        return kernels.normals(key, numbers, self._paths, steps, math.sqrt(self._noise_dt))
+        return kernels.normals(key, motions, self._paths, steps, math.sqrt(self._noise_dt))
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 import ctypes
 import functools
 from collections.abc import Callable, Sequence
-from importlib.resources import files
 from typing import Protocol
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy.typing as npt
 import scipy.sparse
 
 from . import native
+from .native import calls, read
 
 type Block = npt.NDArray[np.float64]
 """Values of several paths, unknowns × paths."""
@@ -22,6 +22,7 @@ type Terms = Sequence[Term]
 type Map = Callable[[Block], Block]
 
 LIMIT = 1e150  # Beyond this, squares overflow: a path has blown up.
+TALL = 4  # As in tiles.c.
 
 
 class Product(Protocol):
@@ -38,9 +39,6 @@ np.empty(4_000_000)
 
 @functools.cache
 def _library() -> ctypes.CDLL:
-    def read(name: str) -> str:
-        return (files(__package__) / f"{name}.c").read_text()
-
     instances = "".join(
         f"#define COUNT ({paths} > LANES ? {paths} / LANES : 1)\n"
         f"typedef {'double' if paths == 1 else f'VECTOR(double, {paths} / COUNT)'} run{paths};\n"
@@ -48,34 +46,37 @@ def _library() -> ctypes.CDLL:
         for paths in (16, 8, 4, 2, 1)
     )
     blocks = read("blocks").replace("/* INSTANCES */", instances)
-    library = native.load(read("vector") + blocks + read("normals"))
+    library = native.load(read("vector") + blocks + read("tiles") + read("normals"))
     types = {"i": ctypes.c_int64, "u": ctypes.c_uint64, "p": ctypes.c_void_p, "d": ctypes.c_double}
     for name, signature in [
-        ("combine", "iippdippp"),
         ("dots", "iiippp"),
         ("pack", "ipppppp"),
         ("solve", "iipppp"),
-        ("bounded", "ipd"),
-        ("normals", "uipiupuidp"),
     ]:
         getattr(library, name).argtypes = [types[letter] for letter in signature]
     return library
 
 
+@functools.cache
+def _call(function: str, kernel: str, *arguments: object) -> Callable[..., Block | None]:
+    """A function of calls.c, with its kernel and its first arguments."""
+    entry = native.entry(_library(), kernel)
+    return functools.partial(getattr(calls(), function), entry, *arguments)
+
+
 def address(array: np.ndarray | None) -> int | None:
-    return None if array is None else array.ctypes.data
+    return None if array is None else calls().address(array)
 
 
 def empty(rows: int, paths: int) -> Block:
-    """An uninitialised block that starts on a cache line."""
-    memory = np.empty(rows * paths + 7)
-    skip = -memory.ctypes.data // 8 % 8
-    return memory[skip : skip + rows * paths].reshape(rows, paths)
+    """An uninitialised block. Unless it is tiny, it starts on a cache line."""
+    return calls().empty(rows, paths)
 
 
 def checked(block: npt.ArrayLike, rows: int, paths: int | None = None) -> Block:
     """`block` as the kernels read it. They trust its shape, so it is checked here."""
-    block = np.ascontiguousarray(block, dtype=np.float64)
+    block = np.ascontiguousarray(block, np.float64)
+    block = block if block.flags.aligned else block.copy()
     if block.ndim != 2 or len(block) != rows or paths not in (None, block.shape[1]):
         raise ValueError(
             f"Expected a block of shape ({rows}, {paths or 'paths'}), but got {block.shape}. "
@@ -91,17 +92,31 @@ class Sparse:
         if matrix.nnz >= 2**31:
             raise MemoryError("A matrix has over 2³¹ entries. Split the mesh over MPI ranks.")
         self.shape = matrix.shape
-        self._arrays = (
-            np.ascontiguousarray(matrix.indptr, np.int32),
-            np.ascontiguousarray(matrix.indices, np.int32),
-            np.ascontiguousarray(matrix.data, np.float64),
-        )
-        self.struct = pointers(self._arrays)
+        self._arrays = _arrays(matrix)
+        self.struct, self._kept = pointers(self._arrays), list[object]()
 
-    def multiply(self, x: Block, scale: float, terms: Terms, out: Block | None = None) -> Block:
+    @functools.cached_property
+    def _run(self) -> Callable[..., Block | None]:
+        """Small matrices go by the tiles of tiles.c, if they have long rows that fill them."""
+        (rows, columns), (start, column, value) = self.shape, self._arrays
+        kernel, arrays = "combine", self._arrays
+        if rows <= 5000 and 0 < 8 * rows <= len(value):
+            start = np.pad(start, (0, -rows % TALL), "edge")
+            padded = scipy.sparse.csr_array((value, column, start), (len(start) - 1, columns))
+            if (tiles := padded.tobsr((TALL, 1))).data.size <= 1.6 * len(value):
+                kernel, arrays = "tiled", _arrays(tiles)
+        struct = pointers(arrays)
+        # Two threads may get here at once, and each needs its own to stay.
+        self._kept.append((arrays, struct))
+        return functools.partial(_call("combine", kernel), ctypes.addressof(struct), rows, columns)
+
+    def multiply(
+        self, x: Block, scale: float = 1.0, plus: Terms = (), out: Block | None = None
+    ) -> Block:
         """scale · (this matrix) x + Σ weight · block."""
-        x = checked(x, self.shape[1])
-        return _combine(self.shape[0], x.shape[1], self.struct, address(x), scale, terms, out)
+        if (result := self._run(x, scale, plus, out)) is not None:
+            return result
+        return _converted(self._run, self.shape[0], checked(x, self.shape[1]), scale, plus, out)
 
 
 class Panels:
@@ -145,8 +160,11 @@ class Factors:
 
 def combine(terms: Terms, out: Block | None = None) -> Block:
     """Σ weight · block over the pairs (weight, block), in one pass over memory."""
-    rows, paths = terms[0][1].shape
-    return _combine(rows, paths, None, None, 0.0, terms, out)
+    first, run = terms[0][1], _call("combine", "combine", 0)
+    rows, _ = first.shape
+    if (result := run(rows, rows, first, 0.0, terms, out)) is not None:
+        return result
+    return _converted(functools.partial(run, rows, rows), rows, checked(first, rows), 0, terms, out)
 
 
 def dots(blocks: Sequence[Block], y: Block) -> np.ndarray:
@@ -158,10 +176,15 @@ def dots(blocks: Sequence[Block], y: Block) -> np.ndarray:
     return out
 
 
+def bounded() -> Callable[[object, Block], object]:
+    """A quick test that something is a block of another's shape, with no path that has blown up."""
+    return _call("bounded", "bounded", LIMIT)
+
+
 def blown_up(block: Block) -> np.ndarray:
     """The columns of `block` that hold a value beyond LIMIT, or no number."""
     block = checked(block, len(block))
-    if _library().bounded(block.size, address(block), LIMIT):
+    if bounded()(block, block):
         return np.empty(0, dtype=int)
     return np.flatnonzero(~(np.abs(block) < LIMIT).all(axis=0))
 
@@ -169,38 +192,43 @@ def blown_up(block: Block) -> np.ndarray:
 def normals(
     key: int, numbers: int | np.ndarray, paths: Sequence[int], steps: range, scale: float
 ) -> Block:
-    """scale · the sum over `steps` of the standard normals with these numbers."""
-    chosen = None if isinstance(numbers, int) else np.ascontiguousarray(numbers, np.int64)
-    rows = numbers if isinstance(numbers, int) else len(numbers)
-    out = empty(rows, len(paths))
-    first, listed = (paths.start, None) if type(paths) is range else (0, np.array(paths, np.int64))
-    where = (len(paths), first, address(listed), steps.start, len(steps))
-    _library().normals(key, rows, address(chosen), *where, scale, address(out))
-    return out
+    """scale · the sum over `steps` of the standard normals with these numbers, or of so many."""
+    listed = (paths.start, len(paths)) if type(paths) is range else np.array(paths, np.int64)
+    out = _call("normals", "normals")(key, numbers, listed, steps.start, len(steps), scale)
+    if out is not None:
+        return out
+    if isinstance(numbers, np.ndarray):
+        return normals(key, np.array(numbers, np.int64).reshape(len(numbers)), paths, steps, scale)
+    return normals(key, int(numbers), paths, steps, scale)
 
 
 def pointers(arrays: Sequence[np.ndarray]) -> ctypes.Array[ctypes.c_void_p]:
-    return (ctypes.c_void_p * len(arrays))(*[array.ctypes.data for array in arrays])
+    return (ctypes.c_void_p * len(arrays))(*map(calls().address, arrays))
 
 
-def _combine(
+def _arrays(matrix: scipy.sparse.csr_array | scipy.sparse.bsr_array) -> tuple[np.ndarray, ...]:
+    return (
+        np.ascontiguousarray(matrix.indptr, np.int32),
+        np.ascontiguousarray(matrix.indices, np.int32),
+        np.ascontiguousarray(matrix.data, np.float64),
+    )
+
+
+def _converted(
+    run: Callable[..., Block | None],
     rows: int,
-    paths: int,
-    matrix: object,
-    x: int | None,
+    x: Block,
     scale: float,
     terms: Terms,
     out: Block | None,
 ) -> Block:
-    weights = np.empty((len(terms), paths))
+    """`combine` of calls.c, for terms that it does not take as they are."""
+    weights = np.empty((len(terms), paths := x.shape[1]))
     for j, (weight, _) in enumerate(terms):
         weights[j] = weight
     blocks = [checked(block, rows, paths) for _, block in terms]
-    if out is None:
-        out = empty(rows, paths)
-    elif checked(out, rows, paths) is not out:
+    if out is not None:
+        checked(out, rows, paths)
+    if (result := run(x, scale, zip(weights, blocks, strict=True), out)) is None:
         raise ValueError("out must be a C-contiguous block of floats.")
-    _library().combine(
-        rows, paths, matrix, x, scale, len(terms), address(weights), pointers(blocks), address(out)
-    )
-    return out
+    return result

@@ -3,13 +3,20 @@
 import ctypes
 import functools
 import hashlib
+import importlib.util
 import os
 import platform
 import shlex
 import shutil
 import subprocess
+import sys
+import sysconfig
 import tempfile
+from importlib.resources import files
 from pathlib import Path
+from types import ModuleType
+
+import numpy as np
 
 # Tried in turn: not every compiler knows -march=native, and only glibc has vector mathematics.
 _COMMON = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math"]
@@ -19,6 +26,31 @@ _ATTEMPTS = [["-march=native", "-DVECTOR_MATH", "-lmvec"], ["-march=native"], []
 @functools.cache
 def load(source: str) -> ctypes.CDLL:
     """The library that `source` compiles to. Its functions release the GIL."""
+    return ctypes.CDLL(str(_built(source)))
+
+
+def entry(library: ctypes.CDLL, name: str) -> int:
+    """The address of a function, as `calls` takes it. A library is never unloaded."""
+    return ctypes.c_void_p.from_buffer(getattr(library, name)).value or 0
+
+
+@functools.cache
+def calls() -> ModuleType:
+    """The extension module calls.c. FFCx needs Python's headers too."""
+    folders = [*map(sysconfig.get_path, ("include", "platinclude")), np.get_include()]
+    versions = f"/* Python {sys.version}{sys.abiflags}, NumPy {np.__version__} */\n"
+    library = _built(versions + read("calls"), *(f"-I{folder}" for folder in folders))
+    spec = importlib.util.spec_from_file_location("calls", library)
+    assert spec
+    return importlib.util.module_from_spec(spec)
+
+
+def read(name: str) -> str:
+    """The source in one of this package's C files."""
+    return (files(__package__) / f"{name}.c").read_text()
+
+
+def _built(source: str, *includes: str) -> Path:
     flags = shlex.split(os.environ.get("SEPDES_CFLAGS", ""))
     key = hashlib.sha256(repr((source, flags, _COMMON, _processor())).encode()).hexdigest()[:32]
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sepdes_fenicsx"
@@ -34,8 +66,8 @@ def load(source: str) -> ctypes.CDLL:
             ) from error
         with scratch:
             # The rename is atomic, so ranks that compile at once never load half a file.
-            os.replace(_compile(source, flags, Path(scratch.name)), library)
-    return ctypes.CDLL(str(library))
+            os.replace(_compile(source, [*flags, *includes], Path(scratch.name)), library)
+    return library
 
 
 def _compile(source: str, flags: list[str], folder: Path) -> Path:

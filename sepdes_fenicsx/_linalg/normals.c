@@ -1,6 +1,8 @@
 /* Normal numbers as a pure function of (key, number, path, step), so that neither the blocks nor
    the ranks matter: Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011), then Box-Muller. */
 
+#include <stdlib.h>
+
 typedef VECTOR(uint64_t, LANES) bits;
 
 #if LANES == 8
@@ -17,85 +19,133 @@ typedef VECTOR(uint64_t, LANES) bits;
 #define BATCH 4 /* Independent vectors in flight, to hide latencies. */
 #define ALL _Pragma("GCC unroll 4") for (int v = 0; v < BATCH; v++)
 
-/* log x for x in (0, 1], by the series of 2 atanh s around the nearest power of two. */
-INLINE wide logarithm(wide x) {
-  bits shifted = (bits)x + (ONE - 0x3fe6a09e667f3bcdull), exponent = shifted >> 52;
-  wide m = (wide)((bits)x - (exponent << 52) + ONE), s = (m - 1) / (m + 1), sum = {0};
-  _Pragma("GCC unroll 10") for (int k = 19; k > 0; k -= 2) sum = sum * (s * s) + 2.0 / k;
-  wide power = (wide)(exponent | 0x4330000000000000ull) - (0x1p52 + 1023);
-  return power * 0.6931471805599453 + s * sum;
+/* The sum of term[k] x^(2k), for a whole batch by turns: each alone would wait for itself. */
+INLINE void series(const double *term, const int count, const wide *x, wide *sum) {
+  wide square[BATCH];
+  ALL square[v] = x[v] * x[v], sum[v] = (wide){0} + term[count - 1];
+  _Pragma("GCC unroll 1") for (int k = count - 2; k >= 0; k--)
+    ALL sum[v] = sum[v] * square[v] + term[k];
 }
 
-/* The Taylor series of cos x (odd = 0) or sin x / x (odd = 1), exact to rounding below pi/4. */
-INLINE wide trigonometric(wide x, const int odd) {
-  static const double term[2][9] = {
-      {1, -1. / 2, 1. / 24, -1. / 720, 1. / 40320, -1. / 3628800, 1. / 479001600,
-       -1. / 87178291200, 1. / 20922789888000},
-      {1, -1. / 6, 1. / 120, -1. / 5040, 1. / 362880, -1. / 39916800, 1. / 6227020800,
-       -1. / 1307674368000, 1. / 355687428096000}};
-  wide sum = {0};
-  _Pragma("GCC unroll 9") for (int k = 8; k >= 0; k--) sum = sum * (x * x) + term[odd][k];
-  return sum;
-}
+/* 2 atanh x / x, cos x and sin x / x, exact to rounding where they are used. */
+static const double ATANH[] = {2,       2. / 3,  2. / 5,  2. / 7,  2. / 9,
+                               2. / 11, 2. / 13, 2. / 15, 2. / 17, 2. / 19};
+static const double COS[] = {1, -1. / 2, 1. / 24, -1. / 720, 1. / 40320, -1. / 3628800,
+                             1. / 479001600, -1. / 87178291200, 1. / 20922789888000};
+static const double SIN[] = {1, -1. / 6, 1. / 120, -1. / 5040, 1. / 362880, -1. / 39916800,
+                             1. / 6227020800, -1. / 1307674368000, 1. / 355687428096000};
 
-/* Adds the two normals of each pair to even and odd. Only the low halves of c0 to c3 count. */
-INLINE void add_pairs(uint64_t key, const bits *pair, const bits *path, uint64_t step, wide *even,
-                      wide *odd) {
+/* Two words of 64 bits for each counter. Only the low halves of c0 to c3 count. */
+INLINE void philox(uint64_t key, const bits *pair, bits path, uint64_t step, bits *a, bits *b) {
   bits c0[BATCH], c1[BATCH], c2[BATCH], c3[BATCH];
-  ALL c0[v] = pair[v], c1[v] = path[v], c2[v] = (bits){0} + step, c3[v] = pair[v] >> 32;
+  ALL c0[v] = pair[v], c1[v] = path, c2[v] = (bits){0} + step, c3[v] = pair[v] >> 32;
   uint64_t k0 = key, k1 = key >> 32;
-  for (int round = 0; round < 10; round++, k0 += 0x9E3779B9, k1 += 0xBB67AE85) ALL {
-    bits p = PRODUCT(c0[v], 0xD2511F53ull), q = PRODUCT(c2[v], 0xCD9E8D57ull);
-    c0[v] = (q >> 32) ^ c1[v] ^ k0, c1[v] = q, c2[v] = (p >> 32) ^ c3[v] ^ k1, c3[v] = p;
+  _Pragma("GCC unroll 10") for (int round = 0; round < 10; round++) {
+    ALL {
+      bits p = PRODUCT(c0[v], 0xD2511F53ull), q = PRODUCT(c2[v], 0xCD9E8D57ull);
+      c0[v] = (q >> 32) ^ c1[v] ^ k0, c1[v] = q, c2[v] = (p >> 32) ^ c3[v] ^ k1, c3[v] = p;
+    }
+    k0 += 0x9E3779B9, k1 += 0xBB67AE85;
   }
+  ALL a[v] = c0[v] << 32 | (c1[v] & 0xffffffff), b[v] = c2[v] << 32 | (c3[v] & 0xffffffff);
+}
+
+/* Adds the two normals of each pair to even and odd. */
+INLINE void add_pairs(uint64_t key, const bits *pair, bits path, uint64_t step, wide *even,
+                      wide *odd) {
+  bits a[BATCH], b[BATCH];
+  wide s[BATCH], power[BATCH], radius[BATCH], angle[BATCH], sum[BATCH], cosine[BATCH];
+  philox(key, pair, path, step, a, b);
+  /* The logarithm of x in (0, 1] is 2 atanh s, around the nearest power of two. */
   ALL {
-    bits a = c0[v] << 32 | (c1[v] & 0xffffffff), b = c2[v] << 32 | (c3[v] & 0xffffffff);
-    wide radius = -2 * logarithm(2 - (wide)(a >> 12 | ONE));
-    for (int l = 0; l < LANES; l++) radius[l] = __builtin_sqrt(radius[l]);
-    /* An angle within pi/4 of zero; two spare bits reflect it onto the whole circle. */
-    wide angle = ((wide)(b >> 12 | ONE) - 1.5) * 1.5707963267948966;
-    bits x = (bits)trigonometric(angle, 0) ^ (b << 63);
-    bits y = (bits)(angle * trigonometric(angle, 1)), swap = (x ^ y) & -(b >> 1 & 1);
-    even[v] += radius * (wide)(x ^ swap);
-    odd[v] += radius * (wide)(y ^ swap);
+    bits x = (bits)(2 - (wide)(a[v] >> 12 | ONE));
+    bits exponent = (x + (ONE - 0x3fe6a09e667f3bcdull)) >> 52;
+    wide m = (wide)(x - (exponent << 52) + ONE);
+    s[v] = (m - 1) / (m + 1);
+    power[v] = (wide)(exponent | 0x4330000000000000ull) - (0x1p52 + 1023);
+  }
+  /* An angle within pi/4 of zero; two spare bits reflect it onto the whole circle. */
+  ALL angle[v] = ((wide)(b[v] >> 12 | ONE) - 1.5) * 1.5707963267948966;
+  series(COS, 9, angle, cosine);
+  series(ATANH, 10, s, sum);
+  ALL {
+    wide square = -2 * (power[v] * 0.6931471805599453 + s[v] * sum[v]);
+    for (int l = 0; l < LANES; l++) square[l] = __builtin_sqrt(square[l]);
+    radius[v] = square;
+  }
+  series(SIN, 9, angle, sum);
+  ALL {
+    bits x = (bits)cosine[v] ^ (b[v] << 63);
+    bits y = (bits)(angle[v] * sum[v]), swap = (x ^ y) & -(b[v] >> 1 & 1);
+    even[v] += radius[v] * (wide)(x ^ swap);
+    odd[v] += radius[v] * (wide)(y ^ swap);
+  }
+}
+
+/* The pairs to compute, and for each the rows that take its even and its odd normal, or -1. */
+typedef struct {
+  int64_t count, *pair, (*row)[2];
+} Wanted;
+
+/* Two numbers of one pair share it, if a table of `slots` (a power of two) still remembers it. */
+static void list_pairs(Wanted *wanted, int64_t n, const int64_t *numbers, int64_t *table,
+                       int64_t slots) {
+  int64_t count = 0, *pair = wanted->pair, (*row)[2] = wanted->row;
+  for (int64_t i = 0; !numbers && i < n; i += 2, count++)
+    pair[count] = count, row[count][0] = i, row[count][1] = i + 1 < n ? i + 1 : -1;
+  for (int64_t slot = 0; slot < slots; slot++) table[slot] = -1;
+  for (int64_t i = 0; numbers && i < n; i++) {
+    const int64_t own = numbers[i] >> 1, half = numbers[i] & 1;
+    int64_t *j = table + (own & (slots - 1));
+    if (*j < 0 || pair[*j] != own || row[*j][half] >= 0)
+      pair[count] = own, row[count][!half] = -1, *j = count++;
+    row[*j][half] = i;
+  }
+  wanted->count = count;
+}
+
+/* For the paths from p to before `end`: a vector spans `across` of them, or if that is 1, pairs. */
+INLINE void fill(const int across, uint64_t key, const Wanted *wanted, int64_t w, int64_t p,
+                 int64_t end, uint64_t first_path, const int64_t *paths, uint64_t first_step,
+                 int64_t steps, double scale, double *restrict out) {
+  const int64_t count = wanted->count, down = LANES / across;
+  for (int64_t top = 0; p < end && top < count; top += BATCH * down) {
+    bits pair[BATCH];
+    ALL for (int l = 0; l < LANES; l++) {
+      const int64_t j = top + v * down + l / across;
+      pair[v][l] = j < count ? wanted->pair[j] : 0;
+    }
+    for (int64_t q = p; q < end; q += across) {
+      bits path;
+      for (int l = 0; l < LANES; l++) path[l] = first_path + q + l % across;
+      for (int l = 0; paths && l < LANES; l++) path[l] = paths[q + l % across];
+      wide z[2][BATCH];
+      ALL z[0][v] = z[1][v] = (wide){0};
+      for (int64_t s = 0; s < steps; s++) add_pairs(key, pair, path, first_step + s, z[0], z[1]);
+      ALL for (int64_t l = 0, j = top + v * down; l < down && j < count; l++, j++)
+        for (int half = 0; half < 2; half++) {
+          const int64_t row = wanted->row[j][half];
+          if (row >= 0 && across == 1) out[row * w + q] = scale * z[half][v][l];
+          if (row >= 0 && across > 1) *(wide *)(out + row * w + q) = scale * z[half][v];
+        }
+    }
   }
 }
 
 /* out[i, p] = scale times the sum over `steps` steps of normal number numbers[i] of path p.
-   Without numbers, they are 0 to n - 1 and both normals of each pair are used.
-   Without paths, they count up from first_path. */
-void normals(uint64_t key, int64_t n, const int64_t *numbers, int64_t w, uint64_t first_path,
-             const int64_t *paths, uint64_t first_step, int64_t steps, double scale, double *out) {
-  const int64_t rows = numbers ? n : (n + 1) / 2;
-  /* A vector spans paths if they fill it, and rows if not. */
-  const int64_t across = w % LANES ? 1 : LANES, down = LANES / across;
-  bits lane;
-  for (int l = 0; l < LANES; l++) lane[l] = l;
-  for (int64_t top = 0; top < rows; top += BATCH * down)
-    for (int64_t p = 0; p < w; p += across) {
-      bits pair[BATCH], path[BATCH];
-      wide even[BATCH], odd[BATCH];
-      ALL {
-        pair[v] = (down > 1 ? lane : (bits){0}) + (uint64_t)(top + v * down);
-        path[v] = (down > 1 ? (bits){0} : lane) + (first_path + p);
-        if (paths)
-          for (int l = 0; l < LANES; l++) path[v][l] = paths[down > 1 ? p : p + l];
-        if (numbers)
-          for (int l = 0; l < LANES; l++)
-            pair[v][l] = (int64_t)pair[v][l] < n ? numbers[pair[v][l]] >> 1 : 0;
-        even[v] = odd[v] = (wide){0};
-      }
-      for (int64_t s = 0; s < steps; s++) add_pairs(key, pair, path, first_step + s, even, odd);
-      ALL for (int64_t l = 0, i = top + v * down; l < down && i < rows; l++, i++) {
-#define STORE(row, z)                                                                             \
-  (down > 1 ? (void)(out[(row) * w + p] = scale * (z)[l])                                         \
-            : (void)(*(wide *)(out + (row) * w + p) = scale * (z)))
-        if (numbers) {
-          STORE(i, numbers[i] & 1 ? odd[v] : even[v]);
-        } else {
-          STORE(2 * i, even[v]);
-          if (2 * i + 1 < n) STORE(2 * i + 1, odd[v]);
-        }
-      }
-    }
+   Without numbers, they are 0 to n - 1. Without paths, they count up from first_path.
+   It returns 0 if memory has run out. */
+int normals(uint64_t key, int64_t n, const int64_t *numbers, int64_t w, uint64_t first_path,
+            const int64_t *paths, uint64_t first_step, int64_t steps, double scale, double *out) {
+  int64_t slots = 1;
+  while (numbers && 2 * slots < n) slots *= 2;
+  int64_t *memory = malloc((3 * n + slots) * sizeof(int64_t));
+  if (!memory) return 0;
+  Wanted wanted = {0, memory, (int64_t(*)[2])(memory + n)};
+  list_pairs(&wanted, n, numbers, memory + 3 * n, slots);
+  const int64_t full = w - w % LANES;
+  fill(LANES, key, &wanted, w, 0, full, first_path, paths, first_step, steps, scale, out);
+  fill(1, key, &wanted, w, full, w, first_path, paths, first_step, steps, scale, out);
+  free(memory);
+  return 1;
 }

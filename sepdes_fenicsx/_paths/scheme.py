@@ -1,7 +1,7 @@
 """A scheme, and one block of paths on its way through time."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -55,6 +55,7 @@ class Batch:
         self.scheme, self.seed, self.numbers, self.index = scheme, seed, numbers, 0
         model = scheme.model
         self._forcing = Forcing(model.linear, scheme.dt, len(numbers))
+        self._bounded, self._split = kernels.bounded(), model.unknowns.comm.size > 1
         self.present = Present()
         self.system = BlockSystem(model, self._forcing, self.present, scheme.backend, scheme.shared)
         self._step = scheme.integrator.bind(self.system, scheme.dt)
@@ -99,19 +100,39 @@ class Batch:
         """`u` without its tail, and with the algebraic species, which it does not hold."""
         return self.scheme.model.terms.completed(self.index * self.scheme.dt, self.u)
 
+    @np.errstate(over="ignore", invalid="ignore")  # A path that blows up is reported as such.
     def advance_to(self, index: int) -> None:
-        scheme, draws = self.scheme, self.scheme.draws
+        increments, draws = self.scheme.model.increments, self.scheme.draws
+        seed, numbers, noise_dt = self.seed, self.numbers, self.scheme.noise_dt
+
+        def stretch() -> Drawn:
+            return Drawn(increments, seed, numbers, span, noise_dt)
+
         while self.index < index:
             span = range(self.index * draws, (self.index + 1) * draws)
-            noise = Drawn(scheme.model.increments, self.seed, self.numbers, span, scheme.noise_dt)
-            self.advance(noise.dW(), noise)
+            self._advance(increments(seed, numbers, span, noise_dt), stretch)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def advance(self, dW: Block, stretch: Stretch | None = None) -> None:
         """One step with these increments, and the rest of their path if it is not straight."""
+        self._advance(dW, (lambda: stretch) if stretch else None)
+
+    def _advance(self, dW: Block, stretch: Callable[[], Stretch] | None) -> None:
         start, end = self.index * self.scheme.dt, (self.index + 1) * self.scheme.dt
         self._forcing.begin(start, end)
-        with np.errstate(over="ignore", invalid="ignore"):
-            u = self.present.take(self._step, (start, end), self.u, dW, stretch)
+        u = self.present.take(self._step, start, end, self.u, dW, stretch)
+        if self._split or not self._bounded(u, self.u):
+            u = self._checked(u, end)
+        self._forcing.impose(u, end)
+        if self._watch:
+            with np.errstate(all="ignore"):
+                unstable = self._watch.unstable(self.index + 1, u)
+            if len(unstable):
+                self._fail(end, unstable)
+        self.u, self.index = u, self.index + 1
+
+    def _checked(self, u: Block, t: float) -> Block:
+        """What a step has returned as a block, unless some rank has a path that has blown up."""
         if np.shape(u) != self.u.shape:
             raise PluginError(
                 f"The step of the integrator {label(self.scheme.integrator)} must return a block "
@@ -120,14 +141,8 @@ class Batch:
         u = kernels.checked(u, *self.u.shape)
         blown, comm = kernels.blown_up(u), self.scheme.model.unknowns.comm
         if total(comm, len(blown)):
-            self._fail(end, np.unique(np.concatenate(comm.allgather(blown))))
-        self._forcing.impose(u, end)
-        if self._watch:
-            with np.errstate(all="ignore"):
-                unstable = self._watch.unstable(self.index + 1, u)
-            if len(unstable):
-                self._fail(end, unstable)
-        self.u, self.index = u, self.index + 1
+            self._fail(t, np.unique(np.concatenate(comm.allgather(blown))))
+        return u
 
     def _fail(self, t: float, columns: np.ndarray) -> None:
         advice = TOO_LONG if self._watch else None
@@ -143,7 +158,7 @@ def _spare_step(scheme: Scheme, forcing: Forcing) -> Step:
     step = scheme.integrator.bind(system, scheme.dt)
 
     def spare(t: float, u: Block, dW: Block) -> Block:
-        u = kernels.checked(present.take(step, (t, t + scheme.dt), u, dW, None), *u.shape)
+        u = kernels.checked(present.take(step, t, t + scheme.dt, u, dW, None), *u.shape)
         forcing.impose(u, t)
         return u
 

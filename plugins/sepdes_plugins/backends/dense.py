@@ -1,7 +1,8 @@
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy.sparse
 import scipy.special
 
 import sepdes_fenicsx as sx
@@ -11,6 +12,10 @@ from ._substeps import check_count
 
 MAX_UNKNOWNS = 5000
 MAX_BYTES = 4e9  # For the matrices of the moments, and their temporaries.
+SMALL = 100  # Up to so many unknowns, even full matrices are no faster with BLAS.
+
+type Product = Callable[..., sx.Block]
+"""As sx.Matrix.multiply."""
 
 
 class Dense(sx.Backend):
@@ -40,11 +45,17 @@ class Dense(sx.Backend):
                 f"for tol = {self.tol:g}. Use the backend 'rational', a smaller dt or a larger tol."
             )
 
+        weights = np.sqrt(operator.mass.diagonal())
+
+        @functools.cache
+        def products(count: int) -> list[Product]:
+            return [_product(matrix, weights) for matrix in matrices(max(count, 2))[:count]]
+
         def propagate(*vectors: sx.Block) -> sx.Block:
-            first, *rest = matrices(max(len(vectors), 2))
-            out = first @ vectors[0]
-            for matrix, v in zip(rest, vectors[1:], strict=False):
-                out += matrix @ v
+            first, *rest = products(len(vectors))
+            out = first(vectors[0])
+            for k, product in enumerate(rest, 1):
+                product(vectors[k], 1.0, ((1.0, out),), out)
             return out
 
         return propagate
@@ -67,6 +78,30 @@ class Dense(sx.Backend):
             return out
 
         return convolve
+
+
+def _product(matrix: np.ndarray, weights: np.ndarray) -> Product:
+    """In a short step a node feels only those near it. The rest is lost in rounding anyway.
+
+    An entry is left out if it is that small beside the largest of its row and of its column, both
+    as it is and in the norm with these `weights`, which differ on graded meshes.
+    """
+    kept = np.zeros(matrix.shape, bool)
+    for sizes in (np.abs(matrix), np.abs(matrix) * weights[:, None] / weights):
+        for axis in (0, 1):
+            kept |= ~(sizes <= 1e-17 * sizes.max(axis, keepdims=True))
+    if len(matrix) <= SMALL or kept.mean() < 0.5:
+        return sx.Matrix(scipy.sparse.csr_array(matrix * kept)).multiply
+
+    def full(
+        x: sx.Block,
+        scale: float = 1.0,
+        plus: Sequence[tuple[float, sx.Block]] = (),
+        out: sx.Block | None = None,
+    ) -> sx.Block:
+        return sx.combine([(scale, matrix @ x), *plus], out) if plus else matrix @ x
+
+    return full
 
 
 def _squaring_error(Z: np.ndarray, norm: float, exponential: np.ndarray) -> float:

@@ -23,14 +23,17 @@ class White(sx.Noise):
             )
         mass, ids = space.mass, space.node_ids
         inverse, (low, high) = 1 / mass.diagonal()[:, None], mass.scaled_spectrum
-        coefficients = _inverse_root(low, high)
+        coefficients, root = _inverse_root(low, high), np.sqrt(inverse)
+        root *= coefficients[0] if high == low else 1
 
         scaled = scipy.sparse.diags_array(2 / (high - low or 1) * inverse[:, 0]) @ mass.csr
         mapped, offset = sx.Matrix(scaled, mass.comm), -(high + low) / (high - low or 1)
 
         def colour(z: sx.Block) -> sx.Block:
-            """(D⁻¹M)^(−½) D^(−½) z with D = diag(M), by Clenshaw's recurrence."""
-            z = np.sqrt(inverse) * z
+            """(D⁻¹M)^(−½) D^(−½) z with D = diag(M), by Clenshaw's recurrence. It spoils z."""
+            z *= root
+            if high == low:  # M is diagonal.
+                return space.interpolate(z)
             b, older = coefficients[-1] * z, None
             for j in range(len(coefficients) - 2, -1, -1):
                 twice = 2 if j else 1

@@ -1,0 +1,49 @@
+/* Products with a matrix whose neighbouring rows have nearly one pattern, such as a wide band.
+   It is a Sparse whose entries are tiles of TALL rows by one column, so that each row of a block is
+   loaded once for TALL rows of the product. */
+
+#define TALL 4
+#define DOWN _Pragma("GCC unroll 4") for (int r = 0; r < TALL; r++)
+#define BOTH _Pragma("GCC unroll 2") for (int l = 0; l < 2; l++)
+typedef VECTOR(double, TALL) tile;
+
+/* As `combine` of blocks.c. */
+void tiled(int64_t n, int64_t w, const Sparse *a, const double *x, double scale, int64_t terms,
+           const double *weights, double *const *blocks, double *out) {
+  const int32_t *column = a->column;
+  const double *value = a->value;
+  for (int64_t top = 0; top < n; top += TALL) {
+    const int64_t start = a->start[top / TALL], end = a->start[top / TALL + 1];
+    int64_t p = 0;
+    /* Vectors span paths while those fill two, */
+    for (; p + 2 * LANES <= w; p += 2 * LANES) {
+      wide sum[TALL][2];
+      DOWN BOTH sum[r][l] = (wide){0};
+      for (int64_t k = start; k < end; k++)
+        DOWN BOTH sum[r][l] += value[TALL * k + r] * ((wide *)(x + column[k] * w + p))[l];
+      DOWN if (top + r < n) {
+        const int64_t at = (top + r) * w + p;
+        BOTH sum[r][l] *= scale;
+        for (int64_t j = 0; j < terms; j++)
+          BOTH sum[r][l] += ((wide *)(weights + j * w + p))[l] * ((wide *)(blocks[j] + at))[l];
+        BOTH((wide *)(out + at))[l] = sum[r][l];
+      }
+    }
+    /* and then rows. Partial sums hide the latency of the additions. */
+    for (; p < w; p++) {
+      tile part[TALL];
+      DOWN part[r] = (tile){0};
+      int64_t k = start;
+      for (; k + TALL <= end; k += TALL)
+        DOWN part[r] += ((tile *)value)[k + r] * x[column[k + r] * w + p];
+      for (; k < end; k++) part[0] += ((tile *)value)[k] * x[column[k] * w + p];
+      const tile sum = scale * ((part[0] + part[1]) + (part[2] + part[3]));
+      DOWN if (top + r < n) {
+        const int64_t at = (top + r) * w + p;
+        double total = sum[r];
+        for (int64_t j = 0; j < terms; j++) total += weights[j * w + p] * blocks[j][at];
+        out[at] = total;
+      }
+    }
+  }
+}
