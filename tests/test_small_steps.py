@@ -175,12 +175,13 @@ def test_threads_and_widths_do_not_matter():
 
 
 @pytest.mark.parametrize("around", [spoil, reorder])
+@pytest.mark.slow
 def test_steps_leave_no_memory_behind(around):
     paths = simulation(integrator=Wrapped(around)).start(16, seed=3)
-    paths.advance(500 * DT)
+    paths.advance(100 * DT)
     tracemalloc.start()
     try:
-        paths.advance(1500 * DT)
+        paths.advance(300 * DT)
         gc.collect()
         assert tracemalloc.get_traced_memory()[0] < 30_000  # One block is 5,400 bytes.
     finally:

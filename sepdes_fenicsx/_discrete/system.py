@@ -178,7 +178,7 @@ class BlockSystem(System):
         moments: Sequence[Block] = (),
     ) -> Block:
         rows, blocks = self._rows + self._tail, vectors
-        if not native.calls().are_blocks(vectors, rows):
+        if not native.calls().are_blocks(vectors, rows, None):
             blocks = tuple(kernels.checked(v, rows) for v in vectors)
         try:
             if self._tail:

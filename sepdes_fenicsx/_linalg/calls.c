@@ -70,12 +70,13 @@ FUNCTION(empty, 2) {
   return PyErr_Occurred() ? NULL : new_block(n, w);
 }
 
-/* (tuple, rows) -> whether all its items are blocks with so many rows. */
-FUNCTION(are_blocks, 2) {
+/* (tuple, rows, paths or None) -> whether all its items are blocks of that shape. */
+FUNCTION(are_blocks, 3) {
   const int64_t count = PyTuple_Size(arg[0]), n = PyNumber_AsSsize_t(arg[1], NULL);
+  const int64_t w = arg[2] == Py_None ? ANY : PyNumber_AsSsize_t(arg[2], NULL);
   if (PyErr_Occurred()) return NULL;
   for (int64_t j = 0; j < count; j++)
-    if (!is_block(ITEM(arg[0], j), n, ANY)) Py_RETURN_FALSE;
+    if (!is_block(ITEM(arg[0], j), n, w)) Py_RETURN_FALSE;
   Py_RETURN_TRUE;
 }
 
@@ -154,7 +155,8 @@ FUNCTION(normals, 7) {
   if (!out) return NULL;
   const int64_t *numbers = chosen ? DATA(arg[2]) : NULL, *paths = listed ? DATA(arg[3]) : NULL;
   int done;
-  RUN(n * w * steps, done = kernel(key, n, numbers, w, first, paths, step, steps, scale, DATA(out)));
+  RUN(n * w * steps,
+      done = kernel(key, n, numbers, w, first, paths, step, steps, scale, DATA(out)));
   return done ? out : (Py_DECREF(out), PyErr_NoMemory());
 }
 

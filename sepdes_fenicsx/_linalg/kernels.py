@@ -75,8 +75,9 @@ def empty(rows: int, paths: int) -> Block:
 
 def checked(block: npt.ArrayLike, rows: int, paths: int | None = None) -> Block:
     """`block` as the kernels read it. They trust its shape, so it is checked here."""
-    block = np.ascontiguousarray(block, np.float64)
-    block = block if block.flags.aligned else block.copy()
+    if calls().are_blocks((block,), rows, paths):
+        return block  # type: ignore[return-value]
+    block = np.require(block, np.float64, ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
     if block.ndim != 2 or len(block) != rows or paths not in (None, block.shape[1]):
         raise ValueError(
             f"Expected a block of shape ({rows}, {paths or 'paths'}), but got {block.shape}. "

@@ -16,8 +16,11 @@ typedef VECTOR(uint64_t, LANES) bits;
 #endif
 
 #define ONE 0x3ff0000000000000ull
-#define BATCH 4 /* Independent vectors in flight, to hide latencies. */
-#define ALL _Pragma("GCC unroll 4") for (int v = 0; v < BATCH; v++)
+/* Independent vectors in flight, to hide latencies. Philox's fit the registers in smaller groups. */
+#define BATCH 6
+#define GROUP 3
+#define ALL _Pragma("GCC unroll 6") for (int v = 0; v < BATCH; v++)
+#define SOME _Pragma("GCC unroll 3") for (int v = 0; v < GROUP; v++)
 
 /* The sum of term[k] x^(2k), for a whole batch by turns: each alone would wait for itself. */
 INLINE void series(const double *term, const int count, const wide *x, wide *sum) {
@@ -35,19 +38,19 @@ static const double COS[] = {1, -1. / 2, 1. / 24, -1. / 720, 1. / 40320, -1. / 3
 static const double SIN[] = {1, -1. / 6, 1. / 120, -1. / 5040, 1. / 362880, -1. / 39916800,
                              1. / 6227020800, -1. / 1307674368000, 1. / 355687428096000};
 
-/* Two words of 64 bits for each counter. Only the low halves of c0 to c3 count. */
+/* Two words of 64 bits for each counter of a group. Only the low halves of c0 to c3 count. */
 INLINE void philox(uint64_t key, const bits *pair, bits path, uint64_t step, bits *a, bits *b) {
-  bits c0[BATCH], c1[BATCH], c2[BATCH], c3[BATCH];
-  ALL c0[v] = pair[v], c1[v] = path, c2[v] = (bits){0} + step, c3[v] = pair[v] >> 32;
+  bits c0[GROUP], c1[GROUP], c2[GROUP], c3[GROUP];
+  SOME c0[v] = pair[v], c1[v] = path, c2[v] = (bits){0} + step, c3[v] = pair[v] >> 32;
   uint64_t k0 = key, k1 = key >> 32;
   _Pragma("GCC unroll 10") for (int round = 0; round < 10; round++) {
-    ALL {
+    SOME {
       bits p = PRODUCT(c0[v], 0xD2511F53ull), q = PRODUCT(c2[v], 0xCD9E8D57ull);
       c0[v] = (q >> 32) ^ c1[v] ^ k0, c1[v] = q, c2[v] = (p >> 32) ^ c3[v] ^ k1, c3[v] = p;
     }
     k0 += 0x9E3779B9, k1 += 0xBB67AE85;
   }
-  ALL a[v] = c0[v] << 32 | (c1[v] & 0xffffffff), b[v] = c2[v] << 32 | (c3[v] & 0xffffffff);
+  SOME a[v] = c0[v] << 32 | (c1[v] & 0xffffffff), b[v] = c2[v] << 32 | (c3[v] & 0xffffffff);
 }
 
 /* Adds the two normals of each pair to even and odd. */
@@ -55,7 +58,8 @@ INLINE void add_pairs(uint64_t key, const bits *pair, bits path, uint64_t step, 
                       wide *odd) {
   bits a[BATCH], b[BATCH];
   wide s[BATCH], power[BATCH], radius[BATCH], angle[BATCH], sum[BATCH], cosine[BATCH];
-  philox(key, pair, path, step, a, b);
+  _Pragma("GCC unroll 1") for (int v = 0; v < BATCH; v += GROUP)
+    philox(key, pair + v, path, step, a + v, b + v);
   /* The logarithm of x in (0, 1] is 2 atanh s, around the nearest power of two. */
   ALL {
     bits x = (bits)(2 - (wide)(a[v] >> 12 | ONE));
@@ -66,13 +70,13 @@ INLINE void add_pairs(uint64_t key, const bits *pair, bits path, uint64_t step, 
   }
   /* An angle within pi/4 of zero; two spare bits reflect it onto the whole circle. */
   ALL angle[v] = ((wide)(b[v] >> 12 | ONE) - 1.5) * 1.5707963267948966;
-  series(COS, 9, angle, cosine);
   series(ATANH, 10, s, sum);
   ALL {
     wide square = -2 * (power[v] * 0.6931471805599453 + s[v] * sum[v]);
     for (int l = 0; l < LANES; l++) square[l] = __builtin_sqrt(square[l]);
     radius[v] = square;
   }
+  series(COS, 9, angle, cosine);
   series(SIN, 9, angle, sum);
   ALL {
     bits x = (bits)cosine[v] ^ (b[v] << 63);

@@ -52,10 +52,10 @@ class Dense(sx.Backend):
             return [_product(matrix, weights) for matrix in matrices(max(count, 2))[:count]]
 
         def propagate(*vectors: sx.Block) -> sx.Block:
-            first, *rest = products(len(vectors))
-            out = first(vectors[0])
-            for k, product in enumerate(rest, 1):
-                product(vectors[k], 1.0, ((1.0, out),), out)
+            each = products(len(vectors))
+            out = each[0](vectors[0])
+            for k in range(1, len(vectors)):
+                each[k](vectors[k], 1.0, ((1.0, out),), out)
             return out
 
         return propagate
@@ -89,7 +89,7 @@ def _product(matrix: np.ndarray, weights: np.ndarray) -> Product:
     kept = np.zeros(matrix.shape, bool)
     for sizes in (np.abs(matrix), np.abs(matrix) * weights[:, None] / weights):
         for axis in (0, 1):
-            kept |= ~(sizes <= 1e-17 * sizes.max(axis, keepdims=True))
+            kept |= ~(sizes <= 1e-16 * sizes.max(axis, keepdims=True))
     if len(matrix) <= SMALL or kept.mean() < 0.5:
         return sx.Matrix(scipy.sparse.csr_array(matrix * kept)).multiply
 
