@@ -2,10 +2,17 @@
 
 import ctypes
 import functools
+import importlib.util
 import os
 import shlex
 import subprocess
+import sys
+import sysconfig
+from importlib.resources import files
 from pathlib import Path
+from types import ModuleType
+
+import numpy as np
 
 from .._cache import CompilerError, cached, compiler
 
@@ -18,6 +25,27 @@ _VECTOR_MATH = ["-DVECTOR_MATH", "-lmvec"]
 def load(source: str) -> ctypes.CDLL:
     """The library that `source` compiles to. Its functions release the GIL."""
     return ctypes.CDLL(str(_built(source)))
+
+
+def entry(library: ctypes.CDLL, name: str) -> int:
+    """The address of a function, as `calls` takes it. A library is never unloaded."""
+    return ctypes.c_void_p.from_buffer(getattr(library, name)).value or 0
+
+
+@functools.cache
+def calls() -> ModuleType:
+    """The extension module calls.c. FFCx needs Python's headers too."""
+    folders = [*map(sysconfig.get_path, ("include", "platinclude")), np.get_include()]
+    versions = f"/* Python {sys.version}{sys.abiflags}, NumPy {np.__version__} */\n"
+    library = _built(versions + read("calls"), *(f"-I{folder}" for folder in folders))
+    spec = importlib.util.spec_from_file_location("calls", library)
+    assert spec
+    return importlib.util.module_from_spec(spec)
+
+
+def read(name: str) -> str:
+    """The source in one of this package's C files."""
+    return (files(__package__) / f"{name}.c").read_text()
 
 
 def _built(source: str, *includes: str) -> Path:
