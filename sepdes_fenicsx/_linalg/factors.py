@@ -1,0 +1,84 @@
+"""Sparse LU factors of a whole matrix, for the block kernel."""
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+import scipy.sparse.linalg
+
+from .._errors import ToleranceError
+from .._parallel import total
+from . import kernels
+from .kernels import Product
+from .ksp import PETSC
+from .rows import Rows
+
+
+def factor_fill(matrix: Rows) -> float | None:
+    """Estimated entries per row of the LU factors, or None if they cost too much to compute.
+
+    The mean bandwidth b stands for the size of a separator: the factors take about b³ operations.
+    """
+    n, band = matrix.shape[0], 0.0
+    if n:
+        own = matrix.csr[:, matrix.offset : matrix.offset + n] + scipy.sparse.eye_array(n)
+        place = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(own, symmetric_mode=True))
+        band = np.mean(place - np.minimum.reduceat(place[own.indices], own.indptr[:-1]))
+    work, fill = total(
+        matrix.comm,
+        [band**3 / max(n, 1), 3 + 0.9 * np.log2(band + 1) ** 2 + 25 * band**2 / max(n, 1)],
+        MPI.MAX,
+    )
+    return float(fill) if work * matrix.comm.size < 8000 else None
+
+
+def singular() -> ToleranceError:
+    return ToleranceError(
+        "A matrix to solve with is singular. Where the operator has growing modes (a negative "
+        "Robin coefficient, say), use a smaller dt."
+    )
+
+
+def _panels(upper: scipy.sparse.csr_array, pivots: np.ndarray | None = None) -> kernels.Panels:
+    if pivots is not None:
+        upper.data /= np.repeat(pivots, np.diff(upper.indptr))
+    upper.data[np.abs(upper.data) < 1e-40] = 0  # They would only breed slow subnormal numbers.
+    upper.eliminate_zeros()
+    return kernels.Panels(upper)
+
+
+def substitution(upper: scipy.sparse.csr_array, before: scipy.sparse.csr_array) -> Product:
+    pivots = upper.diagonal()
+    if not pivots.all():
+        raise singular()
+    identity = scipy.sparse.eye_array(len(pivots), format="csr")
+    outer = kernels.Sparse(before), kernels.Sparse(identity)
+    return kernels.Factors(kernels.Panels(identity), pivots, _panels(upper.copy(), pivots), *outer)
+
+
+def factorise(matrix: Rows, before: scipy.sparse.csr_array, threshold: float = 0.01) -> Product:
+    """SuperLU's factors in nested-dissection order, repacked for the block kernel."""
+    with PETSC:
+        # Dissection needs a symmetric pattern, which upwinding can lack.
+        pattern = (abs(matrix) + abs(matrix.T)).petsc
+        order = pattern.getOrdering("nd")[0].getIndices().copy()
+        pattern.destroy()
+    try:
+        lu = scipy.sparse.linalg.splu(
+            matrix.csr[order][:, order].tocsc(),
+            permc_spec="NATURAL",
+            diag_pivot_thresh=threshold,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError as error:
+        raise singular() from error
+    L, U, rows, columns = lu.L, lu.U, lu.perm_r.copy(), lu.perm_c.copy()
+    del lu  # On a large mesh, each copy of the factors takes gigabytes.
+    pivots, lower = U.diagonal(), _panels(L.T)
+    del L
+    symmetric = matrix.is_symmetric and np.array_equal(rows, columns)
+    upper = lower if symmetric else _panels(U.tocsr(), pivots)
+    after = scipy.sparse.eye_array(len(order), format="csr")[columns[np.argsort(order)]]
+    before = before[order[np.argsort(rows)]]
+    return kernels.Factors(lower, pivots, upper, kernels.Sparse(before), kernels.Sparse(after))
