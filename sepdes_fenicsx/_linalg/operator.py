@@ -66,7 +66,8 @@ class Operator:
         For analytic f, ‖f(dt·A)‖ ≤ C max |f(z)|, with C = 1 if A is symmetric and otherwise
         1 + √2 (Crouzeix and Palencia, 2017). The points are dense enough for degree 500.
         """
-        return self._pencil.range.curve(dt, lambda: self._pencil.fill is not None)
+        pencil = self._pencil
+        return pencil.range.curve(dt, lambda: self.comm.size == 1 or pencil.fill is not None)
 
     def apply_cost(self) -> float:
         """The estimated time of `apply`, in multiply-adds per unknown."""

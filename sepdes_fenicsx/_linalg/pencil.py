@@ -1,6 +1,7 @@
 """Products and solves with A = −M⁻¹K, which is never formed and never inverted."""
 
 import functools
+import threading
 
 import numpy as np
 
@@ -20,6 +21,8 @@ class Pencil:
         self.M, self.K, self.remainder = M, K, remainder
         self.range = NumericalRange(M, K, remainder)
         self._resolvents: dict[tuple[float, float], Product] = {}
+        self._prepared: dict[float, solvers.Solvers] = {}
+        self._lock = threading.RLock()  # Threads that need new factors wait for one set.
 
     @property
     def symmetric(self) -> bool:
@@ -37,24 +40,32 @@ class Pencil:
         return self.K @ x
 
     def known_resolvent(self) -> tuple[float, Product] | None:
-        """Of those that are kept, the one with the largest γ, and that γ."""
-        key = max(self._resolvents, default=None)
+        """Of those that are kept, the tightest one with the largest γ, and that γ."""
+        key = max(self._resolvents, key=lambda key: (key[0], -key[1]), default=None)
         return (key[0], self._resolvents[key]) if key and key[0] > 0 else None
 
     def resolvent(self, gamma: float, tol: float = 1e-12) -> Product:
-        """(I − γA)⁻¹, whose factors are kept."""
-        if (gamma, tol) not in self._resolvents:
-            self._resolvents[gamma, tol] = self.factorise(gamma, tol)
-        return self._resolvents[gamma, tol]
+        """(I − γA)⁻¹, whose factors are kept, and serve other tolerances too."""
+        with self._lock:
+            if gamma not in self._prepared:
+                self._prepared[gamma] = self._prepare(float(gamma))
+            if (gamma, tol) not in self._resolvents:
+                self._resolvents[gamma, tol] = self._prepared[gamma](tol)
+            return self._resolvents[gamma, tol]
 
     def factorise(self, gamma: float, tol: float = 1e-12) -> Product:
-        return solvers.choose(self.M + float(gamma) * self.K, tol, self.M)
+        return self._prepare(float(gamma))(tol)
+
+    def _prepare(self, gamma: float) -> solvers.Solvers:
+        return solvers.prepare(self.M + gamma * self.K, self.M)
 
     def solve_cost(self, condition: float) -> float:
         """Estimated multiply-adds per unknown."""
         if self.fill is not None:
             # The panels run faster than sparse rows; PETSc, one path at a time, slower.
             return 8 + self.fill * (0.8 if self.M.comm.size == 1 else 3)
+        if self.M.comm.size == 1:
+            return (6 + 5 * condition**0.25) * (self.product_cost + 8)
         iterations = 20 + 8 * np.sqrt(condition)
         return iterations * (self.product_cost + 16) * (1 if self.K.is_symmetric else 6)
 
@@ -94,8 +105,8 @@ class CoupledPencil(Pencil):
     def stiff(self, x: Block) -> Block:
         return self._S @ x
 
-    def factorise(self, gamma: float, tol: float = 1e-12) -> Product:
-        return (float(gamma) * self._S + self.M).solver(tol, self.M)
+    def _prepare(self, gamma: float) -> solvers.Solvers:
+        return solvers.reusing(functools.partial((gamma * self._S + self.M).solver, right=self.M))
 
     @functools.cached_property
     def product_cost(self) -> float:

@@ -1,40 +1,86 @@
 """Linear solvers for blocks of right-hand sides, and the choice between them."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse
+from petsc4py import PETSc
 
+from .._errors import ToleranceError
 from .._parallel import largest
 from . import kernels
 from .factors import factor_fill, factorise, singular, substitution
+from .iteration import Iteration
 from .kernels import Block, Map, Product
-from .ksp import PETSC, Ksp, options
+from .ksp import Ksp, options
 from .rows import Rows
+
+type Solvers = Callable[[float], Product]
+"""For each tolerance, a solver with one matrix. They share what is set up."""
 
 
 def choose(matrix: Rows, tol: float, right: Rows | None = None) -> Product:
     """(b, scale, plus, out) ↦ scale · matrix⁻¹ right b + Σ weight · block, like Matrix.multiply."""
-    whole, solve = matrix.comm.size == 1, None
+    return prepare(matrix, right)(tol)
+
+
+def prepare(matrix: Rows, right: Rows | None = None) -> Solvers:
+    """`choose` as a function of the tolerance."""
     if matrix.is_diagonal:
         diagonal = matrix.diagonal()
         if not diagonal.all():
             raise singular()
         if right is None:
-            return Rows(scipy.sparse.diags_array(1 / diagonal)).multiply
-        return right.scaled(1 / diagonal).multiply
-    if whole:
-        before = (
-            scipy.sparse.eye_array(matrix.shape[0], format="csr") if right is None else right.csr
-        )
+            return _exact(Rows(scipy.sparse.diags_array(1 / diagonal)).multiply)
+        return _exact(right.scaled(1 / diagonal).multiply)
+    if matrix.comm.size == 1:
+        before = _identity(matrix) if right is None else right.csr
         if scipy.sparse.tril(matrix.csr, -1).nnz == 0:
-            return substitution(matrix.csr, before)
+            return _exact(substitution(matrix.csr, before))
         if not any(key.startswith(("ksp", "pc")) for key in options()):
             if factor_fill(matrix) is not None:
-                return factorise(matrix, before)
-            if matrix.is_symmetric and (matrix.diagonal() > 0).all():
-                solve = _ConjugateGradients(matrix, tol)
-    return functools.partial(_scaled, solve or Ksp(matrix, tol, bool(factor_fill(matrix))), right)
+                return _exact(factorise(matrix, before))
+            if (matrix.diagonal() > 0).all():
+                return Iteration(matrix, right, functools.partial(_last_resort, matrix)).within
+    small = bool(factor_fill(matrix))
+    return reusing(lambda tol: functools.partial(_scaled, Ksp(matrix, tol, small), right))
+
+
+def reusing(make: Solvers) -> Solvers:
+    """For solvers whose tolerance is set once: one that is tight enough serves again."""
+    made: dict[float, Product] = {}
+
+    def within(tol: float) -> Product:
+        if not any(known <= tol for known in made):
+            made[tol] = make(tol)
+        return made[max(known for known in made if known <= tol)]
+
+    return within
+
+
+def _exact(solve: Product) -> Solvers:
+    return lambda tol: solve
+
+
+def _identity(matrix: Rows) -> scipy.sparse.csr_array:
+    return scipy.sparse.eye_array(matrix.shape[0], format="csr")
+
+
+def _last_resort(matrix: Rows) -> Map:
+    """On a large matrix, MUMPS is much faster than SuperLU."""
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        return factorise(matrix, _identity(matrix))
+    try:
+        solve = Ksp(matrix, 0.0, True)
+        solve(np.zeros((matrix.shape[0], 1)))
+    except PETSc.Error as error:
+        raise ToleranceError(
+            f"The iteration fails on a matrix of {matrix.shape[0]:,} rows, and so does MUMPS: it "
+            "is singular, or its factors do not fit. Use a smaller dt, or upwinding where "
+            "advection dominates."
+        ) from error
+    return solve
 
 
 def direct(matrix: Rows, tol: float, fields: int, wanted: int | None = None) -> Product:
@@ -46,7 +92,7 @@ def direct(matrix: Rows, tol: float, fields: int, wanted: int | None = None) -> 
         return choose(matrix, tol)
     left, right = matrix.balance(fields)
     matrix = matrix.between(left, right)
-    identity = scipy.sparse.eye_array(matrix.shape[0], format="csr")
+    identity = _identity(matrix)
     b = matrix @ np.random.default_rng(matrix.comm.rank).random((matrix.shape[0], 1))
     for threshold in (0.0, 0.1):
         whole = matrix.comm.size == 1
@@ -77,37 +123,3 @@ def _scaled(
     out: Block | None = None,
 ) -> Block:
     return kernels.combine([(scale, solve(b if right is None else right @ b)), *plus], out)
-
-
-class _ConjugateGradients:
-    """All paths at once, on the matrix scaled to a diagonal of ones. PETSc takes the hard cases."""
-
-    def __init__(self, matrix: Rows, tol: float) -> None:
-        scale = scipy.sparse.diags_array(matrix.diagonal() ** -0.5)
-        self._scale, self._scaled = matrix.like(scale), matrix.like(scale @ matrix.csr @ scale)
-        self._matrix, self._tol = matrix, tol
-        self._fallback: Map | None = None
-
-    def __call__(self, b: Block) -> Block:
-        r = self._scale @ b
-        x, p = np.zeros_like(r), r.copy()
-        squares = kernels.dots([r], r)[0]
-        target = self._tol**2 * squares
-        for _ in range(2000):
-            active = squares > target
-            if not active.any():
-                x[:, ~np.isfinite(squares)] = np.nan
-                return self._scale @ x
-            q = self._scaled @ p
-            curvature = kernels.dots([p], q)[0]
-            if (curvature[active] <= 0).any():
-                break
-            step = np.divide(squares, curvature, out=np.zeros_like(squares), where=active)
-            kernels.combine([(1, x), (step, p)], out=x)
-            kernels.combine([(1, r), (-step, q)], out=r)
-            previous, squares = squares, kernels.dots([r], r)[0]
-            turn = np.divide(squares, previous, out=np.zeros_like(squares), where=active)
-            kernels.combine([(1, r), (turn, p)], out=p)
-        with PETSC:
-            self._fallback = self._fallback or Ksp(self._matrix, self._tol)
-        return self._fallback(b)

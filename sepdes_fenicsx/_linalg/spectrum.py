@@ -63,7 +63,7 @@ class NumericalRange:
             shift = 4 * bound
         return bound
 
-    def curve(self, dt: float, can_factorise: Callable[[], bool]) -> np.ndarray:
+    def curve(self, dt: float, can_solve: Callable[[], bool]) -> np.ndarray:
         """Points on the upper half of a convex curve around 0 and the range of dt·A."""
         left, right = -dt * self.decay, dt * self.growth(dt)
         width = max(right - left, 1e-100)
@@ -74,7 +74,7 @@ class NumericalRange:
         heights = (dt * self._supports - np.outer(x, np.cos(_ANGLES))) / np.sin(_ANGLES)
         y, side = heights.min(axis=1).clip(0), np.linspace(0, 1, 200)
         # Gershgorin's height grows as the mesh is refined, though diffusion keeps the tip narrow.
-        if y.max() > 0.5 and width > 40 and can_factorise():
+        if y.max() > 0.5 and width > 40 and can_solve():
             apex = right + 4
             y = np.minimum(y, self._slope(apex / dt) * (apex - x))
         return np.concatenate([x[0] + 1j * y[0] * side, x + 1j * y, x[-1] + 1j * y[-1] * side])
@@ -88,7 +88,7 @@ class NumericalRange:
         if apex not in self._slopes:
             S, N = _parts(self._K)
             B = S + apex * self._M
-            solve = _solver(B)
+            solve = _solver(B, 1e-4)
             square = _top_eigenvalue(lambda v: -solve(N @ solve(N @ v)), B, lambda top: 0.05 * top)
             self._slopes[apex] = 1.05 * np.sqrt(square)
         return self._slopes[apex]
@@ -140,7 +140,7 @@ class NumericalRange:
         return bounds
 
     def _abscissa_below(self, shift: float, accuracy: float) -> float:
-        M, solve = self._M, _solver(_parts(self._K)[0] + shift * self._M)
+        M, solve = self._M, _solver(_parts(self._K)[0] + shift * self._M, 1e-9)
         top = _top_eigenvalue(
             lambda v: solve(M @ v),
             M,
@@ -167,8 +167,8 @@ def _parts(K: Rows | Schur) -> tuple[Rows | Schur, Rows | Schur]:
     return 0.5 * (K + transposed), 0.5 * (K - transposed)
 
 
-def _solver(matrix: Rows | Schur) -> Map:
-    return matrix.solver(1e-9) if isinstance(matrix, Schur) else solvers.choose(matrix, 1e-9)
+def _solver(matrix: Rows | Schur, tol: float) -> Map:
+    return matrix.solver(1e-9) if isinstance(matrix, Schur) else solvers.choose(matrix, tol)
 
 
 def _top_eigenvalue(apply: Map, gram: Rows | Schur, accuracy: Callable[[float], float]) -> float:

@@ -13,3 +13,20 @@
 #define INLINE static inline __attribute__((always_inline))
 
 typedef VECTOR(double, LANES) wide;
+
+/* Far from a local load, single precision breeds subnormal numbers, which are slow on x86. */
+INLINE unsigned flush_subnormals(int wanted) {
+#ifdef __SSE__
+  const unsigned mode = __builtin_ia32_stmxcsr();
+  if (wanted) __builtin_ia32_ldmxcsr(mode | 0x8040);
+  return mode;
+#else
+  return 0;
+#endif
+}
+
+INLINE void restore_mode(unsigned mode) {
+#ifdef __SSE__
+  __builtin_ia32_ldmxcsr(mode);
+#endif
+}

@@ -1,4 +1,4 @@
-"""Each stage of Clenshaw's or Horner's sum adds its own mixture of all vectors and moments.
+"""Each stage of Horner's sum adds its own mixture of all vectors and moments.
 
 Reading many blocks at every stage would take longer than its solve. So one pass over them forms
 the mixtures of several stages.

@@ -9,6 +9,7 @@ import scipy.sparse
 import sepdes_fenicsx as sx
 
 from ._growth import TRIAL_TOL, bounded_range, tightened
+from ._leja_points import leja_points
 from ._mixer import Mixer
 from ._moments import Convolution, doubled, taylor
 from ._substeps import Functions, check_count, in_substeps
@@ -107,7 +108,7 @@ def _interpolate(z: np.ndarray, functions: Functions, tol: float) -> Polynomial 
     """The polynomial of least degree within `tol` on z, rounding errors included, if any."""
     left, right = z.real.min(), z.real.max()
     capacity = max((right - left) / 4, np.abs(z.imag).max() / 2, 1e-30)
-    nodes = _leja_points(left, right, min(MAX_DEGREE, int(1.5 * expected_degree(z, tol)) + 12))
+    nodes = leja_points(left, right, min(MAX_DEGREE, int(1.5 * expected_degree(z, tol)) + 12))
     differences = _divided_differences(nodes, capacity, functions)
     error, basis, rounding = functions(z), np.ones_like(z), np.zeros(len(z))
     for j, (node, d) in enumerate(zip(nodes, differences, strict=True)):
@@ -119,17 +120,6 @@ def _interpolate(z: np.ndarray, functions: Functions, tol: float) -> Polynomial 
             break
         basis = basis * (z - node) / capacity
     return None
-
-
-def _leja_points(left: float, right: float, count: int) -> np.ndarray:
-    """Each is farthest from the earlier ones. The first is 0, which keeps constants and mass."""
-    grid = np.sin(np.linspace(0, np.pi / 2, 4001)) ** 2
-    width = right - left
-    points, distance = [right / width if width else 0.0], np.ones_like(grid)
-    for _ in range(count - 1):
-        distance *= 4 * np.abs(grid - points[-1])
-        points.append(grid[distance.argmax()])
-    return np.concatenate([[0.0], right - width * np.array(points[1:])])
 
 
 def _divided_differences(nodes: np.ndarray, capacity: float, functions: Functions) -> np.ndarray:

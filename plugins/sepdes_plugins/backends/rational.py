@@ -1,6 +1,6 @@
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class Rational(sx.Backend):
 
 
 class Chebyshev:
-    """One pass of Clenshaw's sum serves all vectors and moments."""
+    """One pass of Horner's sum serves all vectors and moments."""
 
     def __init__(
         self, operator: sx.Operator, dt: float, tol: float, moments: int, substeps: int
@@ -42,6 +42,7 @@ class Chebyshev:
         z = operator.numerical_range(dt if whole else self._dt)
         self._range = z / substeps if whole else z
         self._series, self._mixer = functools.cache(self._best), Mixer()
+        self._resolvents = functools.cache(self._stages)
         self._arnoldi = functools.cache(functools.partial(ShiftInvert, operator, dt, tol))
 
     @classmethod
@@ -70,7 +71,7 @@ class Chebyshev:
         """The estimated time of a call, in the unit of Operator.apply_cost."""
         series = self._required()
         solve = self._operator.resolvent_cost(series.gamma * self._dt)
-        return self._substeps * (len(series.coefficients) - 1) * (solve + 8 + self._moments / 2)
+        return self._substeps * len(series.nodes) * (solve + 8 + self._moments / 2)
 
     def __call__(self, *vectors: sx.Block, moments: Sequence[sx.Block] = ()) -> sx.Block:
         check_count(moments, self._moments)
@@ -79,21 +80,28 @@ class Chebyshev:
         if series is None:  # The plan was made for two vectors, and more share the tolerance.
             out = self._arnoldi()(*vectors)
             return out + self(np.zeros_like(out), moments=moments) if moments else out
-        accuracy = max(self._tol / (30 * self._substeps), 1e-14)
-        resolvent = self._operator.resolvent(series.gamma * self._dt, accuracy)
-        coefficients = series.coefficients[:, series.functions.columns(len(vectors), len(moments))]
+        resolvents = self._resolvents(series)
+        differences = series.differences[:, series.functions.columns(len(vectors), len(moments))]
+        stages = list(zip(resolvents, (-series.scale * series.nodes).tolist(), strict=True))
 
-        def clenshaw(*w: sx.Block) -> sx.Block:
-            mixtures = self._mixer(coefficients[::-1], w, len(moments))
-            b, older = sx.combine(next(mixtures)), None
-            for j in range(len(coefficients) - 2, -1, -1):
-                twice = 2 if j else 1
-                terms = [(twice * series.offset, b), *next(mixtures)]
-                terms += [] if older is None else [(-1, older)]
-                b, older = resolvent(b, twice * series.slope, terms, out=older), b
-            return b
+        def horner(*w: sx.Block) -> sx.Block:
+            mixtures = self._mixer(differences[::-1], w, len(moments))
+            y = sx.combine(next(mixtures))
+            for (resolvent, shift), terms in zip(stages[::-1], mixtures, strict=True):
+                y = resolvent(y, series.scale, [(shift, y), *terms], out=y)
+            return y
 
-        return in_substeps(clenshaw, self._substeps, vectors[zeros:], moments)
+        return in_substeps(horner, self._substeps, vectors[zeros:], moments)
+
+    def _stages(self, series: Series) -> list[Callable[..., sx.Block]]:
+        """The resolvent for each node. Small terms need few digits, which makes them cheaper."""
+        gamma, share = series.gamma * self._dt, self._tol / self._substeps
+        tightest = max(share / 30, 1e-14)
+        # On a split mesh, each tolerance would take a solver of its own.
+        loosest = 0.01 if self._operator.comm.size == 1 else 0
+        wanted = share / (10 * len(series.nodes) * np.maximum(series.gains, 1e-100))
+        tols = np.maximum(np.minimum(wanted, loosest), tightest).tolist()
+        return [self._operator.resolvent(gamma, tol) for tol in [tightest, *tols[1:]]]
 
     def _zeros(self, vectors: Sequence[sx.Block]) -> int:
         """The leading zero vectors of a convolution's later stage. φ₂ alone takes fewer solves."""
