@@ -9,9 +9,8 @@ import scipy.sparse.linalg
 
 from .._errors import ToleranceError
 from .._parallel import total
-from . import kernels
-from .kernels import Product
 from .ksp import PETSC
+from .panels import Factors, Panels
 from .rows import Rows
 
 
@@ -40,24 +39,24 @@ def singular() -> ToleranceError:
     )
 
 
-def _panels(upper: scipy.sparse.csr_array, pivots: np.ndarray | None = None) -> kernels.Panels:
+def _panels(upper: scipy.sparse.csr_array, pivots: np.ndarray | None = None) -> Panels:
     if pivots is not None:
         upper.data /= np.repeat(pivots, np.diff(upper.indptr))
     upper.data[np.abs(upper.data) < 1e-40] = 0  # They would only breed slow subnormal numbers.
     upper.eliminate_zeros()
-    return kernels.Panels(upper)
+    return Panels.of(upper)
 
 
-def substitution(upper: scipy.sparse.csr_array, before: scipy.sparse.csr_array) -> Product:
+def substitution(upper: scipy.sparse.csr_array, before: scipy.sparse.csr_array) -> Factors:
     pivots = upper.diagonal()
     if not pivots.all():
         raise singular()
     identity = scipy.sparse.eye_array(len(pivots), format="csr")
-    outer = kernels.Sparse(before), kernels.Sparse(identity)
-    return kernels.Factors(kernels.Panels(identity), pivots, _panels(upper.copy(), pivots), *outer)
+    order = np.arange(len(pivots))
+    return Factors(Panels.of(identity), pivots, _panels(upper.copy(), pivots), before, order, order)
 
 
-def factorise(matrix: Rows, before: scipy.sparse.csr_array, threshold: float = 0.01) -> Product:
+def factorise(matrix: Rows, before: scipy.sparse.csr_array, threshold: float = 0.01) -> Factors:
     """SuperLU's factors in nested-dissection order, repacked for the block kernel."""
     with PETSC:
         # Dissection needs a symmetric pattern, which upwinding can lack.
@@ -79,6 +78,6 @@ def factorise(matrix: Rows, before: scipy.sparse.csr_array, threshold: float = 0
     del L
     symmetric = matrix.is_symmetric and np.array_equal(rows, columns)
     upper = lower if symmetric else _panels(U.tocsr(), pivots)
-    after = scipy.sparse.eye_array(len(order), format="csr")[columns[np.argsort(order)]]
-    before = before[order[np.argsort(rows)]]
-    return kernels.Factors(lower, pivots, upper, kernels.Sparse(before), kernels.Sparse(after))
+    return Factors(
+        lower, pivots, upper, before, order[np.argsort(rows)], order[np.argsort(columns)]
+    )

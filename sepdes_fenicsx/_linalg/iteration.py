@@ -12,7 +12,7 @@ from .rows import Rows
 from .sweeps import Sweeps
 
 # The precisions in the order in which they are tried, and how far one pass shrinks a residual.
-PRECISIONS = ((np.float32, 2e-5), (np.float64, 1e-9))
+PRECISIONS = ((np.float32, 3e-6), (np.float64, 1e-9))
 PASSES = 8
 ITERATIONS = 500  # Of one pass.
 ROUNDING = 4 * np.finfo(float).eps
@@ -82,7 +82,7 @@ class Iteration:
         left, active, failed = size, size > 0, np.zeros(len(size), bool)
         for done in range(PASSES):
             # The sweeps have another norm, so they aim lower.
-            wanted = np.minimum(0.3 * target[active] / left[active], 0.1)
+            wanted = np.minimum(0.5 * target[active] / left[active], 0.2)
             reduction = np.zeros(len(size))
             reduction[active] = np.maximum(wanted, reach)
             failed |= self._sweeps(real).improve(x, residual, size, reduction, ITERATIONS)

@@ -15,6 +15,7 @@ from .iteration import Iteration
 from .kernels import Block, Map, Product
 from .ksp import Ksp, options
 from .rows import Rows
+from .single import Precisions
 
 type Solvers = Callable[[float], Product]
 """For each tolerance, a solver with one matrix. They share what is set up."""
@@ -40,7 +41,8 @@ def prepare(matrix: Rows, right: Rows | None = None) -> Solvers:
             return _exact(substitution(matrix.csr, before))
         if not any(key.startswith(("ksp", "pc")) for key in options()):
             if factor_fill(matrix) is not None:
-                return _exact(factorise(matrix, before))
+                factors = factorise(matrix, before)
+                return Precisions(matrix, right, factors).within if right else _exact(factors)
             if (matrix.diagonal() > 0).all():
                 return Iteration(matrix, right, functools.partial(_last_resort, matrix)).within
     small = bool(factor_fill(matrix))

@@ -99,7 +99,7 @@ class Chebyshev:
         tightest = max(share / 30, 1e-14)
         # On a split mesh, each tolerance would take a solver of its own.
         loosest = 0.01 if self._operator.comm.size == 1 else 0
-        wanted = share / (10 * len(series.nodes) * np.maximum(series.gains, 1e-100))
+        wanted = share / (4 * len(series.nodes) * np.maximum(series.gains, 1e-100))
         tols = np.maximum(np.minimum(wanted, loosest), tightest).tolist()
         return [self._operator.resolvent(gamma, tol) for tol in [tightest, *tols[1:]]]
 

@@ -1,0 +1,105 @@
+"""LU factors in the layout of their kernel, which solves for a whole block of paths."""
+
+import ctypes
+import functools
+from dataclasses import dataclass, replace
+from importlib.resources import files
+from typing import Self
+
+import numpy as np
+import scipy.sparse
+
+from . import kernels, native
+from .kernels import Block, Terms, address
+
+
+@dataclass(frozen=True)
+class Panels:
+    """An upper triangular matrix with a diagonal of ones, as in factors.c."""
+
+    count: np.ndarray
+    bounds: np.ndarray
+    column: np.ndarray
+    value: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: scipy.sparse.csr_array) -> Self:
+        rows, n = kernels.Sparse(matrix), matrix.shape[0]
+        bounds = np.zeros((n + 1, 3), np.int64)
+
+        def pack(column: np.ndarray | None, value: np.ndarray | None) -> int:
+            arrays = (np.zeros(n, np.int64), np.zeros(n, np.int32), bounds, column, value)
+            return _library("d").pack(n, rows.struct, *map(address, arrays))
+
+        count = pack(None, None)
+        column, value = np.empty(bounds[count, 1], np.int32), np.zeros(bounds[count, 2])
+        pack(column, value)
+        return cls(np.array([count], np.int64), bounds, column, value)
+
+
+class Factors:
+    """matrix⁻¹ right, where lowerᵀ diag(pivots) upper = matrix[rows][:, columns]."""
+
+    def __init__(
+        self,
+        lower: Panels,
+        pivots: np.ndarray,
+        upper: Panels,
+        right: scipy.sparse.csr_array,
+        rows: np.ndarray,
+        columns: np.ndarray,
+    ) -> None:
+        self._parts, self._real = (lower, pivots, upper, rows, columns), lower.value.dtype
+        load = right[rows]
+        self.arrays = (
+            *vars(lower).values(),
+            *vars(upper).values(),
+            (1 / pivots).astype(self._real),
+            *(np.ascontiguousarray(index, np.int32) for index in (load.indptr, load.indices)),
+            np.ascontiguousarray(load.data, np.float64),
+            columns.astype(np.int32),
+        )
+        self._struct, self._rows = kernels.pointers(self.arrays), len(rows)
+
+    def __call__(
+        self, b: Block, scale: float = 1.0, plus: Terms = (), out: Block | None = None
+    ) -> Block:
+        b = kernels.checked(b, self._rows)
+        weights = np.empty((len(plus), b.shape[1]))
+        for j, (weight, _) in enumerate(plus):
+            weights[j] = weight
+        blocks = [kernels.checked(block, *b.shape) for _, block in plus]
+        if out is None:
+            out = kernels.empty(*b.shape)
+        elif kernels.checked(out, *b.shape) is not out:
+            raise ValueError("out must be a C-contiguous block of floats.")
+        work = kernels.empty(self._rows, -(-min(b.shape[1], 16) * self._real.itemsize // 8))
+        terms = len(plus), address(weights), kernels.pointers(blocks)
+        _library(self._real.char).solve(
+            *b.shape, self._struct, address(b), scale, *terms, address(out), address(work)
+        )
+        return out
+
+    def single(self, right: scipy.sparse.csr_array) -> "Factors":
+        """These in single precision, with another matrix on the right."""
+        lower, pivots, upper, *orders = self._parts
+        unit, short = np.abs(pivots).max(), replace(lower, value=lower.value.astype(np.float32))
+        other = short if upper is lower else replace(upper, value=upper.value.astype(np.float32))
+        return Factors(short, pivots / unit, other, right / unit, *orders)
+
+
+@functools.cache
+def _library(real: str) -> ctypes.CDLL:
+    def read(name: str) -> str:
+        return (files(__package__) / f"{name}.c").read_text()
+
+    instances = "".join(
+        f"#define PATHS {paths}\n#define NAME(name) name##{paths}\n{read('panels')}"
+        for paths in (16, 8, 4, 2, 1)
+    )
+    source = read("vector") + read("factors").replace("/* INSTANCES */", instances)
+    library = native.load(f"#define REAL {'float' if real == 'f' else 'double'}\n{source}")
+    i, p = ctypes.c_int64, ctypes.c_void_p
+    library.pack.argtypes = [i, p, p, p, p, p, p]
+    library.solve.argtypes = [i, i, p, p, ctypes.c_double, i, p, p, p, p]
+    return library
