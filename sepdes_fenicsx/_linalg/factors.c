@@ -16,12 +16,12 @@ typedef struct {
   const double *value;
 } Sparse;
 
-/* Row i has row i of `load` on its right, and gives the caller's unknown order[i]. */
+/* The caller's equation i is row[i] of the factors, and its unknown i is their column[i]. */
 typedef struct {
   Panels lower, upper;
   const REAL *scale;
-  Sparse load;
-  const int32_t *order;
+  Sparse right;
+  const int32_t *row, *column;
 } Factors;
 
 #define PIVOTS(r) _Pragma("GCC unroll 6") for (int r = 0; r < rows; r++)

@@ -78,6 +78,5 @@ def factorise(matrix: Rows, before: scipy.sparse.csr_array, threshold: float = 0
     del L
     symmetric = matrix.is_symmetric and np.array_equal(rows, columns)
     upper = lower if symmetric else _panels(U.tocsr(), pivots)
-    return Factors(
-        lower, pivots, upper, before, order[np.argsort(rows)], order[np.argsort(columns)]
-    )
+    place = np.argsort(order)
+    return Factors(lower, pivots, upper, before, rows[place], columns[place])

@@ -33,7 +33,8 @@ typedef double D;
 #define ALL UNROLLED(l, WIDE)
 #define OURS(i) (x + (int64_t)(i) * COUNT + part)
 #define THEIRS(block, i) ((D *)((block) + first + (int64_t)(i) * w))
-#define FETCH(block, i) UNROLLED(line, (PATHS + 7) / 8) AHEAD((double *)THEIRS(block, i) + 8 * line)
+#define FETCH(row) UNROLLED(line, (PATHS * sizeof(*(row)) + 63) / 64) AHEAD((char *)(row) + 64 * line)
+#define COPY(i) ((REAL *)(x + (int64_t)(i) * COUNT))
 
 /* Eliminates one panel from the transposed system: its rows are final, and update later ones. */
 INLINE void NAME(scatter)(const int rows, int64_t top, int64_t count, const int32_t *column,
@@ -48,7 +49,7 @@ INLINE void NAME(scatter)(const int rows, int64_t top, int64_t count, const int3
     }
     for (int64_t k = rows; k < count; k++) {
       T *target = OURS(column[k]), sum[COUNT];
-      AHEAD(value + k * rows + 256);
+      AHEAD(value + k * rows + 640);
       EACH sum[l] = target[l];
       PIVOTS(r) EACH sum[l] -= value[k * rows + r] * own[r][l];
       EACH target[l] = sum[l];
@@ -65,7 +66,7 @@ INLINE void NAME(gather)(const int rows, int64_t top, int64_t count, const int32
     PIVOTS(r) EACH own[r][l] = scale[top + r] * OURS(top + r)[l];
     for (int64_t k = count - 1; k >= rows; k--) {
       T known[COUNT];
-      AHEAD(value + k * rows - 256);
+      AHEAD(value + k * rows - 640);
       EACH known[l] = OURS(column[k])[l];
       PIVOTS(r) EACH own[r][l] -= value[k * rows + r] * known[l];
     }
@@ -77,19 +78,20 @@ INLINE void NAME(gather)(const int rows, int64_t top, int64_t count, const int32
   }
 }
 
-/* x = load b / unit. A path that is too large or too small for REAL gets a new unit. */
+/* x = right b / unit. A path that is too large or too small for REAL gets a new unit. */
 INLINE int NAME(load)(int64_t n, int64_t w, int64_t first, const Factors a, const double *b,
                       double *unit, T *x) {
   D sum[WIDE], inverse[WIDE];
   double size[PATHS] = {0};
   ALL inverse[l] = 1 / ((D *)unit)[l];
   for (int64_t i = 0; i < n; i++) {
-    FETCH(b, a.order[SMALLER(i + 12, n - 1)]);
+    FETCH(COPY(a.row[SMALLER(i + 16, n - 1)]));
+    FETCH(b + first + (i + 320) * w);
     ALL sum[l] = (D){0};
-    for (int64_t k = a.load.start[i], end = a.load.start[i + 1]; k < end; k++)
-      ALL sum[l] += a.load.value[k] * THEIRS(b, a.load.column[k])[l];
+    for (int64_t k = a.right.start[i], end = a.right.start[i + 1]; k < end; k++)
+      ALL sum[l] += a.right.value[k] * THEIRS(b, a.right.column[k])[l];
     if (sizeof(REAL) < 8) ALL ((D *)size)[l] += ABSOLUTE(sum[l] *= inverse[l]);
-    ALL((R *)(x + i * COUNT))[l] = CONVERTED(sum[l], R);
+    ALL((R *)COPY(a.row[i]))[l] = CONVERTED(sum[l], R);
   }
   int fits = 1;
   for (int p = 0; p < PATHS; p++)
@@ -110,14 +112,13 @@ static void NAME(solve)(int64_t n, int64_t w, int64_t first, const Factors a, co
   D sum[WIDE], factor[WIDE];
   ALL factor[l] = scale * ((D *)unit)[l];
   for (int64_t i = n; i--;) {
-    const int64_t row = a.order[i], next = a.order[i - SMALLER(i, 12)];
-    ALL sum[l] = factor[l] * CONVERTED(((R *)(x + i * COUNT))[l], D);
+    FETCH(COPY(a.column[i - SMALLER(i, 16)]));
+    ALL sum[l] = factor[l] * CONVERTED(((R *)COPY(a.column[i]))[l], D);
     for (int64_t j = 0; j < terms; j++) {
-      FETCH(blocks[j], next);
-      ALL sum[l] += THEIRS(weights, j)[l] * THEIRS(blocks[j], row)[l];
+      FETCH(blocks[j] + first + (i - 12) * w);
+      ALL sum[l] += THEIRS(weights, j)[l] * THEIRS(blocks[j], i)[l];
     }
-    FETCH(out, next);
-    ALL THEIRS(out, row)[l] = sum[l];
+    ALL THEIRS(out, i)[l] = sum[l];
   }
 }
 

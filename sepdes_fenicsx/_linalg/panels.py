@@ -38,7 +38,7 @@ class Panels:
 
 
 class Factors:
-    """matrix⁻¹ right, where lowerᵀ diag(pivots) upper = matrix[rows][:, columns]."""
+    """matrix⁻¹ right, where lowerᵀ diag(pivots) upper has matrix[i, j] at rows[i], columns[j]."""
 
     def __init__(
         self,
@@ -50,14 +50,13 @@ class Factors:
         columns: np.ndarray,
     ) -> None:
         self._parts, self._real = (lower, pivots, upper, rows, columns), lower.value.dtype
-        load = right[rows]
         self.arrays = (
             *vars(lower).values(),
             *vars(upper).values(),
             (1 / pivots).astype(self._real),
-            *(np.ascontiguousarray(index, np.int32) for index in (load.indptr, load.indices)),
-            np.ascontiguousarray(load.data, np.float64),
-            columns.astype(np.int32),
+            *(np.ascontiguousarray(index, np.int32) for index in (right.indptr, right.indices)),
+            np.ascontiguousarray(right.data, np.float64),
+            *(order.astype(np.int32) for order in (rows, columns)),
         )
         self._struct, self._rows = kernels.pointers(self.arrays), len(rows)
 
