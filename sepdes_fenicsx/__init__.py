@@ -28,7 +28,8 @@ from ._registry import backend, integrator, noise
 from ._run import EnsembleResult, Exceedance, Quantile, RunResult, Simulation, load
 from ._studies import ConvergenceResult, MultilevelResult, convergence, mesh_convergence, multilevel
 
-_parallel.abort_on_uncaught_errors()
+_parallel.watch_endings()
+_parallel.watch_printing()
 
 __all__ = [
     "Backend", "Block", "BlowUpError", "Brownian", "ConvergenceResult", "Dirichlet", "Domain",

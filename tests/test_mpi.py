@@ -7,14 +7,15 @@ import pytest
 from petsc4py import PETSc
 
 import sepdes_fenicsx as sx
-from processes import finished
+from processes import THROUGH_PETSC, finished
 from shapes import box
 
 
 @pytest.mark.slow
-def test_one_seed_gives_one_result_on_any_ranks(tmp_path):
+def test_one_seed_gives_one_result_on_any_ranks(tmp_path, monkeypatch):
     expected = None
     for ranks, per_mesh in [(1, 1), (2, 2), (3, 3), (3, 1), (4, 2)]:
+        monkeypatch.setenv("PETSC_OPTIONS", THROUGH_PETSC * (ranks == 2))
         folder = tmp_path / f"{ranks}-{per_mesh}"
         output, errors = finished("layouts.py", per_mesh, folder / "x.pvd", ranks=ranks)
         everyones = json.loads(output)
@@ -41,9 +42,11 @@ def test_recordings_dropped_paths_and_steps_by_hand_are_the_same_on_any_ranks(tm
 
 
 @pytest.mark.slow
-def test_fluxes_and_coupling_give_one_result_on_a_split_mesh():
-    whole, *split = (json.loads(finished("coupled.py", ranks=n)[0]) for n in (1, 2, 3))
-    for figures in split:
+def test_fluxes_and_coupling_give_one_result_on_a_split_mesh(monkeypatch):
+    whole = json.loads(finished("coupled.py", ranks=1)[0])
+    for ranks, options in [(2, THROUGH_PETSC), (3, "")]:
+        monkeypatch.setenv("PETSC_OPTIONS", options)
+        figures = json.loads(finished("coupled.py", ranks=ranks)[0])
         np.testing.assert_allclose(figures, whole, rtol=1e-5)
 
 

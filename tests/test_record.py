@@ -10,7 +10,7 @@ import pytest
 
 import sepdes_fenicsx as sx
 from courses import MESH, NOISE, TwoStep, assert_same, at_nodes, frames, plain, simulation
-from sepdes_fenicsx._run import memory
+from sepdes_fenicsx._parallel import machine
 
 
 @pytest.mark.parametrize(
@@ -86,7 +86,7 @@ def test_bad_input_is_refused(asked, message, tmp_path, monkeypatch):
 def test_a_recording_beyond_the_memory_goes_to_a_file(tmp_path, monkeypatch):
     counter, asked = TwoStep(), {"T": 0.4, "paths": 7, "seed": 1, "record": ["W", "u"]}
     expected, sim = plain().ensemble(**asked), simulation(integrator=counter)
-    monkeypatch.setattr(memory, "available", lambda: 2 * 7 * 5 * 7 * 8)
+    monkeypatch.setattr(machine, "available", lambda: 2 * 7 * 5 * 7 * 8)
     with pytest.raises(MemoryError, match="record_to="):
         sim.ensemble(**asked)
     assert counter.steps == 0
@@ -119,9 +119,9 @@ def test_the_limit_of_a_job_counts(tmp_path, line, folder, names):
     for name, text in (texts | {group / "memory.stat": f"anon 7\n{names[2]} 400\n"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert memory.available(tmp_path) == 2400
+    assert machine.available(tmp_path) == 2400
     (tmp_path / "proc/self/cgroup").unlink()
-    assert memory.available(tmp_path) == 900 * 1024
+    assert machine.available(tmp_path) == 900 * 1024
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse.csgraph
 
-from .._linalg import Block, CoupledPencil, Pencil, Rows, Schur, block_diagonal
+from .._linalg import Block, Pencil, Rows, Schur, block_diagonal, gathered
 from .._parallel import total
 from .algebraic import Algebraic, Blocks, part
 from .unknowns import Unknowns
@@ -47,9 +47,8 @@ class Coupled(Group):
     ) -> None:
         self._M, self._K, self._algebraic, self._rates, self._mass = M, K, algebraic, rates, mass
         self._balanced: dict[tuple[float, ...], Pencil] = {}
-        super().__init__(
-            species, mass.shape[0], CoupledPencil(M, schur(species, K, algebraic, mass))
-        )
+        S = schur(species, K, algebraic, mass)
+        super().__init__(species, mass.shape[0], gathered.pencil(M, S, fields=S.fields))
 
     def units(self, dt: float) -> np.ndarray:
         # A coupling one way alone is scaled to the rate 1/dt, and so is a weaker one both ways.
@@ -75,7 +74,9 @@ class Coupled(Group):
             }
             same = len(set(units)) == 1
             scaled = None if same else schur(self.species, K, self._algebraic, self._mass)
-            self._balanced[units] = CoupledPencil(self._M, scaled) if scaled else self.pencil
+            self._balanced[units] = (
+                gathered.pencil(self._M, scaled, fields=scaled.fields) if scaled else self.pencil
+            )
         return self._balanced[units]
 
 

@@ -11,6 +11,7 @@ from .._contracts import Backend, Convolution
 from .._equation import Equation
 from .._linalg import (
     Block,
+    Gathered,
     Map,
     Pencil,
     PencilOperator,
@@ -19,6 +20,7 @@ from .._linalg import (
     Schur,
     Terms,
     block_diagonal,
+    gathered,
     kernels,
 )
 from .._parallel import total
@@ -59,8 +61,8 @@ class Linear:
         for e, one, data in zip(equations, species, boundary, strict=True):
             self.shifts.append(least_shift(one, nodes, data.fixed) if e.shift is None else e.shift)
             K = one.stiffness + self.shifts[-1] * M if self.shifts[-1] else one.stiffness
-            others = (eliminated(matrix, data.fixed) for matrix in (K, one.remainder))
-            self.pencils.append(Pencil(eliminated(M, data.fixed, M.diagonal()), *others))
+            K, rest = (eliminated(matrix, data.fixed) for matrix in (K, one.remainder))
+            self.pencils.append(gathered.pencil(eliminated(M, data.fixed, M.diagonal()), K, rest))
         self._shift, everyone = np.repeat(self.shifts, nodes.count), range(len(species))
         self.M = block_diagonal([M] * len(species))
         own = {(i, i): one.stiffness for i, one in enumerate(species)}
@@ -89,7 +91,14 @@ class Linear:
             return self.pencils[0]
         parts = zip(*((p.M, p.K, p.remainder or p.K) for p in self.pencils), strict=True)
         M, K, remainder = map(block_diagonal, parts)
-        return Pencil(M, K, remainder) if self.is_block_diagonal else Pencil(M, 0 * M)
+        if self.is_block_diagonal:
+            return gathered.pencil(M, K, remainder, len(self.pencils))
+        return gathered.pencil(M, 0 * M, fields=len(self.pencils))
+
+    @property
+    def is_gathered(self) -> bool:
+        """Whether the ranks of a split mesh take a share of the paths each in the solves."""
+        return all(isinstance(group.pencil, Gathered) for group in self.groups)
 
     def stiffness(self, species: Sequence[int]) -> Schur:
         """K among these species, with the algebraic ones eliminated."""
@@ -102,13 +111,14 @@ class Linear:
 
     def propagator(self, backend: Backend, dt: float, moments: int = 0) -> Convolution:
         """The backend's, which gets each group in the units that balance it."""
-        operators = [PencilOperator(group.balanced(dt)) for group in self.groups]
-        each = [
-            backend.bind_convolution(A, dt, moments)
-            if moments
-            else cast(Convolution, backend.bind(A, dt))
-            for A in operators
-        ]
+
+        def bind(pencil: Pencil) -> Convolution:
+            if moments:
+                return backend.bind_convolution(PencilOperator(pencil), dt, moments)
+            return cast(Convolution, backend.bind(PencilOperator(pencil), dt))
+
+        pencils = [group.balanced(dt) for group in self.groups]
+        each = [p.propagator(bind) if isinstance(p, Gathered) else bind(p) for p in pencils]
         if len(self.pencils) == 1:
             return each[0]
         each = [

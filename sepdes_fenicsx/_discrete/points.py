@@ -13,9 +13,9 @@ import ufl
 from dolfinx import fem, la
 
 from .._equation import Expr
-from .._linalg import Block, Product, Rows, solvers
+from .._linalg import Block, Product, Rows, gathered
 from .._mesh import Place, basis, evaluate, owned_cells, positions
-from .._parallel import total
+from .._parallel import total, unlimited
 from .._twins import Twins
 
 
@@ -55,7 +55,7 @@ class Nodes(Points):
     """
 
     def __init__(self, V: fem.FunctionSpace, mass: Rows, twins: Twins) -> None:
-        self.V, self.twins, self.mesh, self.comm = V, twins, V.mesh, V.mesh.comm
+        self.V, self.twins, self.mesh, self.comm = V, twins, V.mesh, unlimited(V.mesh.comm)
         self.count, self.total = twins.count, twins.total
         self._assembled_mass, self._owned = mass, V.dofmap.index_map.size_local
         self.mass = mass = self.reduce(mass)
@@ -203,7 +203,7 @@ class Quadrature(Points):
 
     @functools.cached_property
     def _solve_mass(self) -> Product:
-        return solvers.choose(self._nodes.mass, 1e-12)
+        return gathered.solver(self._nodes.mass, 1e-12)
 
 
 def in_order(ids: np.ndarray, comm: MPI.Intracomm) -> np.ndarray:

@@ -9,6 +9,7 @@ from .. import forms
 from .._contracts import Noise
 from .._errors import choice
 from .._mesh import Domain, Facets, as_domain
+from .._parallel import in_step, meet
 from .boundary import Boundary
 from .coupling import SystemForm
 from .equations import ExtraForm
@@ -60,6 +61,8 @@ class Problem:
         noise_flux: Data = None,
         sources: Rates = None,
     ) -> None:
+        if isinstance(domain, Mesh):
+            meet(domain.comm)
         self.domain = as_domain(domain)
         scalar = Species(
             diffusivity=diffusivity,
@@ -76,9 +79,9 @@ class Problem:
             noise_flux=noise_flux,
             sources=sources,
         )
-        self.equations = read(
-            _named(species, scalar), self.domain, calculus, None if species is None else extra_form
-        )
+        coupling = None if species is None else extra_form
+        with in_step(self.domain.mesh.comm):
+            self.equations = read(_named(species, scalar), self.domain, calculus, coupling)
 
     def bilinear_form(self, u: Expr, v: Expr, species: str | None = None) -> ufl.Form:
         """a(u, v) for trial and test functions; an automatic shift is left out."""

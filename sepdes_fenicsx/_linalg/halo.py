@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
+from .._parallel import swept
 from . import kernels
 from .kernels import Block, Terms
 
@@ -24,7 +25,7 @@ class SplitSparse:
         self._own, self._coupling = kernels.Sparse(csr[:, first:end]), coupling[self._border]
         owners = np.searchsorted(starts, ghosts, side="right") - 1
         remote = np.column_stack([owners, ghosts - starts[owners]]).astype(PETSc.IntType)
-        self._exchange = PETSc.SF().create(comm)
+        self._exchange = PETSc.SF().create(swept(comm))
         self._exchange.setGraph(columns, None, remote.ravel())
 
     def multiply(self, x: Block, scale: float, terms: Terms, out: Block | None = None) -> Block:

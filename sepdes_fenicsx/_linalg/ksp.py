@@ -27,7 +27,7 @@ class Ksp:
         self._matrix = matrix
         direct = PETSc.Sys.hasExternalPackage("mumps") and direct
         with PETSC:
-            self._ksp = ksp = PETSc.KSP().create(matrix.comm)
+            self._ksp = ksp = PETSc.KSP().create(matrix.petsc.comm)
             ksp.setOptionsPrefix(PREFIX)
             ksp.setOperators(matrix.petsc)
             ksp.setTolerances(rtol=tol, atol=0.0, max_it=5000)
@@ -63,8 +63,7 @@ class Ksp:
         size = ((len(b), self._matrix.csr.shape[1]), (PETSc.DECIDE, b.shape[1]))
         x = np.zeros(b.shape, order="F")
         B, X = (
-            PETSc.Mat().createDense(size, array=a.ravel("F"), comm=self._matrix.comm)
-            for a in (b, x)
+            PETSc.Mat().createDense(size, array=a.ravel("F"), comm=self._ksp.comm) for a in (b, x)
         )
         self._ksp.matSolve(B, X)
         B.destroy()

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 
-from . import solvers, spectrum
+from . import gathered, spectrum
 from .kernels import Block, Terms
 from .rows import Rows
 
@@ -40,7 +40,7 @@ class Matrix:
 
     def solver(self, tol: float = 1e-12) -> Callable[[Block], Block]:
         """The function b ↦ (this matrix)⁻¹ b. `tol` matters where it has to iterate."""
-        return solvers.choose(self._rows, tol)
+        return gathered.solver(self._rows, tol)
 
     def diagonal(self) -> np.ndarray:
         """The diagonal entries of this rank's rows."""

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from .._parallel import largest, total
+from .._parallel import largest, swept, total
 from . import kernels
 from .halo import SplitSparse
 from .kernels import Block, Terms
@@ -123,7 +123,7 @@ class Rows:
     def petsc(self) -> PETSc.Mat:
         csr, sizes = self.csr, tuple((size, PETSc.DECIDE) for size in self.shape)
         arrays = (csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data)
-        return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=self.comm)
+        return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=swept(self.comm))
 
     @functools.cached_property
     def _sparse(self) -> kernels.Sparse | SplitSparse:

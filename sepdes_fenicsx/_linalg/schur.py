@@ -10,6 +10,7 @@ import numpy as np
 
 from .._parallel import total
 from . import kernels, solvers
+from .exchange import Exchange, fits
 from .kernels import Block, Product, Terms
 from .rows import Rows, stacked
 
@@ -22,7 +23,18 @@ class Inverse:
 
     @functools.cached_property
     def solve(self) -> Product:
-        return solvers.direct(self.Y, 1e-12, self.fields)
+        if self.Y.is_diagonal or not fits(self.Y, lambda: solvers.factor_fill(self.Y) or 2000):
+            return solvers.direct(self.Y, 1e-12, self.fields)
+        whole = self.gathered
+        return self.exchange.solver(lambda: whole.solve)
+
+    @functools.cached_property
+    def exchange(self) -> Exchange:
+        return Exchange(self.Y.comm, self.Y.shape[0], self.fields)
+
+    @functools.cached_property
+    def gathered(self) -> "Inverse":
+        return Inverse(self.exchange.matrix(self.Y), self.fields)
 
     @functools.cached_property
     def T(self) -> "Inverse":
@@ -42,6 +54,11 @@ class Detour:
     def __matmul__(self, x: Block) -> Block:
         out = self.L @ self.inverse.solve(self.R @ x)
         return out - self.U @ total(self.L.comm, self.V.T @ x) if self.U.shape[1] else out
+
+    def gathered(self, outer: Exchange) -> "Detour":
+        inner = self.inverse.exchange
+        L, R = outer.matrix(self.L, inner), inner.matrix(self.R, outer)
+        return Detour(L, self.inverse.gathered, R, outer.block(self.U), outer.block(self.V))
 
     @functools.cached_property
     def T(self) -> "Detour":
@@ -94,6 +111,11 @@ class Schur:
     @functools.cached_property
     def is_symmetric(self) -> bool:
         return self.K.is_symmetric and all(detour.T is detour for detour in self.detours)
+
+    def gathered(self, exchange: Exchange) -> "Schur":
+        """All of it on each rank."""
+        detours = {detour.gathered(exchange): w for detour, w in self.detours.items()}
+        return Schur(exchange.matrix(self.K), detours, self.fields)
 
     def whole(self) -> Rows:
         """The sparse matrix [[K, L], [R, Y]], in which y are further unknowns."""

@@ -13,7 +13,7 @@ from .._contracts import Backend, Integrator
 from .._discrete import Model, discretize
 from .._equation import Problem
 from .._errors import integer, multiple, positive
-from .._parallel import warn
+from .._parallel import in_step, warn
 from .scheme import Scheme
 from .team import Team, block_width, one_blas_thread
 
@@ -41,7 +41,9 @@ class Settings:
         for name, count in [("threads", self.threads), ("block_size", self.block_size)]:
             integer(1 if count is None else count, name)
         crowded = self.threads == 1 or self.paths_comm.size > 1
-        with one_blas_thread() if crowded else contextlib.nullcontext():
+        # Anything but a Problem is refused in `discretize`.
+        comm = problem.domain.mesh.comm if isinstance(problem, Problem) else MPI.COMM_SELF
+        with in_step(comm), one_blas_thread() if crowded else contextlib.nullcontext():
             model = discretize(problem, self.discretization, self.degree, self.projection)
             return Scheme(model, integrator, backend, dt, noise_dt)
 
@@ -49,7 +51,11 @@ class Settings:
         """`alone` keeps to the ranks of the mesh."""
         mesh = scheme.model.unknowns.comm
         threads = 1 if "one-thread" in scheme.backend.needs else self.threads
-        width = self.block_size or block_width(math.ceil(scheme.model.unknowns.total / mesh.size))
+        rows, shares = (
+            scheme.model.unknowns.total,
+            mesh.size if scheme.model.linear.is_gathered else 1,
+        )
+        width = self.block_size or shares * block_width(math.ceil(shares * rows / mesh.size))
         return Team(mesh, mesh if alone else self.paths_comm, threads, int(width))
 
 

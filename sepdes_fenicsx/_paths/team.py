@@ -12,7 +12,7 @@ from mpi4py import MPI
 import threadpoolctl
 
 from .._errors import BlowUpError
-from .._parallel import cores, together
+from .._parallel import all_or_none, machine, meet, together, unlimited, warn
 
 
 class Team:
@@ -21,31 +21,33 @@ class Team:
     def __init__(
         self, mesh: MPI.Intracomm, everyone: MPI.Intracomm, threads: int | None, width: int
     ) -> None:
-        if everyone.size <= mesh.size:
-            everyone = mesh
-        elif len(set(everyone.allgather(mesh.size))) > 1:
+        everyone = mesh if everyone.size <= mesh.size else everyone
+        meet(everyone)
+        if len(set(everyone.allgather(mesh.size))) > 1:
             raise ValueError(
                 "The ranks hold meshes in groups of different sizes. Use sx.split_ranks, or pass "
                 "paths_comm=mesh.comm to Simulation."
             )
-        self.mesh, self.everyone = mesh, everyone
-        self.across = MPI.Intracomm(everyone.Split(mesh.rank, mesh.bcast(everyone.rank)))
+        self.mesh, self.everyone = unlimited(mesh), unlimited(everyone)
+        # Collective calls on a split mesh must come in one order, so it gets one thread.
+        threads = 1 if mesh.size > 1 else _threads(threads, everyone)
+        self.across = unlimited(MPI.Intracomm(everyone.Split(mesh.rank, mesh.bcast(everyone.rank))))
         self.leads = self.across.rank == 0
         self.is_root = self.leads and mesh.rank == 0
-        available = cores(everyone)
-        # Collective calls on a split mesh must come in one order, so it gets one thread.
-        threads = 1 if mesh.size > 1 else int(everyone.allreduce(threads or available, min))
         self._width, self._workers = width, threads * self.across.size
         self._stack = contextlib.ExitStack()
         self._stack.callback(self.across.Free)
         self._stack.enter_context(one_blas_thread())
         self._pool = self._stack.enter_context(ThreadPoolExecutor(threads)) if threads > 1 else None
+        self._stack.enter_context(all_or_none(everyone))
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: object
+    ) -> None:
+        self._stack.__exit__(kind, error, error.__traceback__ if error else None)
 
     def wait(self) -> None:
         """For work that an interruption has left running. No more can follow."""
@@ -72,7 +74,7 @@ class Team:
         self, work: Callable[[S], T], items: Sequence[S], threaded: bool = True
     ) -> list[T]:
         """`work` on each item. A failure in one group is raised in all."""
-        with together(self.across):
+        with together(self.across), all_or_none(self.mesh):
             if self._pool is None or len(items) < 2 or not threaded:
                 return [work(item) for item in items]
             futures = [self._pool.submit(work, item) for item in items]
@@ -102,6 +104,20 @@ class Team:
         """`work` on the first group alone, such as writing files."""
         with together(self.across):
             return work() if self.leads else None
+
+
+def _threads(asked: int | None, everyone: MPI.Intracomm) -> int:
+    threads = int(everyone.allreduce(asked or machine.cores(), min))
+    # A step calls MPI, if only on a communicator of one rank.
+    if threads > 1 and everyone.allreduce(MPI.Query_thread(), min) < MPI.THREAD_MULTIPLE:
+        message = (
+            f"MPI was started without MPI_THREAD_MULTIPLE, so paths run on one thread, not on "
+            f"{threads}. Leave mpi4py.rc.thread_level at 'multiple', use an MPI that is built for "
+            "it, or start a rank for each core. threads=1 accepts it."
+        )
+        warn(everyone, message)
+        return 1
+    return threads
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager[object]:

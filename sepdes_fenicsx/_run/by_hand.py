@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from .._discrete import Observe
 from .._errors import BlowUpError, ToleranceError, multiple, number
 from .._mesh import sorted_by_position
-from .._parallel import warn
+from .._parallel import in_step, repeated, warn
 from .._paths import Batch, Paths, Scheme, State, Team, check_counts, compact, culprits
 from .compiled import Compiled
 from .listing import listing
@@ -128,7 +128,8 @@ class PathsByHand:
 
     def observe(self, observables: Observe) -> dict[str, np.ndarray]:
         """One number for each path, for each entry of a dict like the `observe` of `ensemble`."""
-        measure = self._compiled(observables)
+        with in_step(self._unknowns.comm):
+            measure = self._compiled(observables)
         # As for the terms, ever more rarely.
         if self._step and self._step >= 2 * self._looked.get(names := tuple(measure.names), 0):
             measure.check_run(self.t)
@@ -163,7 +164,7 @@ class PathsByHand:
         # Wave by wave, which is how an ensemble rounds.
         waves = itertools.groupby(parts, lambda row: row // self._wave)
         summary = named.merge([named.merge([parts[row] for row in rows]) for _, rows in waves])
-        return ensemble_result(
+        result = ensemble_result(
             self._model,
             named.fields(summary),
             self._seed,
@@ -172,6 +173,7 @@ class PathsByHand:
             times=np.unique([0.0, self.t]),
             origin=origin(self._scheme, self.t),
         )
+        return repeated(result, not team.is_root)
 
     @contextlib.contextmanager
     def _settled(self) -> Iterator[Team]:

@@ -7,9 +7,8 @@ import numpy as np
 
 from .._errors import TooLargeError
 from .._linalg import Block
-from .._parallel import gather
+from .._parallel import gather, machine
 from .._paths import Batch, Scheme
-from . import memory
 from .archive import Arrays, Header, Stored
 from .course import Course, Observer
 from .listing import listing
@@ -68,7 +67,7 @@ class InMemory(Recorder):
         super().__init__(course, scheme, tracks)
         paths, frames, nodes = self.shape
         needed = 8 * len(tracks) * paths * frames * nodes
-        spare = 0.8 * memory.share(self.team.everyone)  # The paths themselves need some too.
+        spare = 0.8 * machine.memory(self.team.everyone)  # The paths themselves need some too.
         if needed > spare:
             each = " on each rank" * (self.team.everyone.size > 1)
             raise TooLargeError(

@@ -21,7 +21,7 @@ from .._output import (
     read_result,
     write_result,
 )
-from .._parallel import together
+from .._parallel import PrintsOnce, meet, repeated, together
 from . import saved
 from .dataset import dataset
 from .origin import Json
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Result:
+class Result(PrintsOnce):
     """`recorded` has arrays of times × nodes, or paths × times × nodes, and `nodes` is 3 × n.
 
     Under MPI, call the methods on all ranks that share the mesh.
@@ -52,6 +52,7 @@ class Result:
     def save(self, path: File) -> None:
         """Writes all of it, with its mesh, to an HDF5 file that `sx.load` opens."""
         file, domain = file_name(path, "path", "result.h5"), self._domain()
+        meet(domain.mesh.comm)
         tree = saved.to_tree(self._kind, vars(self), domain)
         on_root(domain.mesh.comm, file, lambda: write_result(file, tree))
 
@@ -187,13 +188,15 @@ def load(path: File, comm: MPI.Intracomm = MPI.COMM_WORLD) -> RunResult | Ensemb
     if not isinstance(comm, MPI.Intracomm):
         raise TypeError(f"comm must be an MPI communicator, not {comm!r}.")
     file = file_name(path, "path", "result.h5")
+    meet(comm)
     with together(comm):
         tree = read_result(file)
     try:
         kind, keywords = saved.from_tree(tree, comm)
     except KeyError as error:
         raise ValueError(f"'{file}' is damaged: it lacks {error}. Save it again.") from error
-    return RunResult(**keywords) if kind == "run" else EnsembleResult(**keywords)
+    result = RunResult(**keywords) if kind == "run" else EnsembleResult(**keywords)
+    return repeated(result, comm.rank > 0)
 
 
 def _titled(panels: dict[str, Fields]) -> dict[str, fem.Function]:

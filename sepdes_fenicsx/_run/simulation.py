@@ -15,6 +15,7 @@ from .._discrete import Fields, Observables, Observe, Resolution
 from .._equation import Problem
 from .._errors import integer
 from .._output import File
+from .._parallel import in_step, repeated
 from .._paths import Settings, check_counts, check_shifts, choose_seed
 from . import signals
 from .archive import Archive
@@ -62,8 +63,9 @@ class Simulation:
         self._settings = Settings(*numerics, threads, block_size, paths_comm)
         self._scheme = self._settings.scheme(problem, dt)
         self._model, self._unknowns = self._scheme.model, self._scheme.model.unknowns
-        self._resolution = Resolution(self._model, self._scheme.dt)
-        self._snapshot = Snapshot(self._model)
+        with in_step(self._unknowns.comm):
+            self._resolution = Resolution(self._model, self._scheme.dt)
+            self._snapshot = Snapshot(self._model)
 
     @property
     def garding_shift(self) -> float | dict[str, float]:
@@ -111,7 +113,7 @@ class Simulation:
             self._scheme, False, range(path, path + 1), T, every, observe, record, files
         )
         with self._follow(request, seed, progress) as call:
-            return call.run_result()
+            return repeated(call.run_result(), not call.course.paths.team.is_root)
 
     def ensemble(
         self,
@@ -149,7 +151,7 @@ class Simulation:
         numbers, files = range(integer(paths, "paths")), (output, checkpoint, record_to)
         asked = (every, observe, record, files, statistics, on_blow_up)
         with self._follow(Request(self._scheme, True, numbers, T, *asked), seed, progress) as call:
-            return call.ensemble_result()
+            return repeated(call.ensemble_result(), not call.course.paths.team.is_root)
 
     def start(self, paths: int = 1, *, seed: int | None = None) -> PathsByHand:
         """The paths of `ensemble` at time 0, to advance, read, change and resample by hand."""
@@ -176,9 +178,11 @@ class Simulation:
     def _follow(self, request: Request, seed: int | None, progress: bool | None) -> Iterator[Call]:
         """Yields the call at the end of its course, while its team is still together."""
         scheme, steps, saved = self._scheme, request.steps[-1], request.checkpoint
-        observables, changes = Observables(request.observe, self._model), self._snapshot.changes()
-        self._check(steps)
-        observables.check_run(steps * scheme.dt)
+        with in_step(self._unknowns.comm):
+            observables = Observables(request.observe, self._model)
+            changes = self._snapshot.changes()
+            self._check(steps)
+            observables.check_run(steps * scheme.dt)
         # With no seed to draw and no file to write, the ranks of a run have nothing to agree on.
         alone = not (
             request.ensemble or seed is None or request.output or saved or request.record_to

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from .._parallel import PrintsOnce
+
 
 @dataclass(frozen=True)
 class LevelSummary:
@@ -22,7 +24,7 @@ class LevelSummary:
 
 
 @dataclass(frozen=True, repr=False)
-class MultilevelResult:
+class MultilevelResult(PrintsOnce):
     """An estimate and its levels. `converged` says whether its error is as requested."""
 
     levels: list[LevelSummary]

@@ -1,23 +1,21 @@
-"""Keeps MPI ranks in step, also when one of them fails."""
+"""Sums, messages, errors and warnings that all ranks of a communicator share."""
 
 import contextlib
-import os
 import pickle
-import sys
-import time
 import warnings
 from collections.abc import Iterator
-from types import TracebackType
+from pathlib import Path
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._errors import integer
+from .._errors import integer
 
 # Python compares prefixes with all but the last letter of a file's name.
-_NOT_THE_USERS = (os.path.dirname(__file__), contextlib.__file__.removesuffix(".py"))
+_NOT_THE_USERS = (str(Path(__file__).parents[1]), contextlib.__file__.removesuffix(".py"))
 
 
 @contextlib.contextmanager
@@ -29,7 +27,7 @@ def together(comm: MPI.Intracomm) -> Iterator[None]:
     failure = None
     try:
         yield
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         failure = error
     if comm.allreduce(failure is not None, MPI.LOR):
         errors = comm.allgather(failure and _portable(failure))
@@ -56,11 +54,16 @@ def largest(comm: MPI.Intracomm, values: np.ndarray) -> float:
     return float(total(comm, values.max(initial=-np.inf), MPI.MAX))
 
 
+def unlimited(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """The same communicator, with pickled messages beyond the 2 GiB that MPI-3 can count."""
+    return pkl5.Intracomm(comm) if comm.size > 1 else comm
+
+
 def gather(comm: MPI.Intracomm, rows: np.ndarray) -> np.ndarray:
     """The rows of all ranks in order on rank 0, and no rows elsewhere."""
     if comm.size == 1:
         return rows
-    parts = comm.gather(rows)
+    parts = unlimited(comm).gather(rows)
     return np.concatenate(parts) if parts else rows[:0]
 
 
@@ -77,36 +80,7 @@ def split_ranks(ranks_per_mesh: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> MP
     return MPI.Intracomm(comm.Split(comm.rank // ranks_per_mesh, comm.rank))
 
 
-def cores(comm: MPI.Intracomm) -> int:
-    """This rank's share of the cores that it may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        mine = os.sched_getaffinity(0)
-    else:
-        mine = set(range(os.cpu_count() or 1))
-    rivals = 1
-    if comm.size > 1:
-        node = MPI.Get_processor_name()
-        others = comm.allgather((node, mine))
-        rivals = sum(name == node and bool(theirs & mine) for name, theirs in others)
-    return max(1, len(mine) // rivals)
-
-
-def abort_on_uncaught_errors() -> None:
-    """Ends all ranks when one dies of an exception: the others would wait for it for ever."""
-    show = sys.excepthook
-
-    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        show(kind, error, trace)
-        sys.stdout.flush()
-        sys.stderr.flush()
-        time.sleep(0.3)  # mpiexec drops output that it has not yet forwarded.
-        MPI.COMM_WORLD.Abort(1)
-
-    if MPI.COMM_WORLD.size > 1:
-        sys.excepthook = hook
-
-
-def _portable(error: Exception) -> Exception:
+def _portable(error: BaseException) -> BaseException:
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

@@ -1,0 +1,69 @@
+"""The last rank fails or leaves, in the way that argv[1] names."""
+
+import contextlib
+import sys
+import time
+
+from mpi4py import MPI
+
+import sepdes_fenicsx as sx
+from sepdes_fenicsx._parallel import endings
+
+endings.PATIENCE = 1.0
+WORLD, way = MPI.COMM_WORLD, sys.argv[1]
+last = WORLD.rank == WORLD.size - 1
+
+
+class Faulty(sx.Integrator):
+    def __init__(self, error, here):
+        self.error, self.here = error, here
+
+    def bind(self, system, dt):
+        if self.here and way == "bind":
+            raise self.error
+        solve = system.resolvent(dt)
+
+        def step(t, u, dW):
+            if self.here and t > 0.15:
+                raise self.error
+            return solve(u)
+
+        return step
+
+
+def go(error=None, here=False, comm=WORLD):
+    problem = sx.Problem(sx.box(2.0, 20, comm=comm), diffusivity=0.3)
+    sim = sx.Simulation(problem, 0.1, integrator=Faulty(error, here))
+    if last and way == "leaves":
+        sys.exit()
+    return sim.ensemble(0.5, 4, seed=1)
+
+
+match way:
+    case "step" | "bind":
+        with contextlib.suppress(ArithmeticError):
+            go(ArithmeticError("only here"), last)
+        WORLD.barrier()
+    case "leaves":
+        go()
+    case "status":
+        if last:
+            sys.exit(3)
+        WORLD.barrier()
+    case "harmless":
+        with contextlib.suppress(ArithmeticError):
+            go(ArithmeticError("everywhere"), True)
+        with contextlib.suppress(SystemExit):  # Ranks that share only the paths all hear of it.
+            go(SystemExit(2), last, MPI.COMM_SELF)
+        try:
+            sys.exit(4)
+        except SystemExit as caught:
+            assert caught.code == 4
+        go()
+        if last:
+            MPI.Finalize()
+        elif WORLD.rank:
+            sys.exit()
+        else:
+            time.sleep(1.5 * endings.PATIENCE)
+            print("finished")
