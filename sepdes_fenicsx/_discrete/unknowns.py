@@ -10,6 +10,7 @@ from .. import forms
 from .._equation import Outcome
 from .._linalg import Block
 from .._mesh import Seams
+from .._parallel import gather
 from .._twins import Twins
 from .assembly import assemble
 from .points import Nodes
@@ -62,8 +63,8 @@ class Unknowns:
 
     def whole(self, block: Block) -> Block:
         """On the mesh's first rank, the block with all ranks' nodes in the order of their ids."""
-        order, parts = self.nodes.order, self.comm.gather(self.split(block)) or []
-        species = [np.concatenate(pieces)[order] for pieces in zip(*parts, strict=True)]
+        order, parts = self.nodes.order, [gather(self.comm, part) for part in self.split(block)]
+        species = [part[order] for part in parts] if self.comm.rank == 0 else []
         return np.concatenate([*species, block[self.rows :]])
 
     def own(self, whole: Block) -> Block:

@@ -16,16 +16,16 @@ last = WORLD.rank == WORLD.size - 1
 
 class Faulty(sx.Integrator):
     def __init__(self, error, here):
-        self.error, self.here = error, here
+        self._error, self._here = error, here
 
     def bind(self, system, dt):
-        if self.here and way == "bind":
-            raise self.error
+        if self._here and way == "bind":
+            raise self._error
         solve = system.resolvent(dt)
 
         def step(t, u, dW):
-            if self.here and t > 0.15:
-                raise self.error
+            if self._here and t > 0.15:
+                raise self._error
             return solve(u)
 
         return step
@@ -36,7 +36,7 @@ def go(error=None, here=False, comm=WORLD):
     sim = sx.Simulation(problem, 0.1, integrator=Faulty(error, here))
     if last and way == "leaves":
         sys.exit()
-    return sim.ensemble(0.5, 4, seed=1)
+    return sim.ensemble(0.5, 6, seed=1)
 
 
 match way:
