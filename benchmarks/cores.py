@@ -18,10 +18,8 @@ NAMES = list(CASES)[:3]
 
 def measure(name, threads, comm=MPI.COMM_SELF):
     problem, keywords, steps = CASES[name]
-    # A split mesh is slow enough for a few steps to tell.
-    steps, repeats = (steps, 2) if comm.size == 1 else (steps // 10, 1)
     return per_step(
-        simulation(problem(comm), **keywords, threads=threads), keywords["dt"], steps, 64, repeats
+        simulation(problem(comm), **keywords, threads=threads), keywords["dt"], steps, 64, 2
     )
 
 
@@ -55,6 +53,9 @@ else:
             return float(subprocess.check_output(command))
 
         # In turns, since the load on a shared machine drifts.
-        rounds = [(measure(name, 1), measure(name, 2), on_ranks("COMM_SELF")) for _ in range(3)]
-        one, threads, ranks = map(min, zip(*rounds, strict=True))
-        row(name, one, one / threads, one / ranks, one / on_ranks("COMM_WORLD"))
+        rounds = [
+            (measure(name, 1), measure(name, 2), on_ranks("COMM_SELF"), on_ranks("COMM_WORLD"))
+            for _ in range(3)
+        ]
+        one, *others = map(min, zip(*rounds, strict=True))
+        row(name, one, *(one / other for other in others))

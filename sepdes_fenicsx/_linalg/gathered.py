@@ -21,6 +21,7 @@ from .schur import Schur
 from .spectrum import NumericalRange
 
 LARGE = 5000  # From so many rows on each rank, products and iterations gain from being split.
+RANKS_PER_PATH = 4  # From so many, PETSc's iterations on all of them should beat ours on one.
 
 
 def solver(matrix: Rows, tol: float) -> Product:
@@ -52,8 +53,8 @@ def _plain(M: Rows, K: Rows | Schur, remainder: Rows | None) -> Pencil:
 class Gathered(Pencil):
     """A `split` pencil, which hands its solves to a whole copy on each rank. All is collective.
 
-    A few paths on a large mesh leave most ranks idle that way. So they stay split, unless they
-    need factors.
+    On a large mesh, two things stay split: a propagator that needs no solve, and iterations for so
+    few paths that most ranks would idle.
     """
 
     def __init__(self, split: Pencil, gather: Callable[[], Pencil], exchange: Exchange) -> None:
@@ -106,35 +107,45 @@ class Gathered(Pencil):
             return self._split.solve_mass
         return self._solver(lambda one: one.solve_mass)
 
+    def solve_cost(self, condition: float) -> float:
+        return self._whole().solve_cost(condition)
+
     def propagator[F: Callable[..., Block]](self, bind: Callable[[Pencil], F]) -> F:
         """What `bind` makes of the whole pencil, for split blocks: one exchange for all solves."""
+        whole, comm = self._whole(), self.M.comm
+        with together(comm):
+            propagate = bind(whole)
+            # Ranks without a path would otherwise do later what a first call sets up.
+            propagate(np.zeros((whole.M.shape[0], 1)))
+        explicit = self.sparse and self.M.is_diagonal and not whole.known_resolvent()
+        if self._large and comm.allreduce(explicit, MPI.LAND):
+            return bind(self)
 
-        def whole() -> F:
-            pencil = self._whole()
-            with together(self.M.comm):
-                propagate = bind(pencil)
-                # Ranks without a path would otherwise do later what a first call sets up.
-                propagate(np.zeros((pencil.M.shape[0], 1)))
+        def shared(*vectors: Block, moments: Sequence[Block] = ()) -> Block:
+            def work(*blocks: Block) -> Block:
+                own, rest = blocks[: len(vectors)], blocks[len(vectors) :]
+                return propagate(*own, moments=[*rest]) if rest else propagate(*own)
 
-            def shared(*vectors: Block, moments: Sequence[Block] = ()) -> Block:
-                def work(*blocks: Block) -> Block:
-                    own, rest = blocks[: len(vectors)], blocks[len(vectors) :]
-                    return propagate(*own, moments=[*rest]) if rest else propagate(*own)
+            return self._exchange.call(work, *vectors, *moments)
 
-                return self._exchange.call(work, *vectors, *moments)
-
-            return cast(F, shared)
-
-        if self._large and (self.M.is_diagonal or self.fill is None):
-            return _by_width(self.M.comm.size, lambda: bind(self), whole)
-        return whole()
+        return self._by_width(cast(F, shared), lambda: bind(self._split))
 
     def _solver(self, of: Callable[[Pencil], Product]) -> Product:
-        split = functools.partial(of, self._split)
-        whole = functools.partial(self._exchange.solver, functools.partial(of, self._whole()))
-        if self._large and self.fill is None:
-            return _by_width(self.M.comm.size, split, whole)
-        return whole()
+        shared = self._exchange.solver(functools.partial(of, self._whole()))
+        return self._by_width(shared, functools.partial(of, self._split))
+
+    def _by_width[F: Callable[..., Block]](self, shared: F, split: Callable[[], F]) -> F:
+        """`split` is made when the first block comes that is too narrow to share."""
+        if not self._large or self.fill is not None:
+            return shared
+        made, ranks = functools.cache(split), self.M.comm.size
+
+        def either(x: Block, *others: object, **keywords: object) -> Block:
+            return (made() if RANKS_PER_PATH * x.shape[1] <= ranks else shared)(
+                x, *others, **keywords
+            )
+
+        return cast(F, either)
 
 
 class _Agreed(NumericalRange):
@@ -165,15 +176,3 @@ class _Agreed(NumericalRange):
         with together(self._comm):
             found = of(bounds)
         return self._comm.bcast(found)
-
-
-def _by_width[F: Callable[..., Block]](
-    ranks: int, narrow: Callable[[], F], wide: Callable[[], F]
-) -> F:
-    """One function for blocks with fewer paths than ranks and one for others, made when needed."""
-    narrow, wide = functools.cache(narrow), functools.cache(wide)
-
-    def either(x: Block, *others: object, **keywords: object) -> Block:
-        return (narrow if x.shape[1] < ranks else wide)()(x, *others, **keywords)
-
-    return cast(F, either)

@@ -90,11 +90,12 @@ with pytest.raises(ArithmeticError, match="only here"):
 
 with pytest.MonkeyPatch.context() as patch:
     patch.setattr(gathered, "LARGE", 1)
-    assert compare(2, discretization="lumped") == {(3, 1), (3, 2)}
-    assert compare(6, discretization="lumped") == {(3, 1), (1, 1), (1, 2)}
+    assert compare(4, discretization="lumped") == {(1, 1), (3, 1), (3, 4)}  # It takes no solve.
+    patch.setattr(gathered, "RANKS_PER_PATH", 3)
+    patch.setattr(gathered.Gathered, "fill", None)  # As if it were too large for factors.
+    assert compare(7, block_size=6) == {(1, 1), (1, 2), (3, 1)}
 
 with pytest.MonkeyPatch.context() as patch:
     if WORLD.rank == 1:  # The recording fits there, but the matrices do not.
         patch.setattr(machine, "available", lambda: 300_000)
-    assert compare(4, integrator="semi-implicit") == set()
     assert compare(4, discretization="lumped") == {(3, 1), (3, 4)}

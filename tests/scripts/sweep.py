@@ -1,6 +1,7 @@
 """Prints the free communicators and the memory in the course of argv[1] Simulations."""
 
 import contextlib
+import gc
 import json
 import sys
 import warnings
@@ -18,6 +19,7 @@ WORLD.Set_errhandler(MPI.ERRORS_RETURN)
 
 
 def free_communicators():
+    gc.collect()
     held = []
     with contextlib.suppress(MPI.Exception):
         while len(held) < 4096:
