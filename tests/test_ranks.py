@@ -42,7 +42,7 @@ def test_ranks_may_all_fail_and_may_finish_early():
 @pytest.mark.parametrize("options", ["", THROUGH_PETSC])
 def test_a_sweep_on_a_split_mesh_stays_flat(options, monkeypatch):
     monkeypatch.setenv("PETSC_OPTIONS", options)
-    free, megabytes = zip(*json.loads(finished("sweep.py", 60, ranks=2)[0]), strict=True)
+    free, megabytes = zip(*json.loads(finished("sweep.py", 24, ranks=2)[0]), strict=True)
     assert free[-1] >= free[1]
     assert megabytes[-1] < megabytes[1] + 2
 
