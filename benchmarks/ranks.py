@@ -40,7 +40,7 @@ def channel():
 # The problem, the keywords of its Simulation, and the steps of 64 paths.
 SCRIPTS = {
     "channel, setdm1": (channel, {"dt": 0.02}, 40),
-    "example 1, setdm1": (lambda: example1(WORLD), {"dt": 0.01}, 20),
+    "example 1, setdm1": (lambda: example1(WORLD), {"dt": 0.01}, 10),
     "example 1, semi-implicit": (
         lambda: example1(WORLD),
         {"dt": 0.01, "integrator": "semi-implicit"},
