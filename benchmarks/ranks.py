@@ -50,7 +50,7 @@ SCRIPTS = {
 # The mesh, and the solver that we choose for it.
 SOLVERS = {
     "150², MUMPS": (lambda: dm.create_unit_square(WORLD, 150, 150), "preonly", "lu"),
-    "32³, conjugate gradients": (lambda: dm.create_unit_cube(WORLD, 32, 32, 32), "cg", "bjacobi"),
+    "30³, conjugate gradients": (lambda: dm.create_unit_cube(WORLD, 30, 30, 30), "cg", "bjacobi"),
 }
 
 
@@ -63,14 +63,15 @@ def script(name):
     return built, seconds(lambda: sims[0].ensemble(T, 64, seed=1, progress=False), 1)
 
 
-def through_petsc(name, dt=0.01, steps=3, paths=16):
+def through_petsc(name, dt=0.01, steps=10, paths=8):
     """Seconds of semi-implicit steps of dX = (ΔX − X³) dt: ours and by hand, in turns."""
     create, method, preconditioner = SOLVERS[name]
     mesh = create()
     V = fem.functionspace(mesh, ("Lagrange", 1))
     start = fem.Function(V)
     start.interpolate(lambda x: np.cos(3 * x[0]) + x[1] ** 2)
-    PETSc.Options()["sepdes_ksp_max_it"] = 5000  # The default, but any option keeps it split.
+    # The default, but any option for the solver keeps the matrices split.
+    PETSc.Options()["sepdes_ksp_error_if_not_converged"] = False
     problem = sx.Problem(mesh, diffusivity=1.0, drift=lambda u: -(u**3), initial=start)
     sim = sx.Simulation(problem, dt, integrator="semi-implicit")
 
@@ -108,11 +109,13 @@ def through_petsc(name, dt=0.01, steps=3, paths=16):
         return x[:, -1].copy()
 
     def ours():
-        return sim.ensemble(steps * dt, paths, seed=1, progress=False).mean.x.petsc_vec.array.copy()
+        return sim.ensemble(steps * dt, paths, seed=1, progress=False).mean.x.array[
+            : first.local_size
+        ]
 
     for by_hand in (one_by_one, at_once):
         np.testing.assert_allclose(by_hand(), ours(), atol=1e-8)
-    return [[seconds(work, 1) for work in (ours, one_by_one, at_once)] for _ in range(ROUNDS + 2)]
+    return [[seconds(work, 1) for work in (ours, one_by_one, at_once)] for _ in range(ROUNDS)]
 
 
 def launched(work, name, ranks=1, **environment):

@@ -18,7 +18,7 @@ YIELD = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "50",
 }
 # The default, but any option for the solver keeps matrices split, as if they did not fit.
-THROUGH_PETSC = "-sepdes_ksp_max_it 5000"
+THROUGH_PETSC = "-sepdes_ksp_error_if_not_converged 0"
 
 
 @contextlib.contextmanager

@@ -48,20 +48,23 @@ class Ksp:
 
     def __call__(self, b: Block) -> Block:
         b = kernels.checked(b, self._matrix.shape[0])
-        out = kernels.empty(*b.shape)
         # A path that blew up stays so, for the caller to report.
-        blown = total(self._matrix.comm, ~np.isfinite(b).all(axis=0)) > 0
+        blown = np.zeros(b.shape[1])
+        suspects = kernels.blown_up(b)
+        blown[suspects] = ~np.isfinite(b[:, suspects]).all(axis=0)
+        blown = total(self._matrix.comm, blown) > 0
+        b, x = np.array(b, order="F"), np.zeros(b.shape, order="F")
+        b[:, blown] = 0
         with PETSC:
             # Factors serve all paths in one sweep. Iterations must be checked one by one.
-            at_once = self._ksp.getType() == "preonly"
-            for paths in [slice(None)] if at_once else np.arange(b.shape[1])[:, None]:
-                out[:, paths] = self._solve(np.where(blown[paths], 0, b[:, paths]))
-        out[:, blown] = np.nan
-        return out
+            width = b.shape[1] if self._ksp.getType() == "preonly" else 1
+            for first in range(0, b.shape[1], width):
+                self._solve(b[:, first : first + width], x[:, first : first + width])
+        x[:, blown] = np.nan
+        return np.ascontiguousarray(x)
 
-    def _solve(self, b: Block) -> Block:
+    def _solve(self, b: Block, x: Block) -> None:
         size = ((len(b), self._matrix.csr.shape[1]), (PETSc.DECIDE, b.shape[1]))
-        x = np.zeros(b.shape, order="F")
         B, X = (
             PETSc.Mat().createDense(size, array=a.ravel("F"), comm=self._ksp.comm) for a in (b, x)
         )
@@ -74,4 +77,3 @@ class Ksp:
                 f"{self._ksp.getIterationNumber()} iterations. Use a smaller dt, or choose another "
                 f"solver with the options -{PREFIX}ksp_type and -{PREFIX}pc_type."
             )
-        return x
