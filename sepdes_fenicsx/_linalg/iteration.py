@@ -12,7 +12,7 @@ from .rows import Rows
 from .sweeps import Sweeps
 
 # The precisions in the order in which they are tried, and how far one pass shrinks a residual.
-PRECISIONS = ((np.float32, 3e-6), (np.float64, 1e-9))
+PRECISIONS = {np.dtype(np.float32): 3e-6, np.dtype(np.float64): 1e-9}
 PASSES = 8
 ITERATIONS = 500  # Of one pass.
 ROUNDING = 4 * np.finfo(float).eps
@@ -34,7 +34,7 @@ class Iteration:
         self._exact, self._lock = functools.cache(exact), threading.Lock()
         self._sweeps = functools.cache(functools.partial(Sweeps, matrix.csr, weights))
         # A trial says what is not worth trying: a path must not depend on those before it.
-        self._precisions, self._gain = list(PRECISIONS), 1.0
+        self._precisions, self._gain = list(PRECISIONS.items()), 1.0
         v = weights[:, None] * np.random.default_rng(0).random((len(weights), 1))
         trial = self._right @ v
         while self._precisions:
@@ -74,7 +74,7 @@ class Iteration:
         return x
 
     def _refine(
-        self, load: Block, size: np.ndarray, tol: float, real: type[np.floating], reach: float
+        self, load: Block, size: np.ndarray, tol: float, real: np.dtype, reach: float
     ) -> tuple[Block, np.ndarray]:
         """The solution, and which paths missed `tol`. Each stops whatever the others do."""
         x, residual, target = kernels.empty(*load.shape), load, tol / 4 * size

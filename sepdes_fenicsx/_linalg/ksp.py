@@ -49,10 +49,10 @@ class Ksp:
     def __call__(self, b: Block) -> Block:
         b = kernels.checked(b, self._matrix.shape[0])
         # A path that blew up stays so, for the caller to report.
-        blown = np.zeros(b.shape[1])
+        here = np.zeros(b.shape[1])
         suspects = kernels.blown_up(b)
-        blown[suspects] = ~np.isfinite(b[:, suspects]).all(axis=0)
-        blown = total(self._matrix.comm, blown) > 0
+        here[suspects] = ~np.isfinite(b[:, suspects]).all(axis=0)
+        blown = total(self._matrix.comm, here) > 0
         b, x = np.array(b, order="F"), np.zeros(b.shape, order="F")
         b[:, blown] = 0
         with PETSC:

@@ -3,7 +3,6 @@
 import ctypes
 import functools
 import threading
-from importlib.resources import files
 
 import numpy as np
 import scipy.sparse
@@ -23,9 +22,7 @@ class Sweeps:
     the row sums take the square root of diffusion's condition number (Gustafsson, 1978).
     """
 
-    def __init__(
-        self, matrix: scipy.sparse.csr_array, weights: np.ndarray, real: type[np.floating]
-    ) -> None:
+    def __init__(self, matrix: scipy.sparse.csr_array, weights: np.ndarray, real: np.dtype) -> None:
         order = scipy.sparse.csgraph.reverse_cuthill_mckee(matrix)
         matrix = matrix[order][:, order]
         scale = _pivots(matrix) ** -0.5
@@ -39,7 +36,7 @@ class Sweeps:
             into / into.max(),  # Single precision has no room for units.
             scale * into.max(),
         )
-        self._split, self._real = kernels.pointers(self._arrays), np.dtype(real)
+        self._split, self._real = kernels.pointers(self._arrays), real
         self._local = threading.local()  # Fresh pages would cost as much as several sweeps.
 
     def improve(
@@ -69,7 +66,7 @@ def _pivots(matrix: scipy.sparse.csr_array) -> np.ndarray:
     # Smaller ones would let the sweeps grow: under diffusion, and under advection.
     least = np.maximum(pivots / 2, abs(matrix - matrix.T).sum(axis=1) / 2)
     sums = RELAXED * np.minimum(scipy.sparse.triu(matrix, 1, "csr").sum(axis=1), 0)
-    lower = _triangle(scipy.sparse.tril(matrix, -1, "csr"), np.float64)
+    lower = _triangle(scipy.sparse.tril(matrix, -1, "csr"), np.dtype(np.float64))
     _library("d", 4).pivots(
         len(pivots), kernels.pointers(lower), *map(address, (sums, least, pivots))
     )
@@ -77,7 +74,7 @@ def _pivots(matrix: scipy.sparse.csr_array) -> np.ndarray:
 
 
 def _triangle(
-    part: scipy.sparse.csr_array, real: type[np.floating], backwards: bool = False
+    part: scipy.sparse.csr_array, real: np.dtype, backwards: bool = False
 ) -> tuple[np.ndarray, ...]:
     """Each row ends with the unknown that a sweep finds last, so that it need not wait for it."""
     part.sort_indices()
@@ -90,7 +87,7 @@ def _triangle(
 
 @functools.cache
 def _library(real: str, width: int) -> ctypes.CDLL:
-    source = "".join((files(__package__) / name).read_text() for name in ("vector.c", "sweeps.c"))
+    source = native.read("vector") + native.read("sweeps")
     name = {"f": "float", "d": "double"}[real]
     library = native.load(f"#define REAL {name}\n#define WIDTH {width}\n{source}")
     i, p = ctypes.c_int64, ctypes.c_void_p
