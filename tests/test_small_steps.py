@@ -1,7 +1,6 @@
 """Steps on small meshes take short cuts past Python. They must not change what a plugin sees."""
 
 import gc
-import signal
 import tracemalloc
 
 from mpi4py import MPI
@@ -156,7 +155,7 @@ def test_ctrl_c_ends_the_step_and_the_paths_go_on_alike():
     def interrupt(step, t, u, dW):
         times.append(t)
         if len(times) == 70:
-            signal.raise_signal(signal.SIGINT)
+            raise KeyboardInterrupt
         return step(t, u, dW)
 
     paths = simulation(integrator=Wrapped(interrupt)).start(seed=3)

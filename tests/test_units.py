@@ -120,6 +120,7 @@ NOISES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*of the variance")
 @pytest.mark.parametrize("name", NOISES)
 def test_a_noise_is_the_same_in_any_units(name):
     units = Units.drawn(name)

@@ -12,7 +12,7 @@ from .rows import Rows
 from .sweeps import Sweeps
 
 # The precisions in the order in which they are tried, and how far one pass shrinks a residual.
-PRECISIONS = {np.dtype(np.float32): 3e-6, np.dtype(np.float64): 1e-9}
+PRECISIONS: dict[np.dtype, float] = {np.dtype(np.float32): 3e-6, np.dtype(np.float64): 1e-9}
 PASSES = 8
 ITERATIONS = 500  # Of one pass.
 ROUNDING = 4 * np.finfo(float).eps

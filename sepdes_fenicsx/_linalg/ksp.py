@@ -1,5 +1,6 @@
 """PETSc's solvers, for a matrix that ranks share, or on the user's request."""
 
+import functools
 import threading
 
 import numpy as np
@@ -12,6 +13,10 @@ from .kernels import Block
 from .rows import Rows
 
 PREFIX = "sepdes_"
+REMEDY = (
+    f"Use a smaller dt, or choose another solver with the options -{PREFIX}ksp_type and "
+    f"-{PREFIX}pc_type."
+)
 PETSC = threading.RLock()  # PETSc is not thread-safe.
 
 
@@ -24,7 +29,7 @@ class Ksp:
     """PETSc's solvers. Options with the prefix sepdes_ override the defaults."""
 
     def __init__(self, matrix: Rows, tol: float, direct: bool = False) -> None:
-        self._matrix = matrix
+        self._matrix, self._tol = matrix, tol
         direct = PETSc.Sys.hasExternalPackage("mumps") and direct
         with PETSC:
             self._ksp = ksp = PETSc.KSP().create(matrix.petsc.comm)
@@ -60,8 +65,31 @@ class Ksp:
             width = b.shape[1] if self._ksp.getType() == "preonly" else 1
             for first in range(0, b.shape[1], width):
                 self._solve(b[:, first : first + width], x[:, first : first + width])
+            x = np.ascontiguousarray(x)
+            if self._ksp.getType() == "gmres" and (wrong := self._misses(b, x)).any():
+                x[:, wrong] = self._direct(np.ascontiguousarray(b[:, wrong]))
         x[:, blown] = np.nan
-        return np.ascontiguousarray(x)
+        return x
+
+    def _misses(self, b: Block, x: Block) -> np.ndarray:
+        """GMRES sees residuals through its preconditioner, which advection can make unstable."""
+        residual = self._matrix @ x
+        residual -= b
+        residual /= self._sizes
+        left, size = total(self._matrix.comm, [kernels.dots([y], y)[0] for y in (residual, x)])
+        return left > (100 * max(self._ksp.getTolerances()[0], 1e-14)) ** 2 * size
+
+    @functools.cached_property
+    def _sizes(self) -> np.ndarray:
+        return abs(self._matrix).sums()[:, None]
+
+    @functools.cached_property
+    def _direct(self) -> "Ksp":
+        if options() & {"ksp_type", "pc_type"} or not PETSc.Sys.hasExternalPackage("mumps"):
+            raise ToleranceError(
+                f"PETSc's linear solver has stopped far from the solution. {REMEDY}"
+            )
+        return Ksp(self._matrix, self._tol, True)
 
     def _solve(self, b: Block, x: Block) -> None:
         size = ((len(b), self._matrix.csr.shape[1]), (PETSc.DECIDE, b.shape[1]))
@@ -74,6 +102,5 @@ class Ksp:
         if (reason := self._ksp.getConvergedReason()) < 0:
             raise ToleranceError(
                 f"PETSc's linear solver diverged (KSPConvergedReason {reason}) after "
-                f"{self._ksp.getIterationNumber()} iterations. Use a smaller dt, or choose another "
-                f"solver with the options -{PREFIX}ksp_type and -{PREFIX}pc_type."
+                f"{self._ksp.getIterationNumber()} iterations. {REMEDY}"
             )

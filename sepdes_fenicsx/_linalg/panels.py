@@ -3,7 +3,6 @@
 import ctypes
 import functools
 from dataclasses import dataclass, replace
-from importlib.resources import files
 from typing import Self
 
 import numpy as np
@@ -89,14 +88,11 @@ class Factors:
 
 @functools.cache
 def _library(real: str) -> ctypes.CDLL:
-    def read(name: str) -> str:
-        return (files(__package__) / f"{name}.c").read_text()
-
     instances = "".join(
-        f"#define PATHS {paths}\n#define NAME(name) name##{paths}\n{read('panels')}"
+        f"#define PATHS {paths}\n#define NAME(name) name##{paths}\n{native.read('panels')}"
         for paths in (16, 8, 4, 2, 1)
     )
-    source = read("vector") + read("factors").replace("/* INSTANCES */", instances)
+    source = native.read("vector") + native.read("factors").replace("/* INSTANCES */", instances)
     library = native.load(f"#define REAL {'float' if real == 'f' else 'double'}\n{source}")
     i, p = ctypes.c_int64, ctypes.c_void_p
     library.pack.argtypes = [i, p, p, p, p, p, p]

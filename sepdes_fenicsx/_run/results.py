@@ -47,7 +47,8 @@ class Result(PrintsOnce):
 
     def __post_init__(self) -> None:
         for array in self.recorded.values():
-            sorted_by_position(array)
+            if isinstance(array, np.ndarray):
+                sorted_by_position(array)
 
     def save(self, path: File) -> None:
         """Writes all of it, with its mesh, to an HDF5 file that `sx.load` opens."""

@@ -28,8 +28,8 @@ def deferred(always: bool, unless_handled: bool = False) -> Iterator[list[int]]:
         received.append(number)
 
     if threading.current_thread() is threading.main_thread():
-        for number, default in _DEFAULTS.items():
-            if always or (unless_handled and signal.getsignal(number) == default):
+        for number, default in _DEFAULTS.items():  # Gmsh takes Python's handler away.
+            if always or (unless_handled and signal.getsignal(number) in (default, signal.SIG_DFL)):
                 previous[number] = signal.signal(number, collect)
     try:
         yield received

@@ -61,9 +61,9 @@ def run(checks: Iterable[Check]) -> Iterator[Finding]:
 
 
 def describe(error: Exception) -> str:
-    """The error, and the first line outside this package that it passed through."""
-    package = Path(__file__).parents[1]
+    """The error, and the first line outside this package and NumPy that it passed through."""
+    packages = Path(__file__).parents[1], Path(np.__file__).parent
     frames = traceback.extract_tb(error.__traceback__)
-    outside = [f for f in frames if not Path(f.filename).is_relative_to(package)]
+    outside = [f for f in frames if not any(map(Path(f.filename).is_relative_to, packages))]
     where = "".join(f" ({Path(f.filename).name}, line {f.lineno})" for f in outside[:1])
     return f"{type(error).__name__}: {error}{where}"
