@@ -56,8 +56,8 @@ CASES = {
 }
 
 
-def simulation(problem, backend="auto", **keywords):
-    return sx.Simulation(problem, backend=sx.backend(backend, tol=TOL), **{"threads": 1} | keywords)
+def simulation(problem, backend="auto", tol=TOL, **keywords):
+    return sx.Simulation(problem, backend=sx.backend(backend, tol=tol), **{"threads": 1} | keywords)
 
 
 def seconds(work, repeats=3):
@@ -88,3 +88,9 @@ def row(*cells):
         f"{float(f'{cell:.3g}'):g}" if isinstance(cell, float) else str(cell) for cell in cells
     )
     print("| " + " | ".join(words) + " |", flush=True)
+
+
+def spread(values):
+    """The median and the range."""
+    low, median, high = (f"{float(f'{x:.3g}'):g}" for x in np.percentile(values, [0, 50, 100]))
+    return f"{median} ({low}–{high})"

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 import sepdes_fenicsx as sx
-from cases import CASES, per_step, row, seconds, simulation, table
+from cases import CASES, per_step, row, seconds, simulation, spread, table
 
 NAMES = list(CASES)[:3]
 
@@ -57,5 +57,5 @@ else:
             (measure(name, 1), measure(name, 2), on_ranks("COMM_SELF"), on_ranks("COMM_WORLD"))
             for _ in range(3)
         ]
-        one, *others = map(min, zip(*rounds, strict=True))
-        row(name, one, *(one / other for other in others))
+        one, *others = np.transpose(rounds)
+        row(name, np.median(one), *(spread(one / other) for other in others))

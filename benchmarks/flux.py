@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx import mesh as dm
 
 import sepdes_fenicsx as sx
-from cases import CELLS, row, seconds, table
+from cases import CELLS, row, seconds, spread, table
 from sepdes_fenicsx._discrete import discretize
 from sepdes_fenicsx._linalg import kernels
 
@@ -43,8 +43,8 @@ def compare(cell):
     theirs()
     np.testing.assert_allclose(nodes.weights * ours()[:, -1], load, atol=1e-14)
     rounds = [[1e3 * seconds(work, 1) / PATHS for work in (theirs, ours)] for _ in range(15)]
-    base, mine = map(min, zip(*rounds, strict=True))
-    row(cell, base, mine, base / mine)
+    base, mine = np.transpose(rounds)
+    row(cell, np.median(base), np.median(mine), spread(base / mine))
 
 
 table("Cells", "DOLFINx, ms", "Ours, ms", "Ratio")

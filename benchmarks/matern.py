@@ -1,12 +1,7 @@
-"""Set-up with Matérn noise, against the released commit. The two take turns.
+"""Set-up with Matérn noise, against the released commit. The two take turns."""
 
-`python matern.py million` takes a million nodes instead, in one round.
-"""
-
-import os
 import subprocess
 import sys
-import tempfile
 import time
 import types
 from pathlib import Path
@@ -17,25 +12,22 @@ import numpy as np
 from dolfinx import mesh as dm
 
 import sepdes_fenicsx as sx
-from cases import row, simulation, table, unstructured
+from cases import row, simulation, spread, table, unstructured
+from released import ROOT, importing, released
 
-RELEASE, ROOT = "4d1d74f", Path(__file__).parents[1]
 
-
-def grid(cells, smoothness):
-    noise = sx.noise("matern", length=0.05, smoothness=smoothness)
+def grid(cells):
+    noise = sx.noise("matern", length=0.05)
     mesh = dm.create_unit_square(MPI.COMM_SELF, cells, cells)
     return sx.Problem(mesh, diffusivity=0.05, noise=noise)
 
 
-# The problem and its discretization.
-SMALL = {
-    "316² jittered nodes": (lambda: unstructured(315, 2), "fem"),
-    "200² nodes of a grid": (lambda: grid(199, 1), "lumped"),
-    "100² of a grid, ν = 0.8": (lambda: grid(99, 0.8), "lumped"),
-    "31³ jittered nodes": (lambda: unstructured(30, 3), "lumped"),
+# The problem, its discretization, and the rounds.
+CASES = {
+    "200² nodes of a grid": (lambda: grid(199), "lumped", 3),
+    "31³ jittered nodes": (lambda: unstructured(30, 3), "lumped", 3),
+    "1,000² jittered nodes": (lambda: unstructured(999, 2), "fem", 1),
 }
-LARGE = {"1,000² jittered nodes": (lambda: unstructured(999, 2), "fem")}
 
 
 def measure(name, file):
@@ -51,7 +43,7 @@ def measure(name, file):
         found["field"] = sampler.sample(types.SimpleNamespace(increments=normals.__getitem__))
         return sampler
 
-    make, discretization = (SMALL | LARGE)[name]
+    make, discretization, _ = CASES[name]
     model.bind, start = timed, time.perf_counter()
     simulation(make(), dt=0.01, discretization=discretization)
     np.savez(file, whole=time.perf_counter() - start, **found)
@@ -59,8 +51,7 @@ def measure(name, file):
 
 def measured(name, checkout, folder):
     file = Path(folder) / "measured.npz"
-    environment = os.environ | {"PYTHONPATH": f"{checkout}:{checkout}/plugins"}
-    subprocess.run([sys.executable, __file__, name, file], env=environment, check=True)
+    subprocess.run([sys.executable, __file__, name, file], env=importing(checkout), check=True)
     with np.load(file) as arrays:
         return dict(arrays)
 
@@ -70,20 +61,15 @@ def compare(name, folder, rounds):
     cells = []
     for part in ("noise", "whole"):
         old, new = np.array([[one[part] for one in pair] for pair in pairs]).T
-        low, median, high = np.percentile(old / new, [0, 50, 100])
-        cells += [np.median(old), np.median(new), f"{median:.1f} ({low:.1f} to {high:.1f})"]
+        cells += [np.median(old), np.median(new), spread(old / new)]
     row(name, *cells, np.abs(pairs[0][0]["field"] - pairs[0][1]["field"]).max())
 
 
 if len(sys.argv) > 2:
     measure(*sys.argv[1:])
 else:
-    cases, rounds = (LARGE, 1) if "million" in sys.argv else (SMALL, 3)
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(
-            f"git archive {RELEASE} | tar -xC '{folder}'", shell=True, cwd=ROOT, check=True
-        )
+    with released() as folder:
         columns = ["Noise: release, s", "now", "Gain", "Whole set-up: release, s", "now", "Gain"]
         table("Case", *columns, "The fields differ by")
-        for name in cases:
+        for name, (_, _, rounds) in CASES.items():
             compare(name, folder, rounds)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import sepdes_fenicsx as sx
-from cases import row, table, unstructured
+from cases import row, spread, table, unstructured
 
 
 def run(sim, steps, name):
@@ -18,10 +18,6 @@ def run(sim, steps, name):
         seconds = time.process_time() - start
         size = sum(f.stat().st_size for f in Path(folder).rglob("*") if f.is_file())
     return seconds, size / (steps + 1)
-
-
-def spread(values):
-    return f"{np.median(values):.3g} ({min(values):.3g} to {max(values):.3g})"
 
 
 table("Frames on 25 nodes", ".pvd, ms a frame", ".xdmf, ms a frame")

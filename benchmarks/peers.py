@@ -5,7 +5,7 @@
 The error is the root mean square at T over a code's own nodes, against a spectral solution on the
 same Brownian paths. Each method takes the cheapest grid and step that meet the target, and each
 code its fastest method. Set-up and compilation are left out, and the peers get their random
-numbers for nothing. Ratios are medians, with quartiles. An argument 1 or 2 runs one dimension.
+numbers for nothing. Ratios are medians, with their range. An argument 1 or 2 runs one dimension.
 """
 
 import functools
@@ -24,8 +24,8 @@ import pde
 import scipy.fft
 
 import sepdes_fenicsx as sx
-from cases import row, table
-from rivals import in_turns, solve, spread
+from cases import row, spread, table
+from rivals import in_turns, solve
 
 D, T, TARGETS = 0.005, 2.0, (0.01, 0.002)
 JUDGED, TIMED = 8, {1: 2048, 2: 256}  # Paths.

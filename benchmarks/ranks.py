@@ -17,7 +17,7 @@ from dolfinx import mesh as dm
 from petsc4py import PETSc
 
 import sepdes_fenicsx as sx
-from cases import example1, row, seconds, table
+from cases import example1, row, seconds, spread, table
 
 WORLD, ROUNDS = MPI.COMM_WORLD, 3
 MPIEXEC = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or "mpiexec"
@@ -122,10 +122,6 @@ def launched(work, name, ranks=1, **environment):
     command = [MPIEXEC, "-n", str(ranks), sys.executable, __file__, work.__name__, name]
     plain = {key: value for key, value in os.environ.items() if key != "OMP_NUM_THREADS"}
     return json.loads(subprocess.check_output(command, env=plain | environment))
-
-
-def spread(ratios):
-    return f"{np.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
 def main(names):

@@ -1,8 +1,6 @@
 """This checkout against the released commit, which is taken from git. The two take turns."""
 
 import functools
-import os
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -14,10 +12,11 @@ import ufl
 from dolfinx import mesh as dm
 
 import sepdes_fenicsx as sx
-from cases import CASES, example1, row, seconds, simulation, table
+from cases import CASES, example1, row, seconds, simulation, spread, table
+from released import ROOT, importing, in_turns, released, serve
 
-RELEASE, ROOT = "4d1d74f", Path(__file__).parents[1]
-PROCESSES, ROUNDS = 4, 4
+PROCESSES, ROUNDS = 3, 2
+AVX2 = ["example 1, setdm1", "example 2, setdm1", "64 cells, 1,024 paths"]
 MASS = {"mass": lambda u: u * ufl.dx}
 
 
@@ -54,6 +53,7 @@ def multilevel():
 
 WORK = {
     **{name: functools.partial(ensemble, *case, 16) for name, case in CASES.items()},
+    "example 1, tol 1e-8": lambda: ensemble(example1, {"dt": 0.01, "tol": 1e-8}, 12, 16),
     "64 cells, one path": lambda: ensemble(line, {"dt": 0.01}, 3000, 1),
     "64 cells, 1,024 paths": lambda: ensemble(line, {"dt": 0.01}, 200, 1024),
     "frames and observables": files,
@@ -63,40 +63,20 @@ WORK = {
 }
 
 
-def serve(name):
-    work = WORK[name]()
-    for _ in sys.stdin:
-        print(seconds(work, 1), flush=True)
-
-
-def rounds(name, folder):
-    """Seconds, rounds × (release, now), from one new process for each."""
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    command = [sys.executable, __file__, folder, name]
-    workers = [
-        subprocess.Popen(command, env=os.environ | {"PYTHONPATH": f"{p}:{p}/plugins"}, **pipes)
-        for p in (folder, ROOT)
-    ]
-
-    def time(worker):
-        print(file=worker.stdin, flush=True)
-        return float(worker.stdout.readline())
-
-    times = [[time(worker) for worker in workers] for _ in range(ROUNDS + 1)]
-    for worker in workers:
-        worker.communicate()
-    return times[1:]
+def compare(name, folder, label="", **environment):
+    sides = [([folder, name], importing(where, **environment)) for where in (folder, ROOT)]
+    # Where a process's blocks land in memory matters as much as the load does.
+    old, new = np.concatenate([in_turns(ROUNDS, *sides) for _ in range(PROCESSES)])[:, :, 0].T
+    row(name + label, float(np.median(old)), float(np.median(new)), spread(old / new))
 
 
 if len(sys.argv) > 1:
-    serve(sys.argv[2])
+    work = WORK[sys.argv[2]]()
+    serve(lambda: [seconds(work, 1)])
 else:
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(
-            f"git archive {RELEASE} | tar -xC '{folder}'", shell=True, cwd=ROOT, check=True
-        )
-        table("Case", "Release, s", "Median ratio", "Lower quartile", "Upper quartile")
+    with released() as folder:
+        table("Case", "Release, s", "Now, s", "Gain")
         for name in WORK:
-            # Where a process's blocks land in memory matters as much as the load does.
-            old, new = np.concatenate([rounds(name, folder) for _ in range(PROCESSES)]).T
-            row(name, float(np.median(old)), *np.percentile(new / old, [50, 25, 75]).tolist())
+            compare(name, folder)
+        for name in AVX2:
+            compare(name, folder, ", AVX2", SEPDES_CFLAGS="-march=haswell")

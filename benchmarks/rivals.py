@@ -29,8 +29,3 @@ def in_turns(works, rounds):
         works[j]()
         times[i, j] = time.process_time() - start
     return times[1:]
-
-
-def spread(ratios):
-    low, median, high = (float(f"{x:.3g}") for x in np.percentile(ratios, [25, 50, 75]))
-    return f"{median:g} ({low:g} to {high:g})"

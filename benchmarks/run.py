@@ -5,11 +5,16 @@ import subprocess
 import sys
 from pathlib import Path
 
-ALL = ["speed", "split", "backends", "cores", "growth", "schemes", "multilevel", "py_pde"]
-ALL += ["accuracy", "variance", "flux", "stiff", "release"]
+ALL = ["speed", "small", "release", "cube", "ranks", "cores", "matern", "growth", "peers", "py_pde"]
+ALL += ["split", "backends", "flux", "output", "accuracy", "variance", "stiff", "schemes"]
+ALL += ["multilevel"]
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"], "1")
 
+failed = []
 for name in sys.argv[1:] or ALL:
     print(f"\n## {name}\n", flush=True)
     script = Path(__file__).with_name(f"{name}.py")
-    subprocess.run([sys.executable, script], env=os.environ | ONE_THREAD, check=True)
+    if subprocess.run([sys.executable, script], env=os.environ | ONE_THREAD).returncode:
+        failed.append(name)
+if failed:
+    sys.exit(f"Failed: {', '.join(failed)}")

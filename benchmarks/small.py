@@ -2,7 +2,7 @@
 
 All solve the same lumped equations. NumPy's loop is the same scheme as ours, with dense matrices.
 Diffrax takes explicit Euler steps, which the stiff case does not allow. Our times are those of a
-whole call. Set-up and compilation are left out. Ratios are medians, with quartiles.
+whole call. Set-up and compilation are left out. Ratios are medians, with their range.
 """
 
 import functools
@@ -16,8 +16,8 @@ import numpy as np
 import scipy.linalg
 
 import sepdes_fenicsx as sx
-from cases import row, table
-from rivals import in_turns, solve, spread
+from cases import row, spread, table
+from rivals import in_turns, solve
 
 CELLS, DT, SIGMA, START = 64, 0.01, 0.1, 0.5
 MASS = np.r_[0.5, np.ones(CELLS - 1), 0.5] / CELLS

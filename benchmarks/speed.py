@@ -4,7 +4,7 @@ import numpy as np
 
 import baselines
 import sepdes_fenicsx as sx
-from cases import CASES, CELLS, examples, per_step, row, seconds, simulation, table
+from cases import CASES, CELLS, examples, per_step, row, seconds, simulation, spread, table
 
 # The script, its variants, its modes per direction and the steps to time.
 BASELINES = {
@@ -67,9 +67,10 @@ def compare(name):
         return per_step(sim, dt, steps, 32, 1), per_step(sim, dt, 2 * steps, 1, 1), *theirs
 
     # In turns, since the load on a shared machine drifts.
-    block, alone, *others = map(min, zip(*(one_round() for _ in range(7)), strict=True))
+    block, alone, *others = np.transpose([one_round() for _ in range(5)])
     for kind, base, gap in zip(kinds, others, gaps, strict=True):
-        row(name, kind, base, block, base / block, alone, base / alone, f"{gap:.0e}")
+        ours = [cell for t in (block, alone) for cell in (np.median(t), spread(base / t))]
+        row(name, kind, np.median(base), *ours, f"{gap:.0e}")
 
 
 table("Case", "Baseline", "Its ms", "32 paths, ms", "Ratio", "One path, ms", "Ratio", "Difference")

@@ -8,19 +8,20 @@ import time
 
 import numpy as np
 
+import sepdes_fenicsx as sx
 from cases import CASES, per_step, row, seconds, simulation, table
 from sepdes_fenicsx._discrete.increments import Increments
 from sepdes_fenicsx._discrete.system import BlockSystem as System
-from sepdes_fenicsx._linalg import kernels
+from sepdes_fenicsx._linalg import kernels, panels
 
 spent, moved, inside = collections.Counter(), collections.Counter(), []
 
 
 def timed(part, function):
-    def wrapper(*arguments):
+    def wrapper(*arguments, **keywords):
         inside.append(part)
         start = time.perf_counter()
-        result = function(*arguments)
+        result = function(*arguments, **keywords)
         spent[inside.pop()] += time.perf_counter() - start
         return result
 
@@ -35,27 +36,30 @@ def counted(function, size):
     return wrapper
 
 
-def combined(rows, paths, matrix, x, scale, terms, out):
+def passed(terms, *others):
     """Each distinct block is read once, and the result written."""
-    return 8 * rows * paths * (len({x, *(b.ctypes.data for _, b in terms)} - {None}) + 1)
+    blocks = [*others, *(block for _, block in terms)]
+    return blocks[0].nbytes * (len({block.ctypes.data for block in blocks}) + 1)
 
 
-def stored(*parts):
-    return sum(array.nbytes for part in parts for array in part._arrays)
+def multiplied(self, x, scale=1.0, plus=(), out=None):
+    return sum(array.nbytes for array in self._arrays) + passed(plus, x)
+
+
+def solved(self, b, scale=1.0, plus=(), out=None):
+    """A copy of the block is written, read and written in each of two sweeps, and read."""
+    copy = b.size * self._real.itemsize
+    return sum(array.nbytes for array in self.arrays) + passed(plus, b) + 6 * copy
 
 
 Increments.__call__ = timed("noise", Increments.__call__)
 for method in ("exponential", "resolvent"):
     bind = getattr(System, method)
     setattr(System, method, lambda *a, bind=bind: timed("algebra", bind(*a)))
-kernels._combine = counted(kernels._combine, combined)
+sx.combine = kernels.combine = counted(kernels.combine, lambda terms, out=None: passed(terms))
 kernels.dots = counted(kernels.dots, lambda blocks, y: y.nbytes * (len(blocks) + 1))
-kernels.Sparse.multiply = counted(kernels.Sparse.multiply, lambda self, *_: stored(self))
-# A solve reads and writes the block in each of two sweeps.
-kernels.Factors.__call__ = counted(
-    kernels.Factors.__call__,
-    lambda self, b, *_, **__: stored(self._lower, self._upper) + 4 * b.nbytes,
-)
+kernels.Sparse.multiply = counted(kernels.Sparse.multiply, multiplied)
+panels.Factors.__call__ = counted(panels.Factors.__call__, solved)
 
 
 def bandwidth(rows):

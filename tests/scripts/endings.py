@@ -60,10 +60,12 @@ match way:
         except SystemExit as caught:
             assert caught.code == 4
         go()
-        if last:
-            MPI.Finalize()
-        elif WORLD.rank:
+        if WORLD.rank:
             sys.exit()
         else:
             time.sleep(1.5 * endings.PATIENCE)
             print("finished")
+    case "finalizes":
+        go()
+        MPI.Finalize()
+        print("finished" * last, end="")
