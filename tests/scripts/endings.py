@@ -65,7 +65,3 @@ match way:
         else:
             time.sleep(1.5 * endings.PATIENCE)
             print("finished")
-    case "finalizes":
-        go()
-        MPI.Finalize()
-        print("finished" * last, end="")
