@@ -77,7 +77,7 @@ def centres(domain, where):
 
 def test_an_instance_is_moved_and_then_turned(read):
     domain = read(BRICK.format(placing="10., 0., 1.\n10., 1., 0., 10., 1., 1., 90.", more=""))
-    assert set(domain.regions) == {"Steel", "B-1", "B-2", "B-1.Steel", "B-2.Steel"}
+    assert set(domain.regions) == {"Steel", "B-1", "B-2", "B-1.Steel", "B-2.Steel", "_Hot_S4"}
     assert (measure(domain, "Steel"), measure(domain, "B-2.Steel")) == pytest.approx((60, 30))
     # (2, 1.5, 2.5) moves to (12, 1.5, 3.5), which is (2, 0.5) from the axis.
     np.testing.assert_allclose(centres(domain, "Hot"), [[9.5, 3, 3.5]])
@@ -156,6 +156,34 @@ def test_generated_nodes_and_elements_in_a_local_system(read):
 
 def test_a_quadratic_truss_lists_its_middle_second(read):
     assert measure(read("*NODE\n1,0\n2,2\n3,4\n*ELEMENT,TYPE=T2D3\n1,1,2,3\n")) == pytest.approx(4)
+
+
+def test_beams_with_a_third_node(read):
+    nodes = "*NODE\n1,0\n2,4\n3,2,1e-4\n*ELEMENT,TYPE="
+    assert len(read(nodes + "B31\n1,1,2,3\n*STEP\n").mesh.geometry.x) == 2  # It orients the beam.
+    assert len(read(nodes + "B33H\n1,1,2,3\n").mesh.geometry.x) == 3  # As meshio writes it.
+
+
+def test_a_tie_of_nodes_between_quadratic_cells(read):
+    x = ["0,0", "2,0", "0,2", "1,0", "1,1", "0,1", "2,2", "0,2", "2,0", "1,2", "1,1", "2,1"]
+    text = "*NODE\n" + "".join(f"{i},{place}\n" for i, place in enumerate(x, 1))
+    text += "*ELEMENT,TYPE=CPS6\n1,1,2,3,4,5,6\n2,7,8,9,10,11,12\n*SURFACE,NAME=a\n1,S2\n"
+    assert len(read(text + "*SURFACE,NAME=b,TYPE=NODE\n8\n9\n11\n*TIE\nb,a\n").facets()) == 4
+
+
+@pytest.mark.parametrize(
+    ("more", "named"),
+    [
+        ("*SURFACE,NAME=a\nall,INTERIOR\n", "INTERIOR"),
+        ("*SURFACE,NAME=a\n ,\n", "without an element set"),
+        ("*MPC\nTIE,1,3\n", r"\*MPC"),
+        ("*Contact Pair, tied\na,b\n", r"\*CONTACT PAIR"),
+        ("*NSET,NSET=a\n1,2, ", "truncated"),
+    ],
+)
+def test_what_is_left_out_is_told(read, more, named):
+    with pytest.warns(UserWarning, match=named):
+        assert measure(read(PLATE + more)) == pytest.approx(12)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ import scipy.io
 from sepdes_fenicsx import read_mesh
 from sepdes_fenicsx._mesh import h5py
 from test_mesh import measure
+from test_mesh_vtk import piece
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -209,6 +210,20 @@ def test_exodus_blocks_sets_and_arrays(tmp_path, netcdf4, shell):
         np.testing.assert_allclose(p.x.array, x - FAR[0], atol=1e-8)
 
 
+@pytest.mark.parametrize("first", [1, 3], ids=["libMesh", "Cubit"])
+@pytest.mark.parametrize(
+    ("elements", "edges", "length"), [([1, 3], [0, 0], 4), ([2], [2], 3), ([2, 4], [1, 1], 4)]
+)
+def test_exodus_numbers_the_sides_of_a_triangle_in_two_ways(
+    tmp_path, first, elements, edges, length
+):
+    with h5py.File(tmp_path / "a.e", "w") as file:
+        file["coord"], file["connect1"] = POINTS.T[[2, 0, 1]], TRIANGLES + 1
+        file["connect1"].attrs["elem_type"] = "TRI3"
+        file["elem_ss1"], file["side_ss1"] = elements, np.add(edges, first)
+    assert measure(read_mesh(tmp_path / "a.e"), facets=1) == pytest.approx(length)
+
+
 def test_exodus_numbers_a_quadratic_hexahedron_in_its_own_way(tmp_path):
     halves = "000 200 220 020 002 202 222 022 100 210 120 010 001 201 221 021 102 212 122 012"
     halves += " 111 110 112 011 211 101 121"
@@ -249,6 +264,33 @@ def test_obj_groups_and_concave_polygons(read):
     np.testing.assert_array_equal(domain.cell_data([7, 9]).x.array[domain.cells("ell")], [7] * 5)
     with pytest.raises(ValueError, match="cstype"):
         read(text + "cstype bspline\n")
+
+
+def test_a_concave_face_with_four_corners_and_one_with_two(read):
+    text = "v 0 0 0\nv 2 0 0\nv .5 .5 0\nv 0 2 0\nv 2 2 0\nf 1 2 3 4\nf 1 2\n"
+    assert measure(read(text)) == pytest.approx(1)
+    with pytest.warns(UserWarning, match="truncated"):
+        read(text.strip())
+
+
+@pytest.mark.parametrize("name", ["a.vtu", "a.vtk", "a.xdmf", "a.mesh"])
+@pytest.mark.parametrize(("scale", "shift"), [(1, FAR), ([1, 1e-9, 1], 0.1), (1, 0.1)])
+def test_text_keeps_the_digits_that_single_precision_would_ruin(read, name, scale, shift):
+    x = POINTS * scale + shift
+    cells = f"CELLS 4 16\n{rows(TRIANGLES, '3 ')}CELL_TYPES 4\n5 5 5 5\n"
+    text = {
+        "a.vtu": f'<VTKFile type="UnstructuredGrid"><UnstructuredGrid>{piece(x, TRIANGLES)}'
+        "</UnstructuredGrid></VTKFile>".replace("Float64", "Float32"),
+        "a.vtk": "# vtk DataFile Version 2.0\na\nASCII\nDATASET UNSTRUCTURED_GRID\n"
+        f"POINTS 6 float\n{rows(x)}{cells}",
+        "a.xdmf": xdmf(grid(x, TRIANGLES)),
+        "a.mesh": MEDIT.replace("Formatted 2", "Formatted 1").replace(
+            rows(POINTS, end=" 0"), rows(x, end=" 0")
+        ),
+    }
+    found = read(text[name]).mesh.geometry
+    expected = x.astype(np.float32) if np.isscalar(scale) and np.isscalar(shift) else x
+    np.testing.assert_array_equal(found.x[:, :2], expected[found.input_global_indices, :2])
 
 
 @pytest.mark.parametrize("form", ["ascii", "binary_little_endian", "binary_big_endian"])

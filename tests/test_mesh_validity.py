@@ -79,7 +79,7 @@ def test_straight_angles_quarter_points_and_sharp_ridges_are_read(read):
     assert measure(read([[0, 0], [1, 0], [2, 0], [0, 3]], {"quad": [range(4)]})) == pytest.approx(3)
     crack = [[0, 0], [2, 0], [0, 2], [0.5, 0], [1, 1], [0, 0.5]]
     assert measure(read(crack, {"triangle6": [range(6)]})) == pytest.approx(2)
-    crack[3][0] = 0.4
+    crack[3][0], crack[5][1] = 0.4, 1  # The Jacobian is -0.8 at the tip, and at most 8.8.
     with pytest.warns(UserWarning, match="turn over at their rim"):
         read(crack, {"triangle6": [range(6)]})
     ridge = [[0, 0, 0], [2, 0, 0], [0, 1, 0], [0, 1, 1e-4]]
@@ -116,3 +116,32 @@ def test_numbers_of_cells_are_no_regions(read):
     assert not read(x, cells, bulk_element_ids=[[7, 7, 9, 3]], number=[[4, 2, 8, 1]]).regions
     assert set(read(x, cells, number=[[4, 2, 8, 1]], layer=[[1, 1, 5, 5]]).regions) == {1, 5}
     assert len(read(x, cells, MaterialIDs=[[4, 2, 8, 1]]).regions) == 4
+
+
+def test_ghost_cells_with_nodes_of_their_own(read):
+    x = np.array([[0, 0], [1, 0], [1, 1], [0, 1]] * 2) + FAR[:2]
+    read(x, {"triangle": [[0, 1, 2], [0, 6, 3]]})  # A crack.
+    with pytest.warns(UserWarning, match=r"1 cells lie on top of others.* \(500000.6"):
+        read(x, {"triangle": [[0, 1, 2], [0, 2, 3], [5, 6, 4]]})
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_hanging_nodes(read, dim):
+    kind, order = KINDS["quadrilateral" if dim == 2 else "hexahedron"]
+    unit = np.indices([2] * dim).reshape(dim, -1).T[order]
+    corners = np.vstack([-2 * unit, *(unit - 1 + np.eye(dim)[0] - u for u in unit if not u[0])])
+    x, nodes = np.unique(corners, axis=0, return_inverse=True)
+    with pytest.warns(UserWarning, match=f"{1 if dim == 2 else 4} hanging nodes"):
+        read(x * 1e-9, {kind: nodes.reshape(-1, 2**dim)})
+
+
+def test_a_staggered_boundary_layer_has_no_hanging_nodes(read):
+    x = [[0, 0], [2, 0], [4, 0], [1, 1e-9], [3, 1e-9]]
+    domain = read(x, {"triangle": [[0, 1, 3], [1, 4, 3], [1, 2, 4]]})
+    assert len(domain.facets()) == 5
+
+
+def test_single_precision_is_named_as_a_cause(read):
+    x = (np.array([[0, 0, 0], [1, 0, 0], [0, 0.2, 0]]) + FAR).astype(np.float32)
+    with pytest.raises(ValueError, match=r"flat.*single precision"):
+        read(x, {"triangle": [range(3)]})

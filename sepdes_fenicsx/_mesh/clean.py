@@ -10,6 +10,7 @@ from . import split
 from .arrays import Listing
 from .conform import shared_nodes
 from .domain import Key
+from .gaps import warn_of_gaps
 from .listings import cell_listing, node_listing
 from .raw import Block, MeshError, Raw, check_listed, distinct, padded, place, topology
 from .validity import check_cells
@@ -40,9 +41,9 @@ def clean(raw: Raw, gdim: int | None) -> Cleaned:
         raise MeshError("it has no cells. Generate the mesh first, and check that it is whole.")
     for nodes in [b.nodes for b in blocks] + list(raw.point_sets.values()):
         check_listed(nodes, len(raw.points))
-    points, cells, parents, which, completed = _one_kind(
-        padded(raw.points), [b for b in blocks if b.dim == dim]
-    )
+    points, highest = padded(raw.points), [b for b in blocks if b.dim == dim]
+    points = _rounded(points, highest) if raw.single else points
+    points, cells, parents, which, completed = _one_kind(points, highest)
 
     same = shared_nodes(points, cells)
     used = np.unique(same[cells.nodes])
@@ -51,8 +52,8 @@ def clean(raw: Raw, gdim: int | None) -> Cleaned:
     number = number[same]
     _warn_of_strays(points, [b for b in blocks if 0 < b.dim < dim], number)
     points, cells.nodes = points[used], number[cells.nodes]
-    cells_per_facet = check_cells(points, cells)
-    _warn_if_loose(points, cells)
+    sharing = check_cells(points, cells)
+    warn_of_gaps(points, cells, sharing == 1)
 
     boundaries: dict[Key, list[np.ndarray]] = {}
     corners = len(topology(cells.shape)[dim - 1][0])
@@ -72,7 +73,7 @@ def clean(raw: Raw, gdim: int | None) -> Cleaned:
     layout = Layout(
         cells.shape,
         cells.degree,
-        cells_per_facet,
+        max(2, int(sharing.max())),
         _named({key: [found] for key, found in cells.groups.items()}, names["region"]),
         _named(boundaries, names["boundary"]),
         {name: number[found] for name, found in raw.point_sets.items()},
@@ -84,6 +85,20 @@ def clean(raw: Raw, gdim: int | None) -> Cleaned:
     is_cell = np.repeat([b.dim == dim for b in blocks], [len(b.nodes) for b in blocks])
     listed = cell_listing(raw, raw.origins[np.flatnonzero(is_cell)], which, parents)
     return _embed(points, dim, gdim), cells.nodes, layout, at_nodes, listed
+
+
+def _rounded(points: np.ndarray, blocks: list[Block]) -> np.ndarray:
+    """To single precision, unless that would move a map, or deform a boundary layer."""
+    single = padded(points.astype(np.float32))
+    if np.abs(single - points).max() > 1e-4 * np.ptp(points, axis=0).max():
+        return points
+    for block in blocks:
+        first, second = block.nodes.T[np.transpose(topology(block.shape)[1])]
+        edges = points[second] - points[first]
+        change = single[second] - single[first] - edges
+        if (np.abs(change).max(axis=2) > 1e-4 * np.abs(edges).max(axis=2)).any():
+            return points
+    return single
 
 
 def _one_kind(
@@ -156,16 +171,6 @@ def _warn_of_strays(points: np.ndarray, blocks: list[Block], number: np.ndarray)
         warnings.warn(
             f"{count} lines or faces lie off the mesh's cells, as at {place(first)}, and are left "
             "out: a domain has cells of one dimension. Check that all of it was meshed and saved.",
-            stacklevel=2,
-        )
-
-
-def _warn_if_loose(points: np.ndarray, cells: Block) -> None:
-    loose = len(cells.nodes) > 2 and cells.nodes.size == len(points)
-    if loose and len(np.unique(points, axis=0)) < len(points):
-        warnings.warn(
-            "Each cell of the mesh has nodes of its own, so nothing passes between them. Merge the "
-            "points first, as ParaView's filter Clean to Grid does.",
             stacklevel=2,
         )
 

@@ -70,7 +70,8 @@ class Raw:
     `links` are Gmsh's periodic ones, and `joined` those of them that are to be used. The
     `cell_data` have a row for each of the `listed` elements: those of the mesh's own file.
     `origins` gives that row for the elements of the blocks, up to any that were added as groups.
-    `point_rows` says where the file and its `point_data` list each of the points.
+    `point_rows` says where the file and its `point_data` list each of the points. They are
+    `single` if they come from text that the file declares to be in single precision.
     """
 
     points: np.ndarray
@@ -82,6 +83,7 @@ class Raw:
     point_rows: np.ndarray | slice = slice(None)
     point_data: Arrays = field(default_factory=dict)
     cell_data: Arrays = field(default_factory=dict)
+    single: bool = False
 
     def __post_init__(self) -> None:
         self.listed = sum(len(block.nodes) for block in self.blocks)
@@ -128,11 +130,20 @@ def place(x: np.ndarray) -> str:
     return f"x = ({', '.join(f'{c:.10g}' for c in x)})"
 
 
-def faulty(fault: str, corners: np.ndarray) -> MeshError:
+def faulty(fault: str, corners: np.ndarray, curved: bool = False) -> MeshError:
     """`corners` are those of the faulty cells."""
+    remedy = "Mend the mesh there, or mesh the domain again."
+    far = 0 < 1e6 * np.ptp(corners, axis=1).max() < np.abs(corners).max()
+    if far and (corners == corners.astype(np.float32)).all():
+        remedy = (
+            "Its coordinates seem to be in single precision, which is too coarse so far from the "
+            "origin. Save it in double precision, or move it to the origin before it is saved."
+        )
+    elif curved:
+        remedy = "Refine the mesh there, lower its order, or set Gmsh's Mesh.HighOrderOptimize."
     return MeshError(
         f"{len(corners)} of its cells are {fault}, the first at {place(corners[0].mean(axis=0))}. "
-        "Mend the mesh there, or mesh the domain again."
+        + remedy
     )
 
 

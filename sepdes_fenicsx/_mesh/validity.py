@@ -11,8 +11,8 @@ from .raw import Block, MeshError, distinct, element, faulty, place, topology
 _CHUNK = 2**16  # Nodes at a time, to bound the memory.
 
 
-def check_cells(points: np.ndarray, cells: Block) -> int:
-    """Gives the most cells that share a facet: more than 2 at the junctions of a network.
+def check_cells(points: np.ndarray, cells: Block) -> np.ndarray:
+    """Gives how many cells share each facet, as sides × cells: more than 2 at a junction.
 
     Each cell may have either orientation.
     """
@@ -27,7 +27,7 @@ def check_cells(points: np.ndarray, cells: Block) -> int:
     flat |= (np.diff(np.sort(cells.nodes, axis=1), axis=1) == 0).any(axis=1)
     for fault, found in ("tangled", tangled), ("flat (collapsed)", flat):
         if found.any():
-            raise faulty(fault, points[cells.vertices[found]])
+            raise faulty(fault, points[cells.vertices[found]], cells.degree > 1)
     if (bent := np.flatnonzero(anywhere < -0.05)).size:
         warnings.warn(
             f"{len(bent)} curved cells turn over at their rim, the first at "
@@ -38,7 +38,7 @@ def check_cells(points: np.ndarray, cells: Block) -> int:
     return _check_neighbours(points, cells, normals)
 
 
-def _check_neighbours(points: np.ndarray, cells: Block, normals: np.ndarray) -> int:
+def _check_neighbours(points: np.ndarray, cells: Block, normals: np.ndarray) -> np.ndarray:
     """Two cells with a common facet must lie on its two sides, and have no other in common."""
     corners = topology(cells.shape)[cells.dim - 1]
     facets = np.concatenate([cells.nodes[:, f] for f in corners])
@@ -52,7 +52,8 @@ def _check_neighbours(points: np.ndarray, cells: Block, normals: np.ndarray) -> 
         if folded.any():
             over = folded[which].reshape(len(corners), -1).sum(axis=0)
             worst = np.argsort(-over, kind="stable")[: np.count_nonzero(over)]
-            raise faulty("tangled: they overlap their neighbours", points[cells.vertices[worst]])
+            fault = "tangled: they overlap their neighbours"
+            raise faulty(fault, points[cells.vertices[worst]], cells.degree > 1)
     if cells.nodes.shape[1] > cells.dim + 1:  # DOLFINx corrupts its memory on such a pair.
         owners = np.tile(np.arange(len(cells.nodes)), len(corners))
         has = scipy.sparse.csr_array((np.ones(len(which), np.int8), (owners, which)))
@@ -60,7 +61,7 @@ def _check_neighbours(points: np.ndarray, cells: Block, normals: np.ndarray) -> 
         if (twice := np.unique(common.row[common.data > 1])).size:
             fault = "joined to one neighbour at several facets, which DOLFINx cannot hold"
             raise faulty(fault, points[cells.vertices[twice]])
-    return max(2, int(counts.max()))
+    return counts[which].reshape(len(corners), -1)
 
 
 def _judge(x: np.ndarray, cells: Block) -> tuple[np.ndarray, ...]:

@@ -6,23 +6,33 @@ from pathlib import Path
 
 import numpy as np
 
-from ..raw import Block, MeshError, Raw, block, coincident, components, place
+from ..raw import Block, MeshError, Raw, block, components, place
 from .abaqus_cards import Card, read_cards
 from .abaqus_parts import Elements, Part
 from .abaqus_sets import Member, Name, Sets
-from .abaqus_surfaces import Surface, surface, tie
+from .abaqus_surfaces import Surface, surface, tie, twins
+from .files import warn_of_cut
 from .text import decode
 
 # They make or move nodes or elements. Any other keyword that is not read is about the analysis.
 _REFUSED = {"NFILL", "NCOPY", "NMAP", "ELCOPY", "IMPORT", "IMPERFECTION", "ADJUST", "MANIFEST"}
 _REFUSED |= {"SYMMETRICMODELGENERATION", "PARAMETERSHAPEVARIATION"}
-_DATA = ("NODE", "ELEMENT", "NSET", "ELSET")
+_CONSTRAINTS = ("MPC", "EQUATION")
+_DATA = ("NODE", "ELEMENT", "NSET", "ELSET", "SURFACE")
 
 
 def read_abaqus(path: Path) -> Raw:
     cards = read_cards(path)
     raw = _Model(cards).raw()
     _check_end(raw, cards[-1].keyword, path)
+    tied = {f"*{c.keyword}" for c in cards if c.keyword in _CONSTRAINTS}
+    tied |= {"*CONTACT PAIR" for c in cards if c.keyword == "CONTACTPAIR" and "TIED" in c.options}
+    if tied:
+        warnings.warn(
+            f"The constraints of {' and '.join(sorted(tied))} are left out: their nodes stay "
+            "apart. Join faces that match with a *TIE, and opposite sides with periodic=.",
+            stacklevel=2,
+        )
     return raw
 
 
@@ -96,14 +106,7 @@ class _Model:
     def _labels(self) -> list[tuple[Name, str]]:
         """What each set is called. A part's name stands for its set in all instances."""
         several, found = len(self._instances) > 1, []
-        cards = [(n, m) for n, own in self._members.items() for m in own if isinstance(m, Card)]
-        helpers = {name for name, card in cards if "INTERNAL" in card.options} & {
-            self._sets.resolve("ELSET", name[1], line[0])
-            for name, card in cards
-            if name[0] == "SURFACE"
-            for line in card.lines()
-        }
-        for name in (name for name in self._members if name not in helpers):
+        for name in self._members:
             kind, scope, label = *name[:2], self._spelling[name[2]]
             hidden = scope and (kind, "", name[2]) in self._members
             found += [] if hidden else [(name, label)]
@@ -149,8 +152,7 @@ class _Model:
         raw.point_sets = {label: twin[nodes] for label, nodes in raw.point_sets.items()}
         if len(self._instances) > 1:
             used = np.unique(np.concatenate([one.vertices.ravel() for one in raw.blocks]))
-            edges = [np.diff(raw.points[b.nodes[:, :2]], axis=1)[:, 0] for b in raw.blocks if b.dim]
-            same = used[coincident(raw.points[used], np.vstack(edges), 1e-3)]
+            same = twins(raw, used)
             if (touching := used[owner[same] != owner[used]]).size:
                 warnings.warn(
                     f"Two instances touch at {place(raw.points[touching[0]])}, but stay apart, as "
@@ -176,9 +178,8 @@ def _scopes(cards: list[Card]) -> list[tuple[Card | None, list[Card]]]:
         else:
             current.append(card)
     count = collections.Counter(card.keyword for card in cards)
-    if (count["PART"] > 1 or count["ASSEMBLY"]) and count["ASSEMBLY"] != max(
-        1, count["ENDASSEMBLY"]
-    ):
+    assembled = count["PART"] > 1 or count["ASSEMBLY"]
+    if assembled and count["ASSEMBLY"] != max(1, count["ENDASSEMBLY"]):
         raise MeshError(
             "it has no whole *ASSEMBLY to place its parts, so it may be truncated. Add one."
         )
@@ -206,7 +207,8 @@ def _check_end(raw: Raw, keyword: str, path: Path) -> None:
     """The format has no end marker, so truncation shows only in its symptoms."""
     used = np.unique(np.concatenate([one.nodes.ravel() for one in raw.blocks]))
     spare = "ELEMENT".startswith(keyword) and len(used) < len(raw.points)
-    cut = keyword in _DATA and decode(path.read_bytes()).rpartition("\n")[2][-1:].isdigit()
+    last = decode(path.read_bytes()).rpartition("\n")[2].strip() if keyword in _DATA else ""
+    cut = last and not last.startswith("*")
     if spare and cut:
         raise MeshError(
             "it may be truncated: it stops inside a line, with nodes unused. If it is whole, end "
@@ -218,3 +220,5 @@ def _check_end(raw: Raw, keyword: str, path: Path) -> None:
             "cells are missing.",
             stacklevel=2,
         )
+    elif cut:
+        warn_of_cut(path)

@@ -89,7 +89,11 @@ class Part:
             return np.zeros(0, int)
         (shape, count), values = _type(card), card.numbers(int)
         longest = max(len(line.replace(",", " ").split()) for line in card.body.split("\n"))
-        if longest > 1 + count:
+        if longest == 4 and name == "B33H":  # It is meshio's name for a quadratic line.
+            count = 3
+        elif longest == 2 + count and re.match(r"(B|PIPE|FRAME)3", name):
+            values = whole(card.table(1 + count), "*ELEMENT").ravel()  # The last orients the beam.
+        elif longest > 1 + count:
             raise MeshError(
                 f"its *ELEMENT, TYPE={name} lists {longest - 1} nodes, but that type has {count}. "
                 "Correct the type, or save the mesh with cells of order 1."

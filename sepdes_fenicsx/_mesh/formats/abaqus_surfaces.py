@@ -36,14 +36,11 @@ def surface(
     found, kind, name = Surface(), card.options.get("TYPE", "ELEMENT").upper(), card["NAME"]
     odd = [option for option in ("COMBINE", "CROP") if option in card.options]
     if odd or kind not in ("ELEMENT", "NODE"):
-        warnings.warn(
-            f"The *SURFACE {name} is left out, as {odd[0] if odd else f'TYPE={kind}'} is not "
-            "supported. To use it as a boundary, define it by the faces of elements.",
-            stacklevel=2,
-        )
-        return found
+        return _left_out(name, odd[0] if odd else f"TYPE={kind}")
     if kind == "NODE":
         return Surface(nodes=[sets.find("NSET", scope, (line[0] for line in card.lines()))])
+    if re.search(r"(?m)^,", card.body):
+        return _left_out(name, "a line without an element set")
     faces: dict[str, list[str]] = {}
     for word, *rest in card.lines():
         faces.setdefault("".join(rest[:1]).upper(), []).append(word)
@@ -63,10 +60,17 @@ def surface(
             elif face in ("", "EDGE"):
                 found.sides += _free(blocks, sets, i, rows, name)
             else:
-                raise MeshError(
-                    f"the face {face} in its *SURFACE {name} is not supported. Use S1 to S6."
-                )
+                return _left_out(name, f"the face {face}")
     return found
+
+
+def _left_out(name: str, cause: str) -> Surface:
+    warnings.warn(
+        f"The *SURFACE {name} is left out, as {cause} is not supported. To use it as a boundary, "
+        "define it by the faces of elements.",
+        stacklevel=2,
+    )
+    return Surface()
 
 
 def _sides(
@@ -84,9 +88,8 @@ def _free(blocks: list[Block], sets: Sets, index: int, rows: np.ndarray, name: s
     every = [s for i in alike for s in _sides(blocks[i], sets.nodes[i], slice(None), name)]
     found = _sides(blocks[index], sets.nodes[index], rows, name)
     for one in found:
-        which = distinct(np.vstack([one.nodes, *(s.nodes for s in every if s.shape == one.shape)]))[
-            1
-        ]
+        same = [other.nodes for other in every if other.shape == one.shape]
+        which = distinct(np.vstack([one.nodes, *same]))[1]
         one.groups[name] = np.flatnonzero(np.bincount(which)[which[: len(rows)]] == 2)
     return found
 
@@ -94,16 +97,13 @@ def _free(blocks: list[Block], sets: Sets, index: int, rows: np.ndarray, name: s
 def tie(raw: Raw, pair: list[Surface], name: str) -> np.ndarray:
     """Rows of (a node, its twin) that join two surfaces, one of which the other must cover."""
     sides = [[b.nodes[members] for b in s.sides for members in b.groups.values()] for s in pair]
+    vertices = np.concatenate([b.vertices.ravel() for b in raw.blocks])
     corners = [
-        np.unique(np.concatenate([np.zeros(0, int), *map(np.ravel, own), *s.nodes]))
+        np.intersect1d(np.concatenate([vertices[:0], *map(np.ravel, own), *s.nodes]), vertices)
         for own, s in zip(sides, pair, strict=True)
     ]
-    used = np.concatenate(corners)
-    edges = np.vstack(
-        [np.diff(raw.points[b.nodes[:, :2]], axis=1)[:, 0] for b in raw.blocks if b.dim]
-    )
-    twin = np.arange(len(raw.points))
-    twin[used] = used[coincident(raw.points[used], edges, 1e-3)]
+    used, twin = np.concatenate(corners), np.arange(len(raw.points))
+    twin[used] = twins(raw, used)
     if all(sides):
         first, second = (
             {frozenset(row) for rows in own for row in twin[rows].tolist()} for own in sides
@@ -114,6 +114,13 @@ def tie(raw: Raw, pair: list[Surface], name: str) -> np.ndarray:
     if not fits or not all(map(len, corners)):
         raise MeshError(
             f"its *TIE {name} joins surfaces whose faces do not match, which is not supported. "
-            "Merge the instances in Abaqus/CAE, and mesh them together."
+            "Merge the instances in Abaqus/CAE, and mesh them together; or remove the *TIE, to "
+            "leave them apart."
         )
     return np.column_stack([used, twin[used]])
+
+
+def twins(raw: Raw, nodes: np.ndarray) -> np.ndarray:
+    """For each of the nodes, the first of them at its place."""
+    edges = [np.diff(raw.points[b.nodes[:, :2]], axis=1)[:, 0] for b in raw.blocks if b.dim]
+    return nodes[coincident(raw.points[nodes], np.vstack(edges), 1e-3)]

@@ -10,7 +10,7 @@ import scipy.io
 from ..arrays import Arrays
 from ..domain import Key
 from ..hdf5 import h5py
-from ..raw import Block, MeshError, Raw, block
+from ..raw import Block, MeshError, Raw, block, distinct
 from .sides import PLANE, side, side_count
 from .text import decode
 
@@ -128,32 +128,39 @@ def _add_sides(raw: Raw, file: _File, connects: list[str], dim: int) -> None:
         if ((elements < 0) | (elements >= starts[-1])).any():
             raise MeshError(f"its side set {number} names elements that it lacks. Save it again.")
     for owner, connect, start in zip(blocks, connects, starts, strict=False):
-        own = [
-            (n, name, e - start, s, (e >= start) & (e < start + len(owner.nodes)))
-            for n, name, e, s in sets
-        ]
-        used = np.concatenate([np.zeros(0, int), *(s[mine] for *_, s, mine in own)])
-        faces = _faces(file.types[connect], owner, raw.points.shape[1], used)
-        for number, name, rows, sides, mine in own:
-            for k in np.unique(sides[mine]).tolist():
-                found = rows[mine & (sides == k)]
+        nodes, own = values[connect].astype(np.int64) - 1, []
+        for number, name, elements, sides in sets:
+            mine = (elements >= start) & (elements < start + len(nodes))
+            own.append((number, name, np.array([elements[mine] - start, sides[mine]])))
+        used = np.hstack([np.zeros((2, 0), int), *(pairs for *_, pairs in own)])
+        faces = _faces(file.types[connect], owner.shape, nodes, raw.points.shape[1], used)
+        for number, name, (rows, sides) in own:
+            for k in np.unique(sides).tolist():
+                found = rows[sides == k]
                 if not 1 <= k <= faces:
-                    nodes = values[connect][found].astype(np.int64) - 1
-                    raw.blocks.append(side(_SIDES, owner.shape, nodes, k - faces, number))
+                    raw.blocks.append(side(_SIDES, owner.shape, nodes[found], k - faces, number))
                 else:
                     key = number if owner.dim < dim else name or f"sides:{number}"
                     owner.groups[key] = np.union1d(owner.groups.get(key, found), found)
 
 
-def _faces(kind: str, owner: Block, gdim: int, used: np.ndarray) -> int:
-    """A shell's first two sides are its faces, and its edges follow."""
-    if owner.dim == 1:
+def _faces(kind: str, shape: str, nodes: np.ndarray, gdim: int, used: np.ndarray) -> int:
+    """A shell's first two sides are its faces, and its edges follow. `used` are rows and sides."""
+    if shape == "interval":
         return 2 * (gdim > 1 and "SHELL" in kind)
-    if owner.dim != 2 or not ("SHELL" in kind or (owner.shape == "triangle" and gdim == 3)):
+    rows, sides = used
+    count, shell = side_count(_SIDES, shape), "SHELL" in kind
+    if shape not in PLANE or not (shell or (shape == "triangle" and gdim == 3)):
         return 0
-    # Some programs write plane cells as shells, and yet number their edges from 1.
-    edges = gdim == 2 and (used < 3).any() and (used <= side_count(_SIDES, owner.shape)).all()
-    return 0 if edges else 2
+    if (shell and gdim == 3) or (sides > count).any() or (sides < 1).any():
+        return 2
+    # Programs disagree on the rest: a triangle in space is a shell to Cubit, but not to libMesh.
+    # The numbering wins that puts more sides on the block's rim. A face counts half.
+    edges = np.vstack([side(_SIDES, shape, nodes, k + 1, 0).nodes for k in range(count)])
+    which = distinct(edges)[1]
+    rim = (np.bincount(which)[which] == 1).reshape(count, -1)
+    as_shell = np.where(sides < 3, 0.5, rim[(sides - 3).clip(0), rows])
+    return 0 if rim[sides - 1, rows].sum() > as_shell.sum() else 2
 
 
 def _point_data(file: _File) -> Arrays:

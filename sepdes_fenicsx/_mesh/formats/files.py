@@ -1,6 +1,7 @@
-"""XML, and the files that a mesh file refers to."""
+"""XML, the files that a mesh file refers to, and files that may be cut short."""
 
 import re
+import warnings
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -25,3 +26,9 @@ def beside(path: Path, name: str) -> Path:
     if found is None:
         raise FileNotFoundError(f"{path.name} needs the file {str(path.parent / names[0])!r}")
     return found
+
+
+def warn_of_cut(path: Path) -> None:
+    """For text that stops in a line of data, where no count or marker can tell if it is whole."""
+    message = f"{path} may be truncated in its last line. If it is whole, add a line break."
+    warnings.warn(message, stacklevel=2)

@@ -90,6 +90,7 @@ class Grid:
     cell_data: Arrays = field(default_factory=dict)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     skipped: np.ndarray | bool = False
+    single: bool = False
 
     def __post_init__(self) -> None:
         self.points = padded(self.points)
@@ -119,7 +120,7 @@ class Grid:
                 new.tag(values[rows])
                 if tags == "gmsh:physical":
                     new.groups.pop(0, None)
-        raw = Raw(self.points, blocks, self.names, point_data=self.point_data)
+        raw = Raw(self.points, blocks, self.names, point_data=self.point_data, single=self.single)
         raw.cell_data, raw.listed, raw.origins = self.cell_data, self.count, np.concatenate(origins)
         return raw
 
@@ -169,10 +170,8 @@ def _block(kind: int, nodes: np.ndarray, points: np.ndarray) -> Block:
         shape, width = ("interval", 2) if kind == Kind.POLY_LINE else ("triangle", 3)
         windows = np.lib.stride_tricks.sliding_window_view(nodes, width, axis=1)
         return Block(shape, windows.reshape(-1, width))
-    if kind == Kind.POLYGON and count > 4:
-        return Block("triangle", np.concatenate([polygons.triangles(points, n) for n in nodes]))
-    if kind == Kind.POLYGON and count > 2:
-        return block("triangle" if count == 3 else "quadrilateral", nodes)
+    if kind == Kind.POLYGON and count:
+        return polygons.as_cells(points, nodes)
     shape, expected = SHAPES.get(kind, ("", 0))
     # A Lagrange cell with as many nodes as a serendipity cell has other degrees along its axes.
     uneven = (shape, count) in (("quadrilateral", 8), ("hexahedron", 20))

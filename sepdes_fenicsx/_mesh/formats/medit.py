@@ -9,7 +9,7 @@ import numpy as np
 from meshio.medit._medit_internal import medit_codes
 
 from ..raw import MeshError, Raw, block
-from .text import Cursor, as_single, counted, decode, numbers, whole
+from .text import Cursor, counted, decode, numbers, whole
 
 _ELEMENTS = {
     "edges": ("interval", 2),
@@ -53,12 +53,13 @@ def read_medit(path: Path) -> Raw:
             new.tag(references[-1])
     raw = Raw(vertices[0][1], blocks, point_data={"medit:ref": vertices[0][2]})
     raw.cell_data = {"medit:ref": np.concatenate(references)}
+    if raw.points.size and re.search(r"(?i)MeshVersionFormatted\s+[01]\b", text):
+        raw.single = np.abs(raw.points).max() <= 10 * np.ptp(raw.points, axis=0).max()
     # The counts cannot show a cut between two sections, which would leave a solid's surface.
     if text and blocks and not re.search(r"(?i)\bEnd\b", text[-1000:]):
         surface = max(b.dim for b in blocks) < np.count_nonzero(np.ptp(raw.points, axis=0))
-        if surface and len(np.unique(np.hstack([b.nodes.ravel() for b in blocks]))) < len(
-            raw.points
-        ):
+        used = np.unique(np.hstack([b.nodes.ravel() for b in blocks]))
+        if surface and len(used) < len(raw.points):
             warnings.warn(
                 f"{path} may be truncated: it has unused vertices, and only a boundary's elements. "
                 "If it is whole, add the last line End.",
@@ -81,29 +82,26 @@ def _wanted(keyword: str) -> bool:
 
 def _text(text: str) -> Iterator[Section]:
     parts = re.split(r"\s(?!(?i:nan|inf)\b)([A-Za-z]\w*)", f" {text}")[1:]
-    single, dim = False, 3
+    dim = 3
     for keyword, body in zip(parts[::2], parts[1::2], strict=True):
         name = keyword.lower()
         if name == "end":
             if len(re.findall(r"(?i)MeshVersionFormatted", text)) > 1:
                 raise MeshError("it goes on after End. Save each mesh in a file of its own.")
             return
-        if name == "meshversionformatted":
-            single = int(body) < 2
-        elif name == "dimension":
+        if name == "dimension":
             dim = int(body)
-        elif _wanted(keyword):
+        elif name != "meshversionformatted" and _wanted(keyword):
             values = numbers(body, keyword)
             count = int(counted(values[:1], 1, keyword)[0])
             width = 1 + (dim if name == "vertices" else _ELEMENTS[name][1])
             if count > 1 and len(values) - 1 in range(count * (width + 1), 99 * count, count):
                 raise MeshError(
-                    f"its {keyword} have {(len(values) - 1) // count} numbers each, and not "
-                    f"{width}. If they are curved, save the mesh in Gmsh's format."
+                    f"a count is wrong, or its {keyword} have {(len(values) - 1) // count} numbers "
+                    f"each, and not {width}. If they are curved, save the mesh in Gmsh's format."
                 )
             rows = counted(values[1:], count * width, keyword).reshape(count, width)
-            columns = as_single(rows[:, :-1], 10) if single and name == "vertices" else rows[:, :-1]
-            yield name, columns, rows[:, -1]
+            yield name, rows[:, :-1], rows[:, -1]
 
 
 def _binary(cursor: Cursor) -> Iterator[Section]:

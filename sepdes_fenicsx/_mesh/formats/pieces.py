@@ -27,6 +27,7 @@ def joined(pieces: Sequence[Grid]) -> Grid:
         _stacked([piece.point_data for piece in pieces], counts),
         _stacked([piece.cell_data for piece in pieces], [piece.count for piece in pieces]),
         {key: name for piece in pieces for key, name in piece.names.items()},
+        single=all(piece.single for piece in pieces),
     )
     grid.skipped = np.concatenate(
         [flagged(p.cell_data, DUPLICATE, p.count) | p.skipped for p in pieces]

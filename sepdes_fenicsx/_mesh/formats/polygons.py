@@ -1,11 +1,27 @@
-"""Cuts a polygon into triangles."""
+"""Polygons as cells: those that DOLFINx cannot hold are cut into triangles."""
 
 import numpy as np
 
-from ..raw import faulty
+from .. import split
+from ..raw import Block, block, faulty
 
 
-def triangles(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
+def as_cells(points: np.ndarray, corners: np.ndarray) -> Block:
+    """Some programs list lines and points as polygons, too."""
+    count = corners.shape[1]
+    if count > 4:
+        return Block("triangle", np.concatenate([_triangles(points, row) for row in corners]))
+    cells = block(("point", "interval", "triangle", "quadrilateral")[count - 1], corners)
+    if count == 4:
+        sides = points[np.roll(corners, -1, axis=1)] - points[corners]
+        turns = np.cross(sides, np.roll(sides, -1, axis=1))
+        along = (turns * turns.sum(axis=1, keepdims=True)).sum(axis=2)
+        if (along.min(axis=1) < -1e-3 * along.max(axis=1)).any():  # Concave.
+            return Block("triangle", split.triangles(points, cells.nodes, 1).reshape(-1, 3))
+    return cells
+
+
+def _triangles(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
     """Clips the best-shaped ear again and again, so the polygon may be concave."""
     x = points[corners].astype(float) - points[corners[0]]
     normal = np.cross(x, np.roll(x, -1, axis=0)).sum(axis=0)

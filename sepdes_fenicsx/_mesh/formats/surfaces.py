@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..raw import MeshError, Raw
+from .files import warn_of_cut
 from .grid import Cells, Grid, Kind
 from .pieces import welded
 from .text import Cursor, counted, decode, numbers
@@ -76,6 +77,8 @@ def read_obj(path: Path) -> Raw:
             raise MeshError(
                 f"its keyword {keyword[:20]!r} is not supported. Export the surface as polygons."
             )
+    if keyword in _ELEMENTS:
+        warn_of_cut(path)
     cells = Cells(np.array(kinds), np.array(sizes), np.array(nodes))
     grid = Grid(numbers(" ".join(points), "line v").reshape(-1, 3), cells)
     return _grouped(welded(grid), names, np.array(starts))

@@ -69,16 +69,6 @@ def miscounted(what: str, found: int, declared: int) -> MeshError:
     )
 
 
-def as_single(points: np.ndarray, far: float) -> np.ndarray:
-    """Rounds text that a file declares to be single, unless it lies `far` sizes from the origin.
-
-    That would ruin map coordinates.
-    """
-    if points.size and np.abs(points).max() > far * np.ptp(points, axis=0).max():
-        return points
-    return points.astype(np.float32)
-
-
 class Cursor:
     """A place in a file of lines and arrays. `order` is "<" or ">" for binary arrays."""
 

@@ -2,13 +2,13 @@
 
 import re
 import urllib.parse
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 from ..arrays import Arrays
 from ..raw import MeshError, check_size
+from .files import warn_of_cut
 from .grid import Cells, Grid, Kind, group_names, lattice, structured
 from .text import Cursor, counted, decode, is_number, miscounted, numbers
 
@@ -37,10 +37,7 @@ def read_vtk_legacy(path: Path) -> Grid:
     cursor = Cursor(data, ">" if form[1].upper() == b"BINARY" else None, form.end())
     grid = _Sections(cursor).grid()
     if cursor.order is None and not data[-1:].isspace():
-        warnings.warn(
-            f"{path} may be truncated in its last number. If it is whole, add a line break.",
-            stacklevel=2,
-        )
+        warn_of_cut(path)
     return grid
 
 
@@ -51,6 +48,7 @@ class _Sections:
         self._lists: dict[str, Cells] = {}
         self._data: dict[str, Arrays] = {"FIELD": {}, "POINT_DATA": {}, "CELL_DATA": {}}
         self._arrays, self._rows, self._last = self._data["FIELD"], 0, ""
+        self._single = False
         while words := self._words():
             self._read(words[0].upper(), words[1:])
             self._last = words[0]
@@ -68,7 +66,8 @@ class _Sections:
         if "CELLS" in self._lists:
             cells = Cells(self._needed("CELL_TYPES"), cells.sizes, cells.nodes)
         fields, point_data, cell_data = self._data.values()
-        return Grid(points.reshape(-1, 3), cells, point_data, cell_data, group_names(fields))
+        points, names = points.reshape(-1, 3), group_names(fields)
+        return Grid(points, cells, point_data, cell_data, names, single=self._single)
 
     def _axes(self, counts: list[int]) -> list[np.ndarray]:
         if "X_COORDINATES" in self._shape:
@@ -93,6 +92,8 @@ class _Sections:
                 self._shape[name] = numbers(" ".join(words), keyword)
             case ("POINTS" | "X_COORDINATES" | "Y_COORDINATES" | "Z_COORDINATES", count, kind, *_):
                 self._width = 3 if keyword == "POINTS" else 1
+                self._single = kind.lower() == "float" and self._cursor.order is None
+                kind = "double" if self._single else kind
                 self._shape[keyword] = self._take(self._width * int(count), kind, keyword)
             case "CELL_TYPES", count:
                 self._shape[keyword] = self._take(int(count), "int", keyword)

@@ -48,6 +48,10 @@ def _pieces(path: Path, within: tuple[Path, ...]) -> list[Grid]:
 
 
 def _piece(file: VtkFile, dataset: Element, piece: Element) -> Grid:
+    items = piece.findall("Points/*[@type]") + piece.findall("Coordinates/*[@type]")
+    single = [i for i in items if (i.get("format", "ascii"), i.get("type")) == ("ascii", "Float32")]
+    for item in single:  # Text may have more digits than its type.
+        item.set("type", "Float64")
     if "Extent" in piece.attrib:
         points, cells = _structured(file, dataset, piece)
     else:
@@ -55,9 +59,8 @@ def _piece(file: VtkFile, dataset: Element, piece: Element) -> Grid:
         sections = _POLYDATA if dataset.tag == "PolyData" else ["Cells"]
         cells = Cells.chain([_cells(file, piece, section) for section in sections])
     point_data, cell_data = (file.arrays(piece.find(tag)) for tag in ("PointData", "CellData"))
-    return Grid(
-        points, cells, point_data, cell_data, group_names(file.arrays(dataset.find("FieldData")))
-    )
+    names = group_names(file.arrays(dataset.find("FieldData")))
+    return Grid(points, cells, point_data, cell_data, names, single=bool(single))
 
 
 def _points(file: VtkFile, piece: Element, count: int) -> np.ndarray:

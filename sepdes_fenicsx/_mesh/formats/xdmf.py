@@ -12,7 +12,7 @@ from ..raw import MeshError, Raw, padded
 from .files import parse
 from .grid import SHAPES, Cells, Grid, Kind
 from .pieces import joined
-from .text import as_single, numbers, whole
+from .text import numbers, whole
 from .xdmf_items import XdmfFile, option
 
 # The names of a type, its number in a Mixed topology, and VTK's type with that order of nodes.
@@ -101,9 +101,10 @@ def _grid(file: XdmfFile, element: Element, points: np.ndarray | None = None) ->
         message = f"The XDMF Sets {sets} are not read. Store groups as an Attribute of the cells."
         warnings.warn(message, stacklevel=2)
     cells = _cells(file, topologies[0])
-    grid = Grid(
-        points if points is not None and not geometries else _points(file, geometries[0]), cells
-    )
+    if points is None or geometries:
+        grid = Grid(_points(file, geometries[0]), cells, single=_is_single(file, geometries[0]))
+    else:
+        grid = Grid(points, cells)
     for item in file.children(element, "Attribute"):
         _add_array(file, element, item, grid)
     for text in (item.text or "" for item in element.iterfind("Information")):
@@ -114,23 +115,22 @@ def _grid(file: XdmfFile, element: Element, points: np.ndarray | None = None) ->
 
 
 def _points(file: XdmfFile, geometry: Element) -> np.ndarray:
-    kind, items = (
-        option(geometry, "GeometryType", "Type", default="XYZ"),
-        file.children(geometry, "DataItem"),
-    )
+    kind = option(geometry, "GeometryType", "Type", default="XYZ")
     if kind.upper() not in ("X", "XY", "XYZ", "X_Y", "X_Y_Z"):
         raise MeshError(f"its GeometryType {kind!r} is not supported. {_CONVERT}")
     if numbers(option(geometry, "Origin"), "Origin").any():
         raise MeshError("its Geometry has an Origin, which is not supported. Add it to the points.")
-    arrays = [file.values(item) for item in items]
+    arrays = [file.values(item) for item in file.children(geometry, "DataItem")]
     if "_" in kind:
-        points = np.column_stack([array.ravel() for array in arrays])
-    else:
-        rows = arrays[0].ndim == 2 and arrays[0].shape[1] in (len(kind), 2, 3)
-        points = arrays[0] if rows else arrays[0].reshape(-1, len(kind))
-    text = option(items[0], "Format", default="XML").upper() == "XML" and not len(items[0])
-    single = text and option(items[0], "Precision", default="4") == "4"
-    return as_single(points, 1000) if single else points
+        return np.column_stack([array.ravel() for array in arrays])
+    rows = arrays[0].ndim == 2 and arrays[0].shape[1] in (len(kind), 2, 3)
+    return arrays[0] if rows else arrays[0].reshape(-1, len(kind))
+
+
+def _is_single(file: XdmfFile, geometry: Element) -> bool:
+    item = file.children(geometry, "DataItem")[0]
+    text = option(item, "Format", default="XML").upper() == "XML" and not len(item)
+    return text and option(item, "Precision", default="4") == "4"
 
 
 def _cells(file: XdmfFile, topology: Element) -> Cells:
