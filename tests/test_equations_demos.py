@@ -1,6 +1,7 @@
 """The equations of the demos, each against an exact answer, and then the demos as they are."""
 
 import runpy
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -62,6 +63,7 @@ def test_kpz_is_the_logarithm_of_noisy_heat():
 @pytest.mark.slow
 def test_cahn_hilliard_cook_has_the_gibbs_variance_in_a_phase():
     """About X = 0.9, small fluctuations see μ = (3 · 0.9² − 1) X − κΔX."""
+    warnings.filterwarnings("ignore", ".*of the variance")  # That of short waves.
     kappa, sigma = 0.3, 0.01
     problem = load("cahn_hilliard", "cahn_hilliard_cook")(ring(48), kappa, "white", sigma, 0.9)
     observe = {"mode": lambda u, x: u * ufl.cos(K * x[0]) * ufl.dx}
@@ -97,6 +99,7 @@ def test_kuramoto_sivashinsky_grows_a_mode_and_its_harmonic():
 
 @pytest.mark.slow
 def test_dean_kawasaki_counts_are_binomial():
+    warnings.filterwarnings("ignore", ".*of the variance")  # That of short waves.
     N, D, T = 5000, 0.7, 3.0
 
     def potential(x):
