@@ -1,6 +1,6 @@
 """Stochastic PDEs dX = (AX + F(X)) dt + B(X) dW on unstructured meshes, with FEniCSx."""
 
-from . import _environment  # noqa: F401  (first: it loads MPI, and explains a missing DOLFINx)
+from . import _environment  # First: it loads MPI, and explains a missing DOLFINx.
 
 # isort: split
 from . import _parallel, forms
@@ -28,6 +28,7 @@ from ._registry import backend, integrator, noise
 from ._run import EnsembleResult, Exceedance, Quantile, RunResult, Simulation, load
 from ._studies import ConvergenceResult, MultilevelResult, convergence, mesh_convergence, multilevel
 
+_parallel.join_at_import(_environment.STARTS_PETSC)
 _parallel.watch_endings()
 _parallel.watch_printing()
 

@@ -1,6 +1,10 @@
 """Loads MPI and DOLFINx in the order that works, or says what to install."""
 
+import sys
+
 import numpy as np
+
+STARTS_PETSC = "petsc4py.PETSc" not in sys.modules
 
 try:
     from mpi4py import MPI  # noqa: F401

@@ -46,7 +46,9 @@ def expression(
     return fem.Expression(value, points, comm, None, options, scalar)
 
 
-def _compiled(source: object, scalar: type, comm: MPI.Intracomm) -> dict[str, object]:
+def _compiled(
+    source: ufl.Form | tuple[ufl.core.expr.Expr, np.ndarray], scalar: type, comm: MPI.Intracomm
+) -> dict[str, object]:
     """The options with which DOLFINx finds it compiled."""
 
     def build(folder: Path) -> None:
@@ -68,6 +70,7 @@ def _compiled(source: object, scalar: type, comm: MPI.Intracomm) -> dict[str, ob
         # All that FFCx names its module by, and what it overlooks.
         key = (
             ffcx.naming.compute_signature([source], ""),
+            source[1].tolist() if isinstance(source, tuple) else None,  # It goes by their print.
             sorted(ffcx.get_options({"scalar_type": scalar}).items()),
             [options[f"cffi_{name}"] for name in ("debug", "libraries")],
             [sysconfig.get_config_var("SOABI"), basix.__version__, cffi.__version__],

@@ -10,10 +10,15 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+from mpi4py import MPI
+
+import numpy as np
 import pytest
+import ufl
+from dolfinx import mesh
 
 from processes import SCRIPTS, finished
-from sepdes_fenicsx import _cache
+from sepdes_fenicsx import _cache, _jit
 
 
 class Builds:
@@ -91,6 +96,13 @@ def test_the_key_covers_the_system(get, tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"No C compiler: 'no-such-compiler'.*set CC"):
         get(["no-such-compiler"])
     assert get() != portable
+
+
+def test_the_key_covers_points_that_print_alike():
+    line = mesh.create_interval(MPI.COMM_SELF, 1, [0.0, 1.0])
+    for point in 0.3, 0.3 + 1e-10:
+        x = _jit.expression(ufl.SpatialCoordinate(line)[0], np.array([[point]]), line.comm)
+        assert x.eval(line, np.zeros(1, np.int32)).item() == pytest.approx(point, abs=1e-14)
 
 
 def test_other_users_may_read_it(get, tmp_path):

@@ -1,4 +1,4 @@
-"""The package as users get it: from a wheel, from a git URL, and without a fitting DOLFINx."""
+"""The package as users install it, and without a fitting DOLFINx."""
 
 import re
 import shutil
@@ -13,10 +13,13 @@ import sepdes_fenicsx as sx
 
 ROOT = Path(__file__).parents[1]
 ENSEMBLE = """
-import sepdes_fenicsx as sx, sepdes_plugins, sys
-from mpi4py import MPI
+import os, sys
+assert "mpi4py" not in sys.modules
 from dolfinx import mesh
-assert sx.__file__.startswith(sys.prefix) and sepdes_plugins.__file__.startswith(sys.prefix)
+from mpi4py import MPI
+import sepdes_fenicsx as sx, sepdes_plugins
+assert MPI.Query_thread() == MPI.THREAD_MULTIPLE
+assert sx.__file__.startswith(os.getcwd()) and sepdes_plugins.__file__.startswith(os.getcwd())
 problem = sx.Problem(mesh.create_interval(MPI.COMM_WORLD, 8, [0, 2]), drift=0.5, noise="white")
 stats = sx.Simulation(problem, dt=0.5).ensemble(T=1.0, paths=20, seed=1)
 print(stats.paths, stats.variance.x.array.min() > 0)
@@ -29,18 +32,20 @@ def output(*command, cwd):
     return result.stdout
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", "git", "editable"])
 @pytest.mark.slow
 def test_an_installed_copy_runs_an_ensemble(source, tmp_path):
     copy = tmp_path / "copy"
     for folder in ("sepdes_fenicsx", "plugins"):
         shutil.copytree(ROOT / folder, copy / folder, ignore=shutil.ignore_patterns("__pycache__"))
-    for file in ("pyproject.toml", "README.md"):
+    for file in ("pyproject.toml", "setup.py", "README.md"):
         shutil.copy(ROOT / file, copy)
     pip, flags = [sys.executable, "-m", "pip"], ["--no-deps", "--no-build-isolation", "--no-index"]
     if source == "wheel":
         output(*pip, "wheel", *flags, copy, cwd=tmp_path)
         [requirement] = tmp_path.glob("*.whl")
+    elif source == "editable":
+        requirement = f"--editable={copy}"
     else:
         author = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
         for command in (["init"], ["add", "."], [*author, "commit", "--no-gpg-sign", "-m", "copy"]):
@@ -56,6 +61,8 @@ def test_an_installed_copy_runs_an_ensemble(source, tmp_path):
         (tmp_path / "env" / "lib" / library.name).symlink_to(library)
     output(python, "-m", "pip", "install", *flags, "--ignore-installed", requirement, cwd=tmp_path)
     assert output(python, "-c", ENSEMBLE, cwd=tmp_path).split() == ["20", "True"]
+    for first in ("from petsc4py import PETSc", "from slepc4py import SLEPc"):
+        output(python, "-c", first, cwd=tmp_path)
     output(python.with_name("sepdes"), "new", "noise", "mine", cwd=tmp_path)
 
 

@@ -8,6 +8,7 @@ import pytest
 import courses
 import sepdes_fenicsx as sx
 from processes import started
+from sepdes_fenicsx._output import Table
 from test_checkpoint import wait_for
 from test_locks import hidden
 
@@ -54,6 +55,15 @@ def test_a_second_call_is_refused_before_it_writes(tmp_path):
     run(tmp_path, output="earlier.pvd")
     run(tmp_path, intrude, output="r.pvd", checkpoint="r.ckpt", record_to="paths.h5")
     assert hidden(tmp_path) == {f".{name}.csv.sepdes" for name in ("earlier", "r", "other")}
+
+
+def test_a_study_cannot_take_the_table_of_a_living_run(tmp_path):
+    def intrude():
+        with pytest.raises(FileExistsError, match="in use by another job"):
+            Table(tmp_path / "r.csv").replace(b"integrator,dt\n")
+
+    run(tmp_path, intrude, output="r.pvd")
+    assert_frames_so_far(tmp_path, 7, 7, 2.0, 0.2)
 
 
 def assert_frames_so_far(folder, least, most, length, initial):

@@ -24,13 +24,30 @@ def test_a_split_mesh_gives_the_paths_of_a_whole_one_however_it_is_solved():
         ("bind", "ArithmeticError: only here"),
         ("leaves", "Rank 1 has ended"),
         ("status", "Rank 1 has exited with status 3"),
+        ("raises", "Rank 1 has exited with status 3"),
+        ("first", "Rank 1 has ended"),
     ],
 )
 def test_no_rank_waits_for_one_that_has_failed_or_left(way, words):
     with started("endings.py", way, ranks=2) as process:
         _, errors = process.communicate(timeout=60)
     assert words in errors
-    assert process.returncode == (3 if way == "status" else 1)
+    assert process.returncode == (3 if "status" in words else 1)
+
+
+@pytest.mark.slow
+def test_one_rank_alone_may_import_the_package(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    assert finished("late_import.py", "alone", ranks=2)[0] == "0.1\n"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["status", "leaves"])
+def test_no_rank_waits_after_an_import_in_a_function(way):
+    with started("late_import.py", way, ranks=2) as process:
+        output, errors = process.communicate(timeout=60)
+    assert process.returncode != 0 and "Traceback" not in errors
+    assert ("Rank 1 has ended" in errors) == (way == "leaves"), output + errors
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from .._parallel import meet
 from .files import MARK, File, claim, file_name, on_root, replacing
 from .patches import patches
 
@@ -39,6 +40,8 @@ def plot(
         )
     if not named:
         raise ValueError("fields is empty. Pass at least one Function.")
+    comm = next(iter(named.values())).function_space.mesh.comm
+    meet(comm)
     pieces = {str(name): patches(u) for name, u in named.items()}
 
     def draw() -> "Figure":
@@ -48,7 +51,7 @@ def plot(
             raise ValueError(f"ax holds one field, but fields has {len(pieces)}. Leave ax out.")
         return figure(pieces, ax)
 
-    return _on_first_rank(next(iter(named.values())).function_space.mesh.comm, draw, path)
+    return _on_first_rank(comm, draw, path)
 
 
 def plot_series(
@@ -61,6 +64,7 @@ def plot_series(
 
         return figure(times, series)
 
+    meet(comm)
     return _on_first_rank(comm, draw, path)
 
 

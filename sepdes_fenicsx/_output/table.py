@@ -7,9 +7,12 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 
 from .files import VERSION, claim, write_atomically
+from .locks import locked
 
 
 class Table:
@@ -45,9 +48,14 @@ class Table:
         for i, path in enumerate(paths):
             rows = np.column_stack([times, *(column[i] for column in columns)])
             writer.writerows([path, *row] for row in rows.tolist())
-        self.replace(text.getvalue().encode())
+        self._replace(text.getvalue().encode())
 
     def replace(self, new: bytes) -> None:
+        """Unless a living run has reserved the name, for the table that it writes at its end."""
+        with locked(MPI.COMM_SELF, [self.path]):
+            self._replace(new)
+
+    def _replace(self, new: bytes) -> None:
         claim(self.path, self.is_ours)
         if self.path.exists() and self.owner() not in (None, self._writer):
             raise FileExistsError(

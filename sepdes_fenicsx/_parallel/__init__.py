@@ -1,7 +1,8 @@
-"""What MPI ranks need to work together. All ranks import it, as they do PETSc."""
+"""What MPI ranks need to work together."""
 
 from . import machine
 from .collectives import gather, largest, split_ranks, together, total, unlimited, warn
 from .endings import all_or_none, in_step, meet, watch_endings
 from .petsc import swept
 from .printing import PrintsOnce, repeated, watch_printing
+from .world import join_at_import

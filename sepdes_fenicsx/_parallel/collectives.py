@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import integer
+from .endings import meet
 
 # Python compares prefixes with all but the last letter of a file's name.
 _NOT_THE_USERS = (str(Path(__file__).parents[1]), contextlib.__file__.removesuffix(".py"))
@@ -77,6 +78,7 @@ def split_ranks(ranks_per_mesh: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> MP
             f"ranks_per_mesh = {ranks_per_mesh} does not divide the {comm.size} ranks. "
             "Start a multiple of it."
         )
+    meet(comm)
     return MPI.Intracomm(comm.Split(comm.rank // ranks_per_mesh, comm.rank))
 
 

@@ -6,24 +6,29 @@ somewhere in that ring a note is missing, or is never read.
 
 import atexit
 import contextlib
+import math
+import signal
 import sys
+import threading
 import time
 import traceback
 from collections.abc import Iterator
-from types import TracebackType
-from typing import NoReturn
+from types import CodeType, TracebackType
 
 from mpi4py import MPI
 
+from . import world
+
 PATIENCE = 10.0  # Seconds for which a rank that fails waits for the others to fail too.
 _ARRIVED, _FAILED = 1, 2
-_NOTES = MPI.COMM_WORLD.Dup()  # Notes must not mix with the user's messages.
+_status = 0  # With which this rank exits.
 
 
 def meet(comm: MPI.Intracomm) -> None:
     """Begins a collective call. A rank that has left the program learns that it is missed."""
-    if ring := _ring(comm):
-        _NOTES.Sendrecv(b"", ring[1], _ARRIVED, bytearray(), ring[0], _ARRIVED)
+    world.join(comm)
+    if (notes := world.notes()) and (ring := _ring(comm)):
+        notes.Sendrecv(b"", ring[1], _ARRIVED, bytearray(), ring[0], _ARRIVED)
 
 
 @contextlib.contextmanager
@@ -32,9 +37,9 @@ def all_or_none(comm: MPI.Intracomm) -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        if ring := _ring(comm):
-            _NOTES.Isend(b"", ring[1], _FAILED).Free()
-            if not _completes(_NOTES.Irecv(bytearray(), ring[0], _FAILED), PATIENCE):
+        if (notes := world.notes()) and (ring := _ring(comm)):
+            notes.Isend(b"", ring[1], _FAILED).Free()
+            if not _completes(notes.Irecv(bytearray(), ring[0], _FAILED), PATIENCE):
                 traceback.print_exception(error)
                 _abort("raised this error in a call that other ranks are still in", 1)
         raise
@@ -49,8 +54,8 @@ def in_step(comm: MPI.Intracomm) -> Iterator[None]:
 
 
 def watch_endings() -> None:
-    """From now on, for uncaught errors, `sys.exit` and the end of the program."""
-    if _NOTES.size == 1:
+    """From now on, for uncaught errors, exits and the end of the program."""
+    if MPI.COMM_WORLD.size == 1:
         return
     show = sys.excepthook
 
@@ -58,48 +63,59 @@ def watch_endings() -> None:
         show(kind, error, trace)
         _abort("did not catch this error", 1)
 
-    def leave(status: object = None, /) -> NoReturn:
-        raise _Exit() if status is None else _Exit(status)
-
-    sys.excepthook, sys.exit = hook, leave
+    sys.excepthook = hook
     # MPI deletes this attribute if the user finalizes it, and otherwise we do.
     key = MPI.Comm.Create_keyval(delete_fn=lambda *_: _wait_for_the_others())
     MPI.COMM_SELF.Set_attr(key, True)
     atexit.register(lambda: None if MPI.Is_finalized() else MPI.COMM_SELF.Delete_attr(key))
+    _watch_status()
 
 
-class _Exit(SystemExit):
-    """Keeps the `status` if it is not caught, which Python tells no hook."""
+def _watch_status() -> None:
+    """Python tells no hook of a SystemExit, but a monitor sees it leave the outermost frame."""
 
-    status = 0
+    def unwinds(code: CodeType, offset: int, error: BaseException) -> None:
+        global _status
+        if (
+            isinstance(error, SystemExit)
+            and sys._getframe(1).f_back is None  # noqa: SLF001  (it is documented)
+            and threading.current_thread() is threading.main_thread()
+        ):
+            _status = error.code if isinstance(error.code, int) else int(error.code is not None)
 
-    def __getattribute__(self, name: str) -> object:
-        value = super().__getattribute__(name)
-        if name == "code" and sys._getframe().f_back is None:  # noqa: SLF001  (Python itself asks)
-            _Exit.status = value if isinstance(value, int) else int(value is not None)
-        return value
+    monitoring, event = sys.monitoring, sys.monitoring.events.PY_UNWIND
+    # The other numbers are meant for debuggers, profilers and the like.
+    if tool := next((tool for tool in (4, 3) if monitoring.get_tool(tool) is None), None):
+        monitoring.use_tool_id(tool, "sepdes_fenicsx")
+        monitoring.register_callback(tool, event, unwinds)
+        monitoring.set_events(tool, event)
+        atexit.register(monitoring.set_events, tool, 0)
 
 
 def _wait_for_the_others() -> None:
     """They may have hours of their own work left."""
-    everyone, began = _NOTES.Ibarrier(), time.monotonic()
-    sys.stdout.flush()
+    _flush()
+    if not (notes := world.notes()):
+        if _status:  # They cannot be asked. MPI waits for them, and a signal ends that.
+            signal.alarm(math.ceil(PATIENCE))
+        return
+    everyone, began = notes.Ibarrier(), time.monotonic()
     while not _completes(everyone, 0.1):
-        if _NOTES.Iprobe(tag=_ARRIVED):
-            _abort("has ended, but other ranks make a call that needs it", _Exit.status or 1)
-        if _Exit.status and time.monotonic() > began + PATIENCE:
-            _abort(f"has exited with status {_Exit.status}, but other ranks have not", _Exit.status)
+        if notes.Iprobe(tag=_ARRIVED):
+            _abort("has ended, but other ranks make a call that needs it", _status or 1)
+        if _status and time.monotonic() > began + PATIENCE:
+            _abort(f"has exited with status {_status}, but other ranks have not", _status)
 
 
 def _ring(comm: MPI.Intracomm) -> list[int] | None:
     """The ranks before and after this one, in COMM_WORLD."""
     if comm.size == 1:
         return None
-    mine, world = comm.Get_group(), _NOTES.Get_group()
-    ranks = mine.Translate_ranks([(comm.rank + step) % comm.size for step in (-1, 1)], world)
-    common = MPI.Group.Intersection(mine, world)
+    mine, job = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    ranks = mine.Translate_ranks([(comm.rank + step) % comm.size for step in (-1, 1)], job)
+    common = MPI.Group.Intersection(mine, job)
     inside = common.size == comm.size  # Not so with processes that were spawned.
-    for group in (mine, world, common):
+    for group in (mine, job, common):
         group.Free()
     return ranks if inside else None
 
@@ -111,8 +127,14 @@ def _completes(request: MPI.Request, seconds: float) -> bool:
     return done
 
 
+def _flush() -> None:
+    """Programs silence a rank by closing its output, or by setting that to None."""
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        sys.stdout.flush()
+
+
 def _abort(what: str, status: int) -> None:
-    sys.stdout.flush()
-    print(f"Rank {_NOTES.rank} {what}. Ending all ranks.", file=sys.stderr, flush=True)
+    _flush()
+    print(f"Rank {MPI.COMM_WORLD.rank} {what}. Ending all ranks.", file=sys.stderr, flush=True)
     time.sleep(0.3)  # mpiexec drops output that it has not yet forwarded.
     MPI.COMM_WORLD.Abort(status)

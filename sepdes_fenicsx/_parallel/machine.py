@@ -5,7 +5,7 @@ import math
 import os
 import re
 import resource
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from mpi4py import MPI
@@ -24,25 +24,36 @@ def _affinity() -> set[int]:
     return set(range(os.cpu_count() or 1))
 
 
-def _neighbours() -> list[set[int]]:
-    """The cores of each other rank on this node. Later calls may involve only some of them."""
-    node = MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED)
-    others = node.allgather(_affinity())
-    del others[node.rank]
+def _announced() -> list[set[int]]:
+    """The neighbours by the launcher's word. If it has pinned this rank, they have other cores."""
+    names = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_STEP_TASKS_PER_NODE")
+    ranks = min(max(_given(names), default=1), MPI.COMM_WORLD.size)
+    mine = _affinity()
+    return [mine if len(mine) == os.cpu_count() else set()] * (ranks - 1)
+
+
+def _given(names: Iterable[str]) -> list[int]:
+    """The positive numbers that these variables begin with."""
+    found = (re.match(r"\s*([1-9]\d*)", os.environ.get(name, "")) for name in names)
+    return [int(number[1]) for number in found if number]
+
+
+NEIGHBOURS = _announced()  # The cores of each other rank on this node.
+
+
+def find_neighbours(world: MPI.Intracomm) -> None:
+    """Collective. Later calls may involve only some of them."""
+    node = world.Split_type(MPI.COMM_TYPE_SHARED)
+    NEIGHBOURS[:] = node.allgather(_affinity())
+    del NEIGHBOURS[node.rank]
     node.Free()
-    return others
-
-
-NEIGHBOURS = _neighbours()
 
 
 def cores(root: Path = Path("/")) -> int:
     """This rank's share of those that it may run on, within what the job is given."""
     mine = _affinity()
     limits = [len(mine) // (1 + sum(bool(theirs & mine) for theirs in NEIGHBOURS))]
-    for name in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
-        if given := re.match(r"\s*([1-9]\d*)", os.environ.get(name, "")):
-            limits.append(int(given[1]))
+    limits += _given(["OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"])
     for folder, version in _cgroups(root, "cpu"):
         text = " ".join(_text(folder / name) for name in CPU_FILES[version])
         if given := re.fullmatch(r"(\d+)\s+([1-9]\d*)\s*", text):

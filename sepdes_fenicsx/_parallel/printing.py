@@ -12,6 +12,10 @@ _REPEATS = weakref.WeakValueDictionary[int, object]()
 class _Repeat(str):
     """Text that another rank prints."""
 
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        """Sent to another rank or process, it is for that one to print."""
+        return str, (str.__str__(self),)
+
 
 class PrintsOnce:
     """For results that pass through `repeated`."""

@@ -6,6 +6,8 @@ import time
 
 from mpi4py import MPI
 
+import dolfinx  # noqa: F401  (so that our import does not start PETSc)
+
 import sepdes_fenicsx as sx
 from sepdes_fenicsx._parallel import endings
 
@@ -50,6 +52,14 @@ match way:
         if last:
             sys.exit(3)
         WORLD.barrier()
+    case "raises":
+        if last:
+            sys.stdout = None
+            raise SystemExit(3)
+        WORLD.barrier()
+    case "first":
+        if not last:
+            go(comm=MPI.COMM_SELF)
     case "harmless":
         with contextlib.suppress(ArithmeticError):
             go(ArithmeticError("everywhere"), True)

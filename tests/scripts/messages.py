@@ -37,6 +37,7 @@ doubled = paths.result()
 MPI.pickle.__init__()
 
 assert "64 paths" in str(stats)
+assert all(type(text) is str for text in MPI.COMM_WORLD.allgather(str(stats)))
 print(stats)
 print(doubled, sim.run(0.1, seed=1, output=folder / "x.pvd"), sep="\n")
 alone = sx.Problem(sx.box(3.0, 4, comm=MPI.COMM_SELF), diffusivity=0.2)
