@@ -71,9 +71,7 @@ match way:
             assert caught.code == 4
         go()
         if last:
-            MPI.Finalize()
-        elif WORLD.rank:
             sys.exit()
-        else:
+        if WORLD.rank == 0:
             time.sleep(1.5 * endings.PATIENCE)
             print("finished")
