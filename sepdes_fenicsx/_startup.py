@@ -6,7 +6,8 @@ until one of those is asked for, and it leaves any other build alone.
 
 import sys
 
-_NEED_MPI = ("dolfinx", "petsc4py.lib", "slepc4py.lib")
+# DOLFINx begins with PETSc. A mere search for a package does not come this far.
+_NEED_MPI = ("petsc4py.lib", "slepc4py.lib")
 
 
 class _MpiFirst:
