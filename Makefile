@@ -21,7 +21,7 @@ lint: .venv/installed
 bench: .venv/installed-bench
 	$(BIN)/python benchmarks/run.py
 
-.venv/installed: pyproject.toml constraints.txt
+.venv/installed: pyproject.toml constraints.txt setup.py sepdes_fenicsx/_startup.py
 	@sh scripts/make-venv
 	@touch $@
 

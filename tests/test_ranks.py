@@ -23,6 +23,7 @@ def test_a_split_mesh_gives_the_paths_of_a_whole_one_however_it_is_solved():
         ("step", "ArithmeticError: only here"),
         ("bind", "ArithmeticError: only here"),
         ("leaves", "Rank 1 has ended"),
+        ("leaves at once", "Rank 1 has ended"),
         ("status", "Rank 1 has exited with status 3"),
         ("raises", "Rank 1 has exited with status 3"),
         ("first", "Rank 1 has ended"),
@@ -69,7 +70,8 @@ def test_a_sweep_on_a_split_mesh_stays_flat(options, monkeypatch):
 def test_messages_have_no_limit_and_results_print_once(per_mesh, tmp_path):
     output, _ = finished("messages.py", per_mesh, tmp_path, ranks=2)
     shared = ["64 paths of seed 1 at t = 0.2"] * 2 + ["Path 0 of seed 1 at t = 0.1"]
-    lines = [line for line in output.splitlines() if not line.startswith(" ")]
+    assert output.count("Root mean square") == 1
+    lines = [line for line in output.splitlines() if " at t = " in line]
     assert sorted(lines) == sorted([*shared, *["3 paths of seed 1 at t = 0.1"] * 2])
 
 

@@ -8,6 +8,7 @@ import dolfinx.mesh
 import numpy as np
 
 from .._errors import choice, integer, positive
+from .._parallel import meet
 from .domain import Domain, Key
 from .periodic import Periodic, ends
 
@@ -35,6 +36,7 @@ def box(
     """
     if not isinstance(comm, MPI.Intracomm):
         raise TypeError(f"comm must be an MPI communicator, not {comm!r}.")
+    meet(comm)
     given = [np.array(value, dtype=object) for value in (lengths, cells)]
     shapes = {value.shape for value in given if value.ndim} or {(1,)}
     if shapes not in ({(1,)}, {(2,)}, {(3,)}):

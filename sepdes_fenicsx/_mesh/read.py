@@ -13,7 +13,7 @@ import numpy as np
 import scipy.spatial
 
 from .._errors import integer
-from .._parallel import together, warn
+from .._parallel import meet, together, warn
 from . import formats
 from .clean import clean
 from .distribute import distribute
@@ -44,6 +44,7 @@ def read_mesh(
     """
     if not isinstance(comm, MPI.Intracomm):
         raise TypeError(f"comm must be an MPI communicator, not {comm!r}. Name other arguments.")
+    meet(comm)
     if gdim is not None and integer(gdim, "gdim") > 3:
         raise ValueError(f"gdim must be 1, 2 or 3, but is {gdim}.")
     read = ignored = None

@@ -40,7 +40,7 @@ class Settings:
         backend = _registry.resolve("backend", self.backend)
         for name, count in [("threads", self.threads), ("block_size", self.block_size)]:
             integer(1 if count is None else count, name)
-        crowded = self.threads == 1 or self.paths_comm.size > 1
+        crowded = self.threads == 1 or MPI.COMM_WORLD.size > 1
         # Anything but a Problem is refused in `discretize`.
         comm = problem.domain.mesh.comm if isinstance(problem, Problem) else MPI.COMM_SELF
         with in_step(comm), one_blas_thread() if crowded else contextlib.nullcontext():

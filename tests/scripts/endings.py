@@ -48,6 +48,10 @@ match way:
         WORLD.barrier()
     case "leaves":
         go()
+    case "leaves at once":
+        if last:
+            sys.exit()
+        go()
     case "status":
         if last:
             sys.exit(3)
