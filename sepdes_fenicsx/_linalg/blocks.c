@@ -5,60 +5,6 @@ typedef struct {
   const double *value;
 } Sparse;
 
-/* A unit upper triangular matrix in panels: runs of rows with nearly one pattern, stored densely,
-   so that each row of a block is loaded once per panel. A panel lists its own columns first. */
-#define PANEL 6
-typedef struct {
-  const int64_t *count, *bounds; /* Per panel: its first row, first column entry, first value. */
-  const int32_t *column;
-  const double *value;
-} Panels;
-
-#define PIVOTS(r) _Pragma("GCC unroll 6") for (int r = 0; r < rows; r++)
-#define HEIGHT(rows, kernel, a, ...)                                                              \
-  case rows:                                                                                      \
-    kernel(rows, at[0], at[4] - at[1], a->column + at[1], a->value + at[2], __VA_ARGS__);         \
-    break;
-#define BY_HEIGHT(kernel, a, p, ...)                                                              \
-  do {                                                                                            \
-    const int64_t *at = a->bounds + 3 * p;                                                        \
-    switch (at[3] - at[0]) {                                                                      \
-      HEIGHT(1, kernel, a, __VA_ARGS__) HEIGHT(2, kernel, a, __VA_ARGS__)                         \
-      HEIGHT(3, kernel, a, __VA_ARGS__) HEIGHT(4, kernel, a, __VA_ARGS__)                         \
-      HEIGHT(5, kernel, a, __VA_ARGS__) HEIGHT(6, kernel, a, __VA_ARGS__)                         \
-    }                                                                                             \
-  } while (0)
-
-/* Cuts an upper triangular matrix into panels, and returns their number. Without `value`, only
-   the bounds are written. `seen` and `slot` are workspaces of n zeros. */
-int64_t pack(int64_t n, const Sparse *a, int64_t *seen, int32_t *slot, int64_t *bounds,
-             int32_t *column, double *value) {
-  int64_t count = 0;
-  for (int64_t top = 0, *at = bounds; top < n; top = at[3], at += 3, count++) {
-    int64_t end = top, width = 0, entries = 0;
-    for (; end < n && end < top + PANEL; end++) {
-      int64_t fresh = 0, size = a->start[end + 1] - a->start[end];
-      for (int64_t k = a->start[end]; k < a->start[end + 1]; k++)
-        fresh += seen[a->column[k]] != top + 1;
-      /* Stop before the padding with zeros outweighs the saved loads. */
-      if (end > top && (end + 1 - top) * (width + fresh) > 1.2 * (entries + size) + 24) break;
-      for (int64_t k = a->start[end]; k < a->start[end + 1]; k++) seen[a->column[k]] = top + 1;
-      width += fresh, entries += size;
-    }
-    const int64_t rows = end - top;
-    at[3] = end, at[4] = at[1] + width, at[5] = at[2] + width * rows;
-    if (!value) continue;
-    for (int64_t i = top, next = rows; i < end; i++)
-      for (int64_t k = a->start[i]; k < a->start[i + 1]; k++) {
-        const int32_t j = a->column[k];
-        if (seen[j] > 0) seen[j] = 0, slot[j] = j < end ? j - top : next++;
-        column[at[1] + slot[j]] = j;
-        value[at[2] + slot[j] * rows + i - top] = a->value[k];
-      }
-  }
-  return count;
-}
-
 /* INSTANCES */
 
 #define BY_RUNS(kernel, ...)                                                                      \
@@ -77,11 +23,6 @@ void combine(int64_t n, int64_t w, const Sparse *a, const double *x, double scal
 void dots(int64_t n, int64_t w, int64_t terms, double *const *blocks, const double *y,
           double *out) {
   BY_RUNS(dots, terms, blocks, y, out);
-}
-
-void solve(int64_t n, int64_t w, const Panels *lower, const double *scale, const Panels *upper,
-           double *x) {
-  BY_RUNS(solve, lower, scale, upper, x);
 }
 
 /* Whether every value is a number of magnitude below the limit. */

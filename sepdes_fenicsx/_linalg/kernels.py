@@ -47,13 +47,7 @@ def _library() -> ctypes.CDLL:
     )
     blocks = read("blocks").replace("/* INSTANCES */", instances)
     library = native.load(read("vector") + blocks + read("tiles") + read("normals"))
-    types = {"i": ctypes.c_int64, "u": ctypes.c_uint64, "p": ctypes.c_void_p, "d": ctypes.c_double}
-    for name, signature in [
-        ("dots", "iiippp"),
-        ("pack", "ipppppp"),
-        ("solve", "iipppp"),
-    ]:
-        getattr(library, name).argtypes = [types[letter] for letter in signature]
+    library.dots.argtypes = [*[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 3]
     return library
 
 
@@ -118,45 +112,6 @@ class Sparse:
         if (result := self._run(x, scale, plus, out)) is not None:
             return result
         return _converted(self._run, self.shape[0], checked(x, self.shape[1]), scale, plus, out)
-
-
-class Panels:
-    """An upper triangular matrix with a diagonal of ones, in the layout of the kernels."""
-
-    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
-        rows, n = Sparse(matrix), matrix.shape[0]
-        bounds = np.zeros((n + 1, 3), np.int64)
-
-        def pack(column: np.ndarray | None, value: np.ndarray | None) -> int:
-            arrays = (np.zeros(n, np.int64), np.zeros(n, np.int32), bounds, column, value)
-            return _library().pack(n, rows.struct, *map(address, arrays))
-
-        count = pack(None, None)
-        column, value = np.empty(bounds[count, 1], np.int32), np.zeros(bounds[count, 2])
-        pack(column, value)
-        self._arrays = (np.array([count], np.int64), bounds, column, value)
-        self.struct = pointers(self._arrays)
-
-
-class Factors:
-    """The product after · (lowerᵀ diag(pivots) upper)⁻¹ · before.
-
-    The outer two undo the reordering, and take along what would be further passes over memory.
-    """
-
-    def __init__(
-        self, lower: Panels, pivots: np.ndarray, upper: Panels, before: Sparse, after: Sparse
-    ) -> None:
-        self._lower, self._scale, self._upper = lower, 1 / pivots, upper
-        self._before, self._after = before, after
-
-    def __call__(
-        self, b: Block, scale: float = 1.0, plus: Terms = (), out: Block | None = None
-    ) -> Block:
-        x = self._before.multiply(b, 1.0, ())
-        factors = self._lower.struct, address(self._scale), self._upper.struct
-        _library().solve(*x.shape, *factors, address(x))
-        return self._after.multiply(x, scale, plus, out)
 
 
 def combine(terms: Terms, out: Block | None = None) -> Block:

@@ -2,7 +2,6 @@
    kernels.py instantiates this file for 16, 8, 4, 2 and 1 paths. */
 
 #define EACH _Pragma("GCC unroll 8") for (int l = 0; l < COUNT; l++)
-#define AHEAD __builtin_prefetch /* The factors outgrow the caches. */
 #define ROW(block, i) ((T *)((block) + (int64_t)(i) * w))
 
 /* sum = (row i of a sparse matrix) x. Two partial sums hide the latency of the additions. */
@@ -62,52 +61,6 @@ static void NAME(dots)(int64_t n, int64_t w, int64_t first, int64_t terms, doubl
         EACH sum[l] += ROW(blocks[j] + first, i)[l] * ROW(y + first, i)[l];
       EACH ROW(out + first, j)[l] += sum[l];
     }
-}
-
-/* Eliminates one panel from the transposed system: its rows are final, and update later ones. */
-INLINE void NAME(scatter)(const int rows, int64_t top, int64_t count, const int32_t *column,
-                          const double *value, double *x, int64_t w) {
-  T own[PANEL][COUNT];
-  PIVOTS(r) {
-    EACH AHEAD(ROW(x, top + r + 24) + l);
-    EACH own[r][l] = ROW(x, top + r)[l];
-    PIVOTS(q) if (q < r) EACH own[r][l] -= value[r * rows + q] * own[q][l];
-    if (r) EACH ROW(x, top + r)[l] = own[r][l];
-  }
-  for (int64_t k = rows; k < count; k++) {
-    T *target = ROW(x, column[k]), sum[COUNT];
-    AHEAD(value + k * rows + 256);
-    EACH sum[l] = target[l];
-    PIVOTS(r) EACH sum[l] -= value[k * rows + r] * own[r][l];
-    EACH target[l] = sum[l];
-  }
-}
-
-/* Solves for the rows of one panel, all later rows being known. */
-INLINE void NAME(gather)(const int rows, int64_t top, int64_t count, const int32_t *column,
-                         const double *value, const double *scale, double *x, int64_t w) {
-  T own[PANEL][COUNT];
-  PIVOTS(r) EACH AHEAD(ROW(x, top + r - 24) + l);
-  PIVOTS(r) EACH own[r][l] = scale[top + r] * ROW(x, top + r)[l];
-  for (int64_t k = count - 1; k >= rows; k--) {
-    T known[COUNT];
-    AHEAD(value + k * rows - 256);
-    EACH known[l] = ROW(x, column[k])[l];
-    PIVOTS(r) EACH own[r][l] -= value[k * rows + r] * known[l];
-  }
-  PIVOTS(back) {
-    const int r = rows - 1 - back;
-    PIVOTS(q) if (q < r) EACH own[q][l] -= value[r * rows + q] * own[r][l];
-    EACH ROW(x, top + r)[l] = own[r][l];
-  }
-}
-
-/* x = upper^-1 scale lower^-T x. */
-static void NAME(solve)(int64_t n, int64_t w, int64_t first, const Panels *lower,
-                        const double *scale, const Panels *upper, double *x) {
-  for (int64_t p = 0; p < *lower->count; p++) BY_HEIGHT(NAME(scatter), lower, p, x + first, w);
-  for (int64_t p = *upper->count - 1; p >= 0; p--)
-    BY_HEIGHT(NAME(gather), upper, p, scale, x + first, w);
 }
 
 #undef NAME
