@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 
 import sepdes_fenicsx as sx
 from sepdes_fenicsx._linalg import single
@@ -25,6 +26,24 @@ def test_a_loose_resolvent_is_within_its_tolerance(case):
     assert error.max() > 1e-9, "The last was not in single precision."
 
 
+def line(x, D):
+    """M and K of linear elements."""
+    h, difference = np.diff(x), np.diff(np.eye(len(x)), axis=0)
+    ends = abs(difference)
+    M = (ends.T @ (h[:, None] * ends) + np.diag(ends.T @ h)) / 6
+    return map(scipy.sparse.csr_array, (M, difference.T @ ((D / h)[:, None] * difference)))
+
+
+def test_so_it_is_for_spikes_on_a_few_stiff_nodes():
+    x = np.linspace(0, 1, 2001)
+    M, K = line(x, np.where(abs(x[1:] - 0.5) < 1e-3, 1e5, 1))
+    A, v = operator(M, K), np.zeros((len(x), 40))
+    v[999:1002] = np.random.default_rng(4).normal(size=(3, 40))
+    exact = solved(M, K, 1e-7, v)
+    for tol in np.geomspace(1e-6, 1e-1, 16):
+        assert np.all(norms(M, A.resolvent(1e-7, tol)(v) - exact) <= tol * norms(M, v))
+
+
 def test_paths_of_any_size_share_a_block():
     M, K, dt = pencil("cell")
     v, sizes = vectors(M, 23), np.geomspace(1e-250, 1e250, 23)
@@ -37,7 +56,7 @@ def test_paths_of_any_size_share_a_block():
     assert 1e-9 < error.max() <= 2e-3
 
 
-@pytest.mark.parametrize("tol", [1e-4, 1e-8])
+@pytest.mark.parametrize("tol", [1e-2, 1e-4, 1e-8])
 def test_a_series_keeps_its_tolerance_its_mass_and_a_large_background(tol):
     M, K, dt = pencil("graded")
     K = (K + K.T) / 2

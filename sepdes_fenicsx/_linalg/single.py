@@ -44,10 +44,13 @@ class Precisions:
         """The largest in L², on white noise and on what a solve leaves of it.
 
         Where a few slow modes hold all of the error, it varies much from one vector to the next.
+        The stiffest nodes add most to it, so the noise is confined to ever fewer of them.
         """
-        random, root, errors = np.random.default_rng(0), np.sqrt(self._right.diagonal()), []
-        for _ in range(4):
-            v = random.uniform(-1, 1, (len(root), 8)) / root[:, None]
+        masses, errors = self._right.diagonal(), []
+        random, count = np.random.default_rng(0), len(masses)
+        ranks = np.argsort(np.argsort(-np.abs(self._change.diagonal()) / masses))[:, None]
+        for nodes in (count, count, count**0.6, count**0.3, 3):
+            v = random.uniform(-1, 1, (count, 8)) * (ranks < nodes) / np.sqrt(masses)[:, None]
             for _ in range(2):
                 exact = self._double(v)
                 errors.append(self._norms(self._rough(v, 1.0, [(-1, exact)])) / self._norms(v))

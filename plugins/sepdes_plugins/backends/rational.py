@@ -13,6 +13,8 @@ from ._series import Series, shortest
 from ._shift_invert import ShiftInvert
 from ._substeps import Functions, check_count, in_substeps
 
+LAST_TOL = 1e-7  # The last solve restores the mass, so its factors stay in double precision.
+
 
 class Rational(sx.Backend):
     """Shift-and-invert: a polynomial in (I − γ dt A)⁻¹, whose degree is free of the mesh width.
@@ -101,7 +103,8 @@ class Chebyshev:
         loosest = 0.01 if self._operator.comm.size == 1 else 0
         wanted = share / (4 * len(series.nodes) * np.maximum(series.gains, 1e-100))
         tols = np.maximum(np.minimum(wanted, loosest), tightest).tolist()
-        return [self._operator.resolvent(gamma, tol) for tol in [tightest, *tols[1:]]]
+        tols[0] = min(tightest, LAST_TOL)
+        return [self._operator.resolvent(gamma, tol) for tol in tols]
 
     def _zeros(self, vectors: Sequence[sx.Block]) -> int:
         """The leading zero vectors of a convolution's later stage. φ₂ alone takes fewer solves."""
