@@ -13,7 +13,7 @@ import scipy.sparse.linalg
 from dolfinx import mesh as dm
 
 import sepdes_fenicsx as sx
-from sepdes_fenicsx._linalg import solvers
+from sepdes_fenicsx._linalg import iteration, solvers
 
 # Edges of the box, power of the grading, diffusivity, its contrast, speed, and dt.
 CASES = {
@@ -166,6 +166,22 @@ def test_factors_take_over_where_the_iteration_fails(resorts):
     b = rng.normal(size=(60, 3))
     np.testing.assert_allclose(sx.Matrix(A).solver()(b), np.linalg.solve(A, b), atol=1e-9)
     assert len(resorts) == 1
+
+
+@pytest.mark.parametrize(("huge", "factorised"), [(10**6, 1), (100, 0)])
+def test_a_slow_iteration_gives_way_only_to_factors_of_a_modest_size(
+    huge, factorised, resorts, monkeypatch
+):
+    monkeypatch.setattr(iteration, "ITERATIONS", 20)
+    monkeypatch.setattr(iteration, "HUGE", huge)
+    check_resolvent(*pencil("aquifer"), [1e-10])
+    assert len(resorts) == factorised
+
+
+def test_a_tiny_matrix_needs_no_aligned_memory():
+    A, b = np.array([[2.0, 1], [-1, 3]]), np.arange(32.0).reshape(2, 16)
+    for solve in [sx.Matrix(A).solver() for _ in range(8)]:
+        np.testing.assert_allclose(solve(b), np.linalg.solve(A, b), atol=1e-9)
 
 
 def test_a_singular_matrix_is_an_error():

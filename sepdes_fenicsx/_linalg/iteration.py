@@ -14,7 +14,8 @@ from .sweeps import Sweeps
 # The precisions in the order in which they are tried, and how far one pass shrinks a residual.
 PRECISIONS: dict[np.dtype, float] = {np.dtype(np.float32): 3e-6, np.dtype(np.float64): 1e-9}
 PASSES = 8
-ITERATIONS = 500  # Of one pass.
+ITERATIONS = 500  # Of one pass. Flat cells and high contrasts can take more, and then factors win.
+HUGE = 150_000  # From so many rows those take gigabytes, so double precision goes on for longer.
 ROUNDING = 4 * np.finfo(float).eps
 
 
@@ -80,12 +81,13 @@ class Iteration:
         x, residual, target = kernels.empty(*load.shape), load, tol / 4 * size
         x.fill(0)
         left, active, failed = size, size > 0, np.zeros(len(size), bool)
+        most = ITERATIONS * (40 if len(load) >= HUGE and real == np.float64 else 1)
         for done in range(PASSES):
             # The sweeps have another norm, so they aim lower.
             wanted = np.minimum(0.5 * target[active] / left[active], 0.2)
             reduction = np.zeros(len(size))
             reduction[active] = np.maximum(wanted, reach)
-            failed |= self._sweeps(real).improve(x, residual, size, reduction, ITERATIONS)
+            failed |= self._sweeps(real).improve(x, residual, size, reduction, most)
             residual = self._matrix.multiply(x, -1.0, [(1, load)], residual if done else None)
             left = size = _norms(residual)
             if done > 1 and (active & (left > target)).any():

@@ -11,7 +11,8 @@
   else PATHS(count) work
 #define ROWS for (int64_t i = 0; i < n; i++)
 
-typedef REAL T __attribute__((vector_size(BYTES)));
+/* A tiny workspace does not start on a cache line. */
+typedef REAL T __attribute__((vector_size(BYTES), aligned(sizeof(REAL))));
 typedef union {
   T v[COUNT];
   REAL path[WIDTH];
