@@ -4,6 +4,7 @@ import ctypes
 import functools
 import importlib.util
 import os
+import platform
 import shlex
 import subprocess
 import sys
@@ -18,6 +19,8 @@ from .._cache import CompilerError, cached, compiler
 
 # Tried in turn: not every compiler knows -march=native, and only glibc has vector mathematics.
 _COMMON = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math"]
+# GCC may pass two floats through an MMX register, which turns all later long doubles into NaN.
+_COMMON += ["-mno-mmx"] if platform.machine() == "x86_64" else []
 _VECTOR_MATH = ["-DVECTOR_MATH", "-lmvec"]
 
 

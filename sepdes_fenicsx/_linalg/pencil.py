@@ -41,7 +41,8 @@ class Pencil:
 
     def known_resolvent(self) -> tuple[float, Product] | None:
         """Of those that are kept, the tightest one with the largest γ, and that γ."""
-        key = max(self._resolvents, key=lambda key: (key[0], -key[1]), default=None)
+        with self._lock:
+            key = max(self._resolvents, key=lambda key: (key[0], -key[1]), default=None)
         return (key[0], self._resolvents[key]) if key and key[0] > 0 else None
 
     def resolvent(self, gamma: float, tol: float = 1e-12) -> Product:
