@@ -88,7 +88,7 @@ class NumericalRange:
         if apex not in self._slopes:
             S, N = _parts(self._K)
             B = S + apex * self._M
-            solve = _solver(B, 1e-4)
+            solve = _solver(B, 1e-6)
             square = _top_eigenvalue(lambda v: -solve(N @ solve(N @ v)), B, lambda top: 0.05 * top)
             self._slopes[apex] = 1.05 * np.sqrt(square)
         return self._slopes[apex]
