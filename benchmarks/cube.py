@@ -1,6 +1,7 @@
 """A cube that is too large to factorise: against the released commit, and as it grows.
 
 Times are milliseconds per path and step of 16 paths, with all defaults but those that are named.
+Against the release they are those of a whole call, and otherwise those of steps by hand.
 """
 
 import resource
@@ -12,7 +13,7 @@ import numpy as np
 from dolfinx import mesh as dm
 
 import sepdes_fenicsx as sx
-from cases import per_step, row, spread, table
+from cases import per_step, row, seconds, spread, table
 from released import ROOT, importing, in_turns, released, serve
 
 
@@ -41,16 +42,25 @@ CASES = {
 }
 
 
-def measure(sim):
-    step = per_step(sim, 0.01, 1, paths=16, repeats=1)
-    return step, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+def measure(name, steps):
+    sim = cube(**CASES[name])
+    paths = None if steps else sim.start(16, seed=1)
+
+    def once():
+        if steps:
+            step = per_step(sim, 0.01, steps, paths=16, repeats=1)
+        else:
+            step = 1e3 / 16 * seconds(lambda: paths.advance(paths.t + 0.01), 1)
+        return step, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+    return once
 
 
-def side(name, checkout=ROOT):
+def side(name, steps=0, checkout=ROOT):
     """Without the limit on threads that run.py sets for BLAS."""
     environment = importing(checkout)
     environment.pop("OMP_NUM_THREADS", None)
-    return [name], environment
+    return [name, str(steps)], environment
 
 
 def compare(label, first, second):
@@ -59,13 +69,12 @@ def compare(label, first, second):
 
 
 if len(sys.argv) > 1:
-    sim = cube(**CASES[sys.argv[1]])
-    serve(lambda: measure(sim))
+    serve(measure(sys.argv[1], int(sys.argv[2])))
 else:
     table("Comparison", "The first, ms", "The second, ms", "Ratio", "The first's GB")
     with released() as folder:
-        for name in ("setdm1", "semi-implicit"):
-            compare(f"{name}: release, now", side(name, folder), side(name))
+        for name, steps in [("setdm1", 1), ("semi-implicit", 10)]:
+            compare(f"{name}: release, now", side(name, steps, folder), side(name, steps))
     compare("one thread, all", side("one thread"), side("setdm1"))
     compare("fem, lumped", side("setdm1"), side("lumped"))
     for kind in ("fem", "lumped"):

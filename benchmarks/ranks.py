@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -19,6 +20,7 @@ from petsc4py import PETSc
 import sepdes_fenicsx as sx
 from cases import example1, row, seconds, spread, table
 
+warnings.filterwarnings("ignore", "The cell Péclet number")  # "fem" is the case to time.
 WORLD, ROUNDS = MPI.COMM_WORLD, 3
 MPIEXEC = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or "mpiexec"
 

@@ -53,7 +53,8 @@ def multilevel():
 
 WORK = {
     **{name: functools.partial(ensemble, *case, 16) for name, case in CASES.items()},
-    "example 1, tol 1e-8": lambda: ensemble(example1, {"dt": 0.01, "tol": 1e-8}, 12, 16),
+    "example 1, setdm1": lambda: ensemble(example1, {"dt": 0.01}, 50, 16),
+    "example 1, tol 1e-8": lambda: ensemble(example1, {"dt": 0.01, "tol": 1e-8}, 50, 16),
     "64 cells, one path": lambda: ensemble(line, {"dt": 0.01}, 3000, 1),
     "64 cells, 1,024 paths": lambda: ensemble(line, {"dt": 0.01}, 200, 1024),
     "frames and observables": files,
