@@ -47,7 +47,9 @@ def _library() -> ctypes.CDLL:
     )
     blocks = read("blocks").replace("/* INSTANCES */", instances)
     library = native.load(read("vector") + blocks + read("tiles") + read("normals"))
-    library.dots.argtypes = [ctypes.c_int64] * 3 + [ctypes.c_void_p] * 3
+    i, p = ctypes.c_int64, ctypes.c_void_p
+    library.dots.argtypes = [i, i, i, p, p, p]
+    library.horner.argtypes = [i, i, p, i, ctypes.c_double, i, i, p, p, p]
     return library
 
 
@@ -112,6 +114,22 @@ class Sparse:
         if (result := self._run(x, scale, plus, out)) is not None:
             return result
         return _converted(self._run, self.shape[0], checked(x, self.shape[1]), scale, plus, out)
+
+    def horner(self, scale: float, weights: np.ndarray, blocks: Sequence[Block]) -> Block:
+        """y ← scale · (this matrix) y + row · (y, *blocks) for each row of weights, from y = 0."""
+        first = checked(blocks[0], self.shape[0])
+        blocks, y = [checked(b, *first.shape) for b in blocks], [empty(*first.shape) for _ in "ab"]
+        wide = np.repeat(weights, first.shape[1], axis=1)
+        sizes, arrays = (len(weights), len(blocks)), (address(wide), pointers(blocks), pointers(y))
+        if first.size:
+            _library().horner(*first.shape, self.struct, self._band, scale, *sizes, *arrays)
+        return y[(len(weights) - 1) % 2]
+
+    @functools.cached_property
+    def _band(self) -> int:
+        start, column, _ = self._arrays
+        rows = np.repeat(np.arange(self.shape[0]), np.diff(start))
+        return int(np.abs(column - rows).max(initial=0))
 
 
 def combine(terms: Terms, out: Block | None = None) -> Block:

@@ -2,13 +2,15 @@
    kernels.py instantiates this file for 16, 8, 4, 2 and 1 paths. */
 
 #define EACH _Pragma("GCC unroll 8") for (int l = 0; l < COUNT; l++)
+#define HELD 3 /* The weights of so many terms stay in registers. */
+#define FEW _Pragma("GCC unroll 3") for (int j = 0; j < HELD; j++) if (j < terms)
 #define ROW(block, i) ((T *)((block) + (int64_t)(i) * w))
 
 /* sum = (row i of a sparse matrix) x. Two partial sums hide the latency of the additions. */
-INLINE void NAME(row)(T *sum, const Sparse *a, int64_t i, const double *x, int64_t w) {
-  const int32_t *column = a->column;
-  const double *value = a->value;
-  int64_t k = a->start[i], end = a->start[i + 1];
+INLINE void NAME(row)(T *sum, const Sparse a, int64_t i, const double *x, int64_t w) {
+  const int32_t *column = a.column;
+  const double *value = a.value;
+  int64_t k = a.start[i], end = a.start[i + 1];
   T other[COUNT];
   EACH sum[l] = other[l] = (T){0};
   for (; k + 1 < end; k += 2) {
@@ -19,17 +21,24 @@ INLINE void NAME(row)(T *sum, const Sparse *a, int64_t i, const double *x, int64
   EACH sum[l] += other[l];
 }
 
-INLINE void NAME(terms)(int64_t n, int64_t w, int64_t first, const Sparse *a, const double *x,
+INLINE void NAME(terms)(int64_t n, int64_t w, int64_t first, const Sparse a, const double *x,
                         double scale, const int64_t terms, const double *weights,
                         double *const *blocks, double *out) {
+  T weight[HELD][COUNT];
+  const double *block[HELD];
+  FEW {
+    block[j] = blocks[j] + first;
+    EACH weight[j][l] = ROW(weights + first, j)[l];
+  }
   for (int64_t i = 0; i < n; i++) {
     T sum[COUNT];
     EACH sum[l] = (T){0};
-    if (a) {
+    if (a.start) {
       NAME(row)(sum, a, i, x + first, w);
       EACH sum[l] *= scale;
     }
-    for (int64_t j = 0; j < terms; j++)
+    FEW EACH sum[l] += weight[j][l] * ROW(block[j], i)[l];
+    for (int64_t j = HELD; j < terms; j++)
       EACH sum[l] += ROW(weights + first, j)[l] * ROW(blocks[j] + first, i)[l];
     EACH ROW(out + first, i)[l] = sum[l];
   }
@@ -40,7 +49,7 @@ static void NAME(combine)(int64_t n, int64_t w, int64_t first, const Sparse *mat
                           const double *x, double scale, int64_t terms, const double *weights,
                           double *const *blocks, double *out) {
   /* A local copy and constant counts let the compiler keep everything in registers. */
-  const Sparse copy = matrix ? *matrix : (Sparse){0}, *a = matrix ? &copy : 0;
+  const Sparse a = matrix ? *matrix : (Sparse){0};
 #define WITH(count) NAME(terms)(n, w, first, a, x, scale, count, weights, blocks, out)
   if (terms == 0) WITH(0);
   else if (terms == 2) WITH(2);

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._parallel import total
 from . import kernels
@@ -47,6 +48,19 @@ class Operator:
     def apply(self, x: Block, scale: float = 1.0, plus: Terms = ()) -> Block:
         """scale · A x + Σ weight · block over the pairs in `plus`."""
         return self._pencil.apply(x, scale, plus)
+
+    def polynomial(
+        self, scale: float, shifts: ArrayLike, weights: ArrayLike, blocks: Sequence[Block]
+    ) -> Block:
+        """Σ_j Π_{i<j} (scale · A + shifts[i]) Σ_k weights[j, k] blocks[k]: Newton's form."""
+        shifts, weights = np.asarray(shifts, float), np.asarray(weights, float)
+        if not len(blocks) or shifts.ndim != 1 or weights.shape != (len(shifts) + 1, len(blocks)):
+            raise ValueError(
+                "weights needs a column for each block, and one row more than there are shifts, "
+                f"but has the shape {weights.shape} for {len(blocks)} and {shifts.size}."
+            )
+        rows = np.column_stack([np.append(shifts, 0), weights])[::-1]
+        return self._pencil.horner(scale, rows, blocks)
 
     def resolvent(self, gamma: float, tol: float = 1e-12) -> Product:
         """v ↦ (I − γA)⁻¹v, factorised once, with `scale`, `plus` and `out` as Matrix.multiply."""

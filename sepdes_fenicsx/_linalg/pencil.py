@@ -2,10 +2,11 @@
 
 import functools
 import threading
+from collections.abc import Sequence
 
 import numpy as np
 
-from . import solvers
+from . import kernels, solvers
 from .kernels import Block, Product, Terms
 from .rows import Rows
 from .schur import Schur
@@ -34,6 +35,15 @@ class Pencil:
         if self.M.is_diagonal:
             return self._scaled.multiply(x, -scale, plus, out)
         return self.solve_mass(self.K @ x, -scale, plus, out)
+
+    def horner(self, scale: float, weights: np.ndarray, blocks: Sequence[Block]) -> Block:
+        """y ← scale · A y + row · (y, *blocks) for each row of weights, from y = 0."""
+        if self.sparse and self.M.comm.size == 1 and self.M.is_diagonal:
+            return self._scaled.horner(-scale, weights, blocks)
+        y = kernels.combine(list(zip(weights[0, 1:], blocks, strict=True)))
+        for row in weights[1:]:
+            y = self.apply(y, scale, list(zip(row, [y, *blocks], strict=True)))
+        return y
 
     def stiff(self, x: Block) -> Block:
         """−M A x."""

@@ -60,6 +60,11 @@ class Rows:
     ) -> Block:
         return self._sparse.multiply(x, scale, plus, out)
 
+    def horner(self, scale: float, weights: np.ndarray, blocks: Sequence[Block]) -> Block:
+        """As that of kernels.Sparse, for a whole matrix."""
+        assert isinstance(self._sparse, kernels.Sparse)
+        return self._sparse.horner(scale, weights, blocks)
+
     @property
     def T(self) -> "Rows":
         if self.comm.size == 1:

@@ -10,7 +10,7 @@ import sepdes_fenicsx as sx
 
 from ._growth import TRIAL_TOL, bounded_range, tightened
 from ._leja_points import leja_points
-from ._mixer import Mixer
+from ._mixer import FEW, Mixer
 from ._moments import Convolution, doubled, taylor
 from ._substeps import Functions, check_count, in_substeps
 
@@ -64,6 +64,8 @@ class LejaPropagator:
         differences = p.differences[:, p.functions.columns(len(vectors), len(moments))]
 
         def horner(*w: sx.Block) -> sx.Block:
+            if len(moments) <= FEW:
+                return self._operator.polynomial(scale, shifts[:-1], differences, w)
             mixtures = self._mixer(differences[::-1], w, len(moments))
             y = sx.combine(next(mixtures))
             for shift, terms in zip(shifts[-2::-1], mixtures, strict=True):

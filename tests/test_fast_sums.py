@@ -1,0 +1,79 @@
+"""Polynomials in A and cosine sums on grids, against the formulas that they stand for."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import sepdes_fenicsx as sx
+from sepdes_plugins.noise import _cosine_sum
+
+
+def newton(A, scale, shifts, weights, blocks):
+    total = 0
+    for j, row in enumerate(weights):
+        term = np.tensordot(row, blocks, 1)
+        for shift in shifts[:j]:
+            term = scale * A(term) + shift * term
+        total = total + term
+    return total
+
+
+@pytest.mark.parametrize("paths", [1, 7, 16, 35])
+@pytest.mark.parametrize(
+    ("rows", "offsets", "degree", "vectors"),
+    [
+        (1, [0], 3, 1),
+        (50, [0], 0, 2),
+        (3000, [-1, 0, 1], 9, 2),
+        (3000, [-170, 0, 3], 6, 5),
+        (3000, [-2, 0, 170], 1, 3),
+        (3000, [-2999, -1, 1, 2999], 12, 2),  # Periodic, and too wide for all stages at once.
+    ],
+)
+def test_a_polynomial_in_newtons_form(rows, offsets, degree, vectors, paths):
+    rng = np.random.default_rng(0)
+    K = scipy.sparse.diags_array([rng.normal(size=rows - abs(k)) for k in offsets], offsets=offsets)
+    mass, blocks = rng.uniform(1, 3, rows), rng.normal(size=(vectors, rows, paths))
+    given = 0.3, rng.normal(size=degree), rng.normal(size=(degree + 1, vectors))
+    operator, before = sx.Operator(sx.Matrix(scipy.sparse.diags_array(mass)), sx.Matrix(K)), +blocks
+    expected = newton(lambda x: -(K @ x) / mass[:, None], *given, blocks)
+    np.testing.assert_allclose(operator.polynomial(*given, list(blocks)), expected, atol=1e-11)
+    np.testing.assert_array_equal(blocks, before)
+
+
+def test_a_polynomial_with_a_full_mass_matrix():
+    rng = np.random.default_rng(0)
+    M, K, blocks = np.eye(9) + 0.2, rng.normal(size=(9, 9)), rng.normal(size=(2, 9, 3))
+    operator, given = sx.Operator(sx.Matrix(M), sx.Matrix(K)), (0.3, [1, -2], np.eye(3, 2) + 1)
+    expected = newton(lambda x: -np.linalg.solve(M, K @ x), *given, blocks)
+    np.testing.assert_allclose(operator.polynomial(*given, list(blocks)), expected, atol=1e-12)
+    with pytest.raises(ValueError, match="one row more"):
+        operator.polynomial(0.3, [1], np.ones((3, 2)), list(blocks))
+
+
+@pytest.mark.parametrize("paths", [1, 5, 16])
+@pytest.mark.parametrize(
+    ("cells", "centred", "counts"),
+    [
+        ([150], [True], [150]),
+        ([100], [False], [256]),  # More modes than cells.
+        ([300], [False], [49]),
+        ([150, 104], [True, False], [131, 64]),
+        ([100, 120, 105], [False, True, True], [49, 51, 50]),
+    ],
+)
+def test_a_cosine_sum_in_two_stages(cells, centred, counts, paths, monkeypatch):
+    monkeypatch.delattr(_cosine_sum, "_along_line")  # So no other transform stands in.
+    rng = np.random.default_rng(0)
+    # A rank holds only some of a grid's points, in any order.
+    picks = [
+        np.r_[0, 1, n - c, rng.integers(0, n, 12)] for n, c in zip(cells, centred, strict=True)
+    ]
+    xi = np.array([(p + c / 2) / n for p, n, c in zip(picks, cells, centred, strict=True)])
+    a = rng.normal(size=(*counts, paths))
+    expected = np.broadcast_to(a, (xi.shape[1], *a.shape))
+    for x, count in zip(xi, counts, strict=True):
+        expected = np.einsum("ni,ni...->n...", np.cos(np.pi * np.outer(x, range(count))), expected)
+    evaluate = _cosine_sum.cosine_sum(xi, counts, np.zeros(len(cells), bool), 10**6)
+    found = evaluate(a.reshape(-1, paths))
+    np.testing.assert_allclose(found, expected, atol=1e-12 * np.sqrt(np.prod(counts)), rtol=0)
