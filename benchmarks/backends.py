@@ -1,6 +1,6 @@
 """Milliseconds per path and step of each backend, and how near `auto` comes to the best."""
 
-from cases import CASES, example2, examples, per_step, row, simulation, table
+from cases import CASES, example2, examples, one_step, per_step, row, simulation, table
 
 BACKENDS = ["auto", "leja", "rational", "krylov", "slepc", "dense"]
 MORE = {
@@ -19,7 +19,7 @@ for name, (make, keywords, steps) in (CASES | MORE).items():
         except ValueError:  # Too large for dense matrices.
             continue
         # One step of a few paths tells whether a backend is in the race.
-        times[backend] = per_step(sim, dt, 1, paths=1 if backend == "slepc" else 8, repeats=1)
+        times[backend] = one_step(sim, dt, 1 if backend == "slepc" else 8)
         if times[backend] < max(3 * times["auto"], 1.5):
             racing[backend] = sim
     # In turns, since the load on a shared machine drifts.

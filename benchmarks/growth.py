@@ -5,7 +5,7 @@ import subprocess
 import sys
 import time
 
-from cases import examples, per_step, row, seconds, simulation, table, unstructured
+from cases import examples, one_step, row, seconds, simulation, table, unstructured
 
 SERIES = {
     "example 1": (examples.example1, "fem", [315, 999]),
@@ -19,7 +19,7 @@ from dolfinx import mesh
 square = mesh.create_unit_square(MPI.COMM_WORLD, 32, 32)
 problem = sx.Problem(square, diffusivity=0.1, drift=lambda u: u - u**3, noise="gaussian-spectrum",
                      boundary=sx.Dirichlet(1.0))
-sx.Simulation(problem, dt=0.01).run(T=0.01, seed=1)
+sx.Simulation(problem, dt=0.001).run(T=0.001, seed=1)
 """
 
 if len(sys.argv) > 1:
@@ -28,7 +28,7 @@ if len(sys.argv) > 1:
     problem = make(int(sys.argv[2]))
     sim = simulation(problem, dt=1 / 100, discretization=discretization)
     set_up = time.perf_counter() - start
-    step = per_step(sim, 1 / 100, 3, paths=8, repeats=1)
+    step = one_step(sim, 1 / 100, 8)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(len(problem.domain.mesh.geometry.x), set_up, step, peak)
 else:

@@ -46,6 +46,11 @@ def multiplied(self, x, scale=1.0, plus=(), out=None):
     return sum(array.nbytes for array in self._arrays) + passed(plus, x)
 
 
+def summed(self, scale, weights, blocks):
+    each = multiplied(self, blocks[0]) + sum(block.nbytes for block in blocks)
+    return (len(weights) - 1) * each + passed([], *blocks)
+
+
 def solved(self, b, scale=1.0, plus=(), out=None):
     """A copy of the block is written, read and written in each of two sweeps, and read."""
     copy = b.size * self._real.itemsize
@@ -59,6 +64,7 @@ for method in ("exponential", "resolvent"):
 sx.combine = kernels.combine = counted(kernels.combine, lambda terms, out=None: passed(terms))
 kernels.dots = counted(kernels.dots, lambda blocks, y: y.nbytes * (len(blocks) + 1))
 kernels.Sparse.multiply = counted(kernels.Sparse.multiply, multiplied)
+kernels.Sparse.horner = counted(kernels.Sparse.horner, summed)
 panels.Factors.__call__ = counted(panels.Factors.__call__, solved)
 
 
