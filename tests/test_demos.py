@@ -18,6 +18,7 @@ from dolfinx import fem
 from dolfinx.mesh import CellType, compute_midpoints, create_rectangle
 
 import sepdes_fenicsx as sx
+from optional import import_gmsh
 
 DEMOS = Path(__file__).parents[1] / "demos"
 SHARED = Path(__file__).parents[2] / "shared" / "meshes"
@@ -83,10 +84,7 @@ def test_allen_cahn(demo, briefly, capsys):
 @pytest.fixture
 def coarse(monkeypatch):
     """Makes Gmsh's cells four times as wide."""
-    try:
-        import gmsh
-    except (ImportError, OSError) as error:
-        pytest.skip(f"this demo needs Gmsh: {error}")
+    gmsh = import_gmsh()
     generate = gmsh.model.mesh.generate
 
     def coarsely(dim):

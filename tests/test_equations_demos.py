@@ -10,6 +10,7 @@ import scipy.integrate
 import ufl
 
 import sepdes_fenicsx as sx
+from optional import import_gmsh
 from shapes import error
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -186,7 +187,7 @@ def test_a_shaken_wave_has_its_mean_and_its_energy():
 )
 def test_a_demo_runs_and_shows_what_the_gallery_says(name, tmp_path, monkeypatch):
     if name == "cahn_hilliard":
-        pytest.importorskip("gmsh", exc_type=ImportError)
+        import_gmsh()
     monkeypatch.chdir(tmp_path)
     demo = runpy.run_path(str(DEMOS / f"{name}.py"), run_name="__main__")
     assert Path(f"out/{name}.png").read_bytes().startswith(b"\x89PNG")

@@ -11,6 +11,7 @@ import meshio
 import numpy as np
 import pytest
 
+from optional import import_gmsh
 from sepdes_fenicsx._mesh.domain import Domain, as_domain
 from sepdes_fenicsx._mesh.formats import gmsh_files
 from sepdes_fenicsx._mesh.read import read_mesh
@@ -35,10 +36,7 @@ def measure(domain, region=None, facets=None):
 
 @pytest.fixture
 def gmsh():
-    try:
-        import gmsh
-    except (ImportError, OSError) as error:
-        pytest.skip(f"gmsh cannot be imported: {error}")
+    gmsh = import_gmsh()
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     yield gmsh

@@ -12,6 +12,7 @@ from dolfinx import fem, io
 from dolfinx.mesh import create_submesh
 
 import sepdes_fenicsx as sx
+from optional import import_gmsh
 from processes import finished
 from shapes import box, nodes
 
@@ -130,10 +131,7 @@ def test_functions_that_dolfinx_wrote(tmp_path):
 
 @pytest.fixture
 def gmsh():
-    try:
-        import gmsh
-    except (ImportError, OSError):
-        pytest.skip("Gmsh is not installed")
+    gmsh = import_gmsh()
     gmsh.initialize(interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     yield gmsh

@@ -13,6 +13,7 @@ from dolfinx import fem
 from dolfinx import mesh as dm
 
 import sepdes_fenicsx as sx
+from optional import import_gmsh
 from processes import finished
 from shapes import SIDES, error, nodes, order
 
@@ -247,7 +248,7 @@ def test_sides_that_differ_are_refused_with_the_place():
 
 @pytest.mark.parametrize(("version", "binary"), [(2.2, 0), (2.2, 1), (4.1, 0), (4.1, 1)])
 def test_gmsh_gives_its_own_periods(tmp_path, version, binary):
-    gmsh, path = pytest.importorskip("gmsh"), tmp_path / "slanted.msh"
+    gmsh, path = import_gmsh(), tmp_path / "slanted.msh"
     gmsh.initialize(readConfigFiles=False)
     try:
         geo = gmsh.model.geo
