@@ -89,7 +89,7 @@ class Sparse:
         if matrix.nnz >= 2**31:
             raise MemoryError("A matrix has over 2³¹ entries. Split the mesh over MPI ranks.")
         self.shape = matrix.shape
-        self._arrays = _arrays(matrix)
+        self._arrays = sparse_arrays(matrix)
         self.struct, self._kept = pointers(self._arrays), list[object]()
 
     @functools.cached_property
@@ -101,7 +101,7 @@ class Sparse:
             start = np.pad(start, (0, -rows % TALL), "edge")
             padded = scipy.sparse.csr_array((value, column, start), (len(start) - 1, columns))
             if (tiles := padded.tobsr((TALL, 1))).data.size <= 1.6 * len(value):
-                kernel, arrays = "tiled", _arrays(tiles)
+                kernel, arrays = "tiled", sparse_arrays(tiles)
         struct = pointers(arrays)
         # Two threads may get here at once, and each needs its own to stay.
         self._kept.append((arrays, struct))
@@ -180,7 +180,9 @@ def pointers(arrays: Sequence[np.ndarray]) -> ctypes.Array[ctypes.c_void_p]:
     return (ctypes.c_void_p * len(arrays))(*map(calls().address, arrays))
 
 
-def _arrays(matrix: scipy.sparse.csr_array | scipy.sparse.bsr_array) -> tuple[np.ndarray, ...]:
+def sparse_arrays(
+    matrix: scipy.sparse.csr_array | scipy.sparse.bsr_array,
+) -> tuple[np.ndarray, ...]:
     return (
         np.ascontiguousarray(matrix.indptr, np.int32),
         np.ascontiguousarray(matrix.indices, np.int32),

@@ -53,8 +53,7 @@ class Factors:
             *vars(lower).values(),
             *vars(upper).values(),
             (1 / pivots).astype(self._real),
-            *(np.ascontiguousarray(index, np.int32) for index in (right.indptr, right.indices)),
-            np.ascontiguousarray(right.data, np.float64),
+            *kernels.sparse_arrays(right),
             *(order.astype(np.int32) for order in (rows, columns)),
         )
         self._struct, self._rows = kernels.pointers(self.arrays), len(rows)

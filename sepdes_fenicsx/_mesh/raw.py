@@ -152,6 +152,11 @@ def check_listed(nodes: np.ndarray, count: int) -> None:
         raise MeshError("its elements use nodes that it does not list. Save it again.")
 
 
+def check_finite(points: np.ndarray) -> None:
+    if not np.isfinite(points).all():
+        raise MeshError("some of its coordinates are not finite. Save it again.")
+
+
 def check_size(counts: Sequence[int], what: str) -> int:
     """A few bytes can ask for any number of cells. Gives the product of the counts."""
     size = math.prod(counts)
@@ -171,8 +176,7 @@ def components(pairs: np.ndarray, count: int) -> np.ndarray:
 
 def coincident(points: np.ndarray, edges: np.ndarray, share: float = 1e-5) -> np.ndarray:
     """For each point, the first at its place, up to a share of the shortest of the edges."""
-    if not np.isfinite(points).all():
-        raise MeshError("some of its coordinates are not finite. Save it again.")
+    check_finite(points)
     lengths = np.linalg.norm(edges, axis=1)
     reach = share * lengths[lengths > 0].min() if lengths.any() else 0
     _, first, which = np.unique(points + 0.0, axis=0, return_index=True, return_inverse=True)

@@ -6,7 +6,7 @@ import basix
 import numpy as np
 import scipy.sparse
 
-from .raw import Block, MeshError, distinct, element, faulty, place, topology
+from .raw import Block, check_finite, distinct, element, faulty, place, topology
 
 _CHUNK = 2**16  # Nodes at a time, to bound the memory.
 
@@ -16,8 +16,7 @@ def check_cells(points: np.ndarray, cells: Block) -> np.ndarray:
 
     Each cell may have either orientation.
     """
-    if not np.isfinite(points).all():
-        raise MeshError("some of its coordinates are not finite. Save it again.")
+    check_finite(points)
     chunks = np.array_split(cells.nodes, 1 + cells.nodes.size // _CHUNK)
     judged = [_judge(points[nodes], cells) for nodes in chunks]
     normals, flat, inside, anywhere = map(np.concatenate, zip(*judged, strict=True))

@@ -63,6 +63,13 @@ def _half_waves(count: int, wraps: bool) -> np.ndarray:
     return np.arange(count) + wraps * (np.arange(count) % 2)
 
 
+def _gather(weights: np.ndarray, columns: np.ndarray, size: int) -> sx.Matrix:
+    """From a grid of `size` nodes to the points, which have a row of weights each."""
+    start = np.arange(0, weights.size + 1, weights.shape[1])
+    rows = scipy.sparse.csr_array((weights.ravel(), columns.ravel(), start), (len(weights), size))
+    return sx.Matrix(rows)
+
+
 def _gathered(
     transforms: Sequence[Transform],
     counts: Sequence[int],
@@ -74,9 +81,7 @@ def _gathered(
 
     Each direction's transform gives twice the sum, as a DCT does, along the middle of three axes.
     """
-    start = np.arange(0, weights.size + 1, weights.shape[1])
-    rows = scipy.sparse.csr_array((weights.ravel(), columns.ravel(), start), (len(weights), size))
-    gather = sx.Matrix(rows)
+    gather = _gather(weights, columns, size)
 
     def evaluate(a: np.ndarray) -> np.ndarray:
         for d in reversed(range(len(counts))):
@@ -101,6 +106,7 @@ def _staged(
     # Each direction in turn comes first, so the last one ends there.
     indices = np.roll([one.rows[place] for one, place in zip(each, places, strict=True)], 1, axis=0)
     flat = np.ravel_multi_index(tuple(indices), np.roll([len(line) for line in lines], 1).tolist())
+    gather = _gather(np.ones((len(flat), 1)), flat, math.prod(map(len, lines)))
 
     def evaluate(a: np.ndarray) -> np.ndarray:
         paths = a.shape[1]
@@ -110,8 +116,6 @@ def _staged(
             a = second @ (first @ a.reshape(counts[d], -1))
         return gather @ a.reshape(-1, paths)
 
-    shape, ones = (len(flat), math.prod(map(len, lines))), np.ones(len(flat))
-    gather = sx.Matrix(scipy.sparse.csr_array((ones, flat, np.arange(len(flat) + 1)), shape))
     return evaluate
 
 
