@@ -2,20 +2,6 @@
 #include <math.h>
 #include <stdlib.h>
 
-/* A unit upper triangular matrix in panels: runs of rows with nearly one pattern, stored densely,
-   so that each row of a block is loaded once per panel. A panel lists its own columns first. */
-#define PANEL 6
-typedef struct {
-  const int64_t *count, *bounds; /* Per panel: its first row, first column entry, first value. */
-  const int32_t *column;
-  const REAL *value;
-} Panels;
-
-typedef struct {
-  const int32_t *start, *column;
-  const double *value;
-} Sparse;
-
 /* The caller's equation i is row[i] of the factors, and its unknown i is their column[i]. */
 typedef struct {
   Panels lower, upper;
@@ -24,7 +10,6 @@ typedef struct {
   const int32_t *row, *column;
 } Factors;
 
-#define PIVOTS(r) _Pragma("GCC unroll 6") for (int r = 0; r < rows; r++)
 #define HEIGHT(rows, kernel, a, ...)                                                              \
   case rows:                                                                                      \
     kernel(rows, at[0], at[4] - at[1], a->column + at[1], a->value + at[2], __VA_ARGS__);         \
@@ -39,8 +24,8 @@ typedef struct {
     }                                                                                             \
   } while (0)
 
-/* Cuts an upper triangular matrix into panels, and returns their number. Without `value`, only
-   the bounds are written. `seen` and `slot` are workspaces of n zeros. */
+/* Cuts an upper triangular matrix into panels, and returns their number. `column` and `value`
+   are written if they are given. `seen` and `slot` are workspaces of n zeros. */
 int64_t pack(int64_t n, const Sparse *a, int64_t *seen, int32_t *slot, int64_t *bounds,
              int32_t *column, double *value) {
   int64_t count = 0;
@@ -57,13 +42,13 @@ int64_t pack(int64_t n, const Sparse *a, int64_t *seen, int32_t *slot, int64_t *
     }
     const int64_t rows = end - top;
     at[3] = end, at[4] = at[1] + width, at[5] = at[2] + width * rows;
-    if (!value) continue;
+    if (!column) continue;
     for (int64_t i = top, next = rows; i < end; i++)
       for (int64_t k = a->start[i]; k < a->start[i + 1]; k++) {
         const int32_t j = a->column[k];
         if (seen[j] > 0) seen[j] = 0, slot[j] = j < end ? j - top : next++;
         column[at[1] + slot[j]] = j;
-        value[at[2] + slot[j] * rows + i - top] = a->value[k];
+        if (value) value[at[2] + slot[j] * rows + i - top] = a->value[k];
       }
   }
   return count;

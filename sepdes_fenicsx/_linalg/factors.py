@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 
 from .._errors import ToleranceError
 from .._parallel import total
-from .ksp import PETSC
+from . import elimination
 from .panels import Factors, Panels
 from .rows import Rows
 
@@ -57,12 +57,15 @@ def substitution(upper: scipy.sparse.csr_array, before: scipy.sparse.csr_array) 
 
 
 def factorise(matrix: Rows, before: scipy.sparse.csr_array, threshold: float = 0.01) -> Factors:
-    """SuperLU's factors in nested-dissection order, repacked for the block kernel."""
-    with PETSC:
-        # Dissection needs a symmetric pattern, which upwinding can lack.
-        pattern = (abs(matrix) + abs(matrix.T)).petsc
-        order = pattern.getOrdering("nd")[0].getIndices().copy()
-        pattern.destroy()
+    """In nested-dissection order. SuperLU takes over where a pivot is below the `threshold`."""
+    plan = elimination.plan(matrix)
+    factors = elimination.eliminate(matrix, plan, before, threshold)
+    return factors or _pivoted(matrix, plan.order, before, threshold)
+
+
+def _pivoted(
+    matrix: Rows, order: np.ndarray, before: scipy.sparse.csr_array, threshold: float
+) -> Factors:
     try:
         lu = scipy.sparse.linalg.splu(
             matrix.csr[order][:, order].tocsc(),

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -14,7 +15,7 @@ from .kernels import Block, Terms, address
 
 @dataclass(frozen=True)
 class Panels:
-    """An upper triangular matrix with a diagonal of ones, as in factors.c."""
+    """An upper triangular matrix with a diagonal of ones, as in layout.c."""
 
     count: np.ndarray
     bounds: np.ndarray
@@ -23,17 +24,28 @@ class Panels:
 
     @classmethod
     def of(cls, matrix: scipy.sparse.csr_array) -> Self:
-        rows, n = kernels.Sparse(matrix), matrix.shape[0]
-        bounds = np.zeros((n + 1, 3), np.int64)
+        return cls._packed(kernels.Sparse(matrix).shape[0], kernels.sparse_arrays(matrix))
+
+    @classmethod
+    def of_pattern(cls, start: np.ndarray, column: np.ndarray) -> Self:
+        """With no values yet, and the columns of each panel in ascending order."""
+        shape = cls._packed(len(start) - 1, (start, column))
+        starts = shape.bounds[:, 1].astype(np.int32)
+        lists = scipy.sparse.csr_array((np.ones(len(shape.column), bool), shape.column, starts))
+        return replace(shape, column=lists.sorted_indices().indices.astype(np.int32, copy=False))
+
+    @classmethod
+    def _packed(cls, n: int, arrays: Sequence[np.ndarray]) -> Self:
+        rows, bounds = kernels.pointers(arrays), np.zeros((n + 1, 3), np.int64)
 
         def pack(column: np.ndarray | None, value: np.ndarray | None) -> int:
-            arrays = (np.zeros(n, np.int64), np.zeros(n, np.int32), bounds, column, value)
-            return _library("d").pack(n, rows.struct, *map(address, arrays))
+            room = (np.zeros(n, np.int64), np.zeros(n, np.int32))
+            return _library("d").pack(n, rows, *map(address, (*room, bounds, column, value)))
 
-        count = pack(None, None)
-        column, value = np.empty(bounds[count, 1], np.int32), np.zeros(bounds[count, 2])
-        pack(column, value)
-        return cls(np.array([count], np.int64), bounds, column, value)
+        count, valued = pack(None, None), len(arrays) > 2
+        column, value = np.empty(bounds[count, 1], np.int32), np.zeros(bounds[count, 2] * valued)
+        pack(column, value if valued else None)
+        return cls(np.array([count], np.int64), bounds[: count + 1].copy(), column, value)
 
 
 class Factors:
@@ -91,7 +103,8 @@ def _library(real: str) -> ctypes.CDLL:
         f"#define PATHS {paths}\n#define NAME(name) name##{paths}\n{native.read('panels')}"
         for paths in (16, 8, 4, 2, 1)
     )
-    source = native.read("vector") + native.read("factors").replace("/* INSTANCES */", instances)
+    source = "".join(map(native.read, ("vector", "layout", "factors")))
+    source = source.replace("/* INSTANCES */", instances)
     library = native.load(f"#define REAL {'float' if real == 'f' else 'double'}\n{source}")
     i, p = ctypes.c_int64, ctypes.c_void_p
     library.pack.argtypes = [i, p, p, p, p, p, p]

@@ -1,0 +1,83 @@
+"""LU factors without pivoting, in nested-dissection order. Most of our matrices need no more."""
+
+import ctypes
+import functools
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from . import kernels, native
+from .kernels import address
+from .ksp import PETSC
+from .panels import Factors, Panels
+from .rows import Rows
+
+
+class Plan(NamedTuple):
+    """What follows from a matrix's pattern alone. Unknown i of the factors is its order[i]."""
+
+    order: np.ndarray
+    place: np.ndarray
+    shape: Panels
+
+
+def plan(matrix: Rows) -> Plan:
+    # Dissection needs a symmetric pattern, which upwinding can lack.
+    start, column, _ = kernels.sparse_arrays((abs(matrix) + abs(matrix.T)).csr)
+    return _plan(start.tobytes(), column.tobytes())
+
+
+def eliminate(
+    matrix: Rows, plan: Plan, before: scipy.sparse.csr_array, threshold: float
+) -> Factors | None:
+    """None if a pivot is zero, or below this share of an entry under it."""
+    (order, place, shape), n = plan, matrix.shape[0]
+    sides = [matrix.T] if matrix.is_symmetric else [matrix.T, matrix]
+    given = [kernels.Sparse(side.csr) for side in sides]
+    values = [np.zeros(shape.bounds[-1, 2]) for _ in sides]
+    work = [kernels.empty(int(np.diff(shape.bounds[:, 1]).max()), 8) for _ in sides]
+    structs = (np.frombuffer(one.struct, np.uintp) for one in given)
+    each = kernels.pointers([a for side in zip(structs, values, work, strict=True) for a in side])
+    pivots, room = np.empty(n), np.zeros(5 * n, np.int32)
+    layout = kernels.pointers(list(vars(shape).values())), address(order), address(place)
+    limit = 1 / max(threshold, 1e-300)
+    if not _library().eliminate(n, *layout, len(sides), each, limit, *map(address, (pivots, room))):
+        return None
+    triangles = [replace(shape, value=value) for value in values]
+    return Factors(triangles[0], pivots, triangles[-1], before, place, place)
+
+
+@functools.lru_cache(1)  # The matrices of one problem mostly share their pattern.
+def _plan(*arrays: bytes) -> Plan:
+    start, column = (np.frombuffer(array, np.int32).copy() for array in arrays)
+    n = len(start) - 1
+    pattern = Rows(scipy.sparse.csr_array((np.ones(len(column)), column, start), (n, n)))
+    with PETSC:
+        order = pattern.petsc.getOrdering("nd")[0].getIndices().astype(np.int32)
+        pattern.petsc.destroy()
+    place, rows = np.empty_like(order), kernels.Sparse(pattern.csr)
+    place[order] = np.arange(n)
+
+    def fill(ends: np.ndarray, column: np.ndarray | None) -> None:
+        arrays = (order, place, np.empty_like(order), np.empty_like(order), ends, column)
+        _library().fill(n, rows.struct, *map(address, arrays))
+
+    starts = np.zeros(n + 1, np.int64)
+    fill(starts[1:], None)
+    starts = np.cumsum(starts)
+    if starts[-1] >= 2**31:
+        raise MemoryError("The factors have over 2³¹ entries. Split the mesh over MPI ranks.")
+    fill(starts.copy(), filled := np.empty(starts[-1], np.int32))
+    return Plan(order, place, Panels.of_pattern(starts.astype(np.int32), filled))
+
+
+@functools.cache
+def _library() -> ctypes.CDLL:
+    parts = map(native.read, ("vector", "layout", "elimination"))
+    library = native.load("#define REAL double\n" + "".join(parts))
+    i, p = ctypes.c_int64, ctypes.c_void_p
+    library.fill.argtypes = [i, p, p, p, p, p, p, p]
+    library.eliminate.argtypes = [i, p, p, p, i, p, ctypes.c_double, p, p]
+    return library

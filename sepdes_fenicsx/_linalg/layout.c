@@ -1,0 +1,14 @@
+/* A unit upper triangular matrix in panels: runs of rows with nearly one pattern, stored densely,
+   so that each row of a block is loaded once per panel. A panel lists its own columns first. */
+#define PANEL 6
+#define PIVOTS(r) _Pragma("GCC unroll 6") for (int r = 0; r < rows; r++)
+typedef struct {
+  const int64_t *count, *bounds; /* Per panel: its first row, first column entry, first value. */
+  const int32_t *column;
+  const REAL *value;
+} Panels;
+
+typedef struct {
+  const int32_t *start, *column;
+  const double *value;
+} Sparse;
