@@ -15,25 +15,25 @@ from collections.abc import Callable, Sequence
 from math import factorial
 
 import numpy as np
+import scipy.sparse
 
 from .._contracts import Propagator
 from .._equation import NUDGE
-from .._linalg import Block, Map, Product, kernels
+from .._linalg import Block, Map, Product, Rows, kernels
 from .linear import Linear
 
 
 class Forcing:
     """g₀ and g₁ of the current step, for one block of paths."""
 
-    def __init__(self, linear: Linear, step: float, paths: int) -> None:
-        self._linear, self.step, self._paths = linear, step, paths
+    def __init__(self, linear: Linear, step: float) -> None:
+        self._linear, self.step = linear, step
         self._timed, self._unknowns = linear.timed, linear.unknowns
         # These caches hold no reference to self: a cycle would keep finished blocks in memory.
         self._at = at = functools.lru_cache(2)(linear.data)
         self._between = functools.lru_cache(1)(functools.partial(_between, linear, at))
         self._span: tuple[float, ...] = (0.0, step) if self._timed else (0.0,)
         self._wide: list[Block] = []
-        self._responses: dict[float, Block] = {}
         self._lifts: dict[float, list[tuple[Block | None, Block]]] = {}
 
     def impose(self, u: Block, t: float) -> None:
@@ -73,33 +73,31 @@ class Forcing:
         resolvent(kernels.combine([(1, v[:-2]), *terms], out[:-2]), out=out[:-2])
         return out
 
-    def response(self, nodal: Propagator, dt: float) -> Block | None:
+    def response(self, nodal: Propagator, dt: float) -> Rows | None:
         """dt φ₁(dt A) g₀, if there are data and they stand still: then one serves all steps."""
         if self._timed or not self._unknowns.tail:
             return None
         response = np.zeros_like(self._g[0])
         self._lifted(dt, once=True)
         self._forced(nodal, dt, [response], [np.ones((1, 1))], None, response)
-        return response
+        return Rows(scipy.sparse.csr_array(response))
 
     def propagate(
         self,
         nodal: Propagator,
-        response: Block | None,
+        response: Rows | None,
         dt: float,
         vectors: Sequence[Block],
         jacobian: Map | None,
     ) -> Block:
         """Σ φ_k(dt A) v_k, given the propagator of the nodes alone."""
-        nodes, paths = [v[:-2] for v in vectors], vectors[0].shape[1]
+        nodes = [v[:-2] for v in vectors]
         out, tails = kernels.empty(*vectors[0].shape), np.concatenate([v[-2:] for v in vectors])
         derivatives, at_end = _polynomials(len(vectors), dt / self.step)
-        if response is None or np.count_nonzero(tails[2::2]) or paths != self._paths:
+        if response is None or np.count_nonzero(tails[2::2]):
             self._forced(nodal, dt, nodes, [*derivatives @ tails], jacobian, out[:-2])
         else:
-            if dt not in self._responses:
-                self._responses[dt] = _widen(response, paths)
-            kernels.combine([(1, nodal(*nodes)), (tails[0], self._responses[dt])], out[:-2])
+            response.multiply(tails[:1], 1.0, [(1, nodal(*nodes))], out[:-2])
         out[-2:] = at_end.dot(tails)
         return out
 

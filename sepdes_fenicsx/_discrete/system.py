@@ -12,7 +12,7 @@ import numpy as np
 from .._contracts import Backend, Convolution, Propagator, Step, System
 from .._equation import NUDGE, Function
 from .._errors import PluginError, ToleranceError, integer
-from .._linalg import Block, Map, kernels, native
+from .._linalg import Block, Map, Rows, kernels, native
 from .._parallel import total
 from .forcing import Forcing
 from .jacobian import Jacobian
@@ -26,7 +26,7 @@ from .variance import Choice, choose_moments
 class Shared:
     """What the blocks of a model and a backend compute once."""
 
-    propagators: dict[tuple[float, int], tuple[Convolution, Block | None]] = field(
+    propagators: dict[tuple[float, int], tuple[Convolution, Rows | None]] = field(
         default_factory=dict
     )
     """By step and moments: the backend's propagator, and its response to the boundary data."""
@@ -159,7 +159,7 @@ class BlockSystem(System):
             raise PluginError(f"system.{name} belongs to a step. Call it in step, not in bind.")
         return self._present.dW, self._present.stretch() if self._present.stretch else None
 
-    def _bound(self, dt: float, moments: int) -> tuple[Convolution, Block | None]:
+    def _bound(self, dt: float, moments: int) -> tuple[Convolution, Rows | None]:
         known = self._shared.propagators
         if (dt, moments) not in known:
             nodal = self._linear.propagator(self._backend, dt, moments)
@@ -171,7 +171,7 @@ class BlockSystem(System):
     def _propagate(
         self,
         nodal: Propagator,
-        response: Block | None,
+        response: Rows | None,
         dt: float,
         jacobian: Map | None,
         vectors: tuple[Block, ...],

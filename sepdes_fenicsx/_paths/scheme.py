@@ -54,7 +54,7 @@ class Batch:
     ) -> None:
         self.scheme, self.seed, self.numbers, self.index = scheme, seed, numbers, 0
         model = scheme.model
-        self._forcing = Forcing(model.linear, scheme.dt, len(numbers))
+        self._forcing = Forcing(model.linear, scheme.dt)
         self._bounded, self._split = kernels.bounded(), model.unknowns.comm.size > 1
         self.present = Present()
         self.system = BlockSystem(model, self._forcing, self.present, scheme.backend, scheme.shared)

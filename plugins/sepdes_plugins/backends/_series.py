@@ -1,19 +1,22 @@
 """Chebyshev series in the resolvent (1 − γz)⁻¹."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-from numpy.polynomial.chebyshev import chebdiv
+from numpy.polynomial.chebyshev import chebdiv, chebvander
 
+from . import _minimax
 from ._leja_points import leja_points
 from ._substeps import Functions
 
 MAX_DEGREE = 48
 GAMMAS = np.geomspace(0.03, 0.25, 18).tolist()
 MOMENT_GAMMAS = np.geomspace(0.008, 0.25, 18).tolist()  # High moments peak far from 0.
+NEARBY = np.geomspace(1, 1.6, 12)  # A best fit wants a larger γ than a truncation, and a precise one.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +46,40 @@ class _Truncated(NamedTuple):
 
 
 def shortest(
-    functions: Functions, curve: np.ndarray, tol: float, gammas: Sequence[float] = ()
+    functions: Functions, curve: np.ndarray, tol: float, unknowns: int, gamma: float | None = None
 ) -> Series | None:
-    """Of the series with these γ, or with any, that are within `tol` on the curve."""
+    """Of the series with this γ, or with any, that are within `tol` on the curve."""
     z = np.concatenate([[0], curve[:: 4 if np.isrealobj(curve) else 2], curve[-1:]])
-    gammas, wanted = gammas or (MOMENT_GAMMAS if functions.moments else GAMMAS), functions(z)
+    gammas = [gamma] if gamma else MOMENT_GAMMAS if functions.moments else GAMMAS
+    wanted = functions(z)
     found = (_truncated(functions, curve.real, z, wanted, tol, gamma) for gamma in gammas)
     best = min(filter(None, found), key=lambda series: len(series.coefficients), default=None)
+    if best and _minimax.pays(functions, unknowns):
+        near = [gamma] if gamma else [g for g in best.gamma * NEARBY if g <= GAMMAS[-1]]
+        attempt = functools.partial(_fitted, functions, curve, tol, near)
+        best = _minimax.shortened(best, len(best.coefficients), attempt)
     return None if best is None else _newton(functions, best, z)
+
+
+def _interval(extent: np.ndarray, gamma: float) -> tuple[float, float]:
+    """Where w lies for these real z."""
+    return 1 / (1 - gamma * min(extent.min(), -1e-3)), 1 / (1 - gamma * extent.max())
+
+
+def _fitted(
+    functions: Functions, curve: np.ndarray, tol: float, gammas: Sequence[float], terms: int
+) -> _Truncated | None:
+    """The first γ's best series of so many terms that is exact at 0 and within `tol`."""
+    z = np.append(0, curve)
+    wanted = functions(z)
+    for gamma in gammas:
+        low, high = _interval(curve.real, gamma)
+        T = chebvander((2 / (1 - gamma * z) - high - low) / (high - low), terms - 1).T[1:]
+        found = _minimax.fit(functions, T - T[:, :1], wanted - wanted[:, :1], tol)
+        if found is not None:
+            constant = (wanted[:, 0] - T[:, 0] @ found).real
+            return _Truncated(float(gamma), low, high, np.vstack([constant, found]))
+    return None
 
 
 def _truncated(
@@ -62,7 +91,7 @@ def _truncated(
     gamma: float,
 ) -> _Truncated | None:
     """The shortest truncation within `tol` on z, made exact at 0 to keep constants and mass."""
-    low, high = 1 / (1 - gamma * min(extent.min(), -1e-3)), 1 / (1 - gamma * extent.max())
+    low, high = _interval(extent, gamma)
     slope, offset = 2 / (high - low), -(high + low) / (high - low)
     nodes = np.cos(np.pi * (np.arange(256) + 0.5) / 256)
     values = functions((1 - slope / (nodes - offset)) / gamma)

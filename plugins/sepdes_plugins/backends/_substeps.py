@@ -79,6 +79,11 @@ class Functions:
         return [*range(self.zeros, vectors), *range(self.vectors, self.vectors + moments)]
 
     @property
+    def weights(self) -> np.ndarray:
+        """How often the error of each φ_k counts in that of the whole step."""
+        return np.array([self.substeps, *[1] * (self.vectors - 1)])
+
+    @property
     def _shares(self) -> int:
         """In a substep, the vectors after the first are smaller by the number of substeps."""
         return self.substeps + self.vectors - self.zeros - 1

@@ -121,8 +121,8 @@ class Chebyshev:
     def _best(self, vectors: int, moments: int, zeros: int) -> Series | None:
         functions = Functions(vectors, moments, self._substeps, zeros)
         tol = functions.tolerance(self._operator, self._tol)
+        search = functools.partial(shortest, functions, self._range, tol, self._operator.size)
         if (vectors, moments) == (2, self._moments):
-            return shortest(functions, self._range, tol)
+            return search()
         # Other calls reuse the shift, and so the factors, if they can.
-        same = shortest(functions, self._range, tol, [self._required().gamma])
-        return same or shortest(functions, self._range, tol)
+        return search(self._required().gamma) or search()
