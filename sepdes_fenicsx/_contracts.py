@@ -165,6 +165,7 @@ class Space:
         interpolate: gives values at the points, from a block of values at the nodes.
         evaluate: gives scalar data at the points: a number, UFL, a Function, a dict or a
             function of x. A second argument names the data in errors.
+        threads: how many `bind` may use.
     """
 
     mesh: Mesh
@@ -179,6 +180,7 @@ class Space:
     _ids: Callable[[], np.ndarray]
     _order: Callable[[], np.ndarray]
     periods: np.ndarray
+    threads: int = 1
 
     @functools.cached_property
     def node_ids(self) -> np.ndarray:

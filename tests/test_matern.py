@@ -1,5 +1,7 @@
 """The steps of Vecchia's approximation, each against its plain definition."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import scipy.spatial
@@ -7,6 +9,12 @@ import scipy.spatial
 from sepdes_plugins.noise import _vecchia
 from sepdes_plugins.noise._table import tabulated
 from test_noise import matern_correlation
+
+
+@pytest.fixture
+def pool():
+    with ThreadPoolExecutor(3) as threads:
+        yield threads
 
 
 def lattice(kind):
@@ -32,10 +40,10 @@ def test_a_table_has_its_function_to_rounding(smoothness):
 
 
 @pytest.mark.parametrize("kind", ["line", "grid", "graded", "solid"])
-def test_parents_are_the_nearest_predecessors(kind):
+def test_parents_are_the_nearest_predecessors(kind, pool):
     points, count = lattice(kind), 12
     squares = scipy.spatial.distance.cdist(points, points, "sqeuclidean")
-    for i, parents in enumerate(_vecchia._predecessors(points, count)):
+    for i, parents in enumerate(_vecchia._predecessors(points, count, pool)):
         parents = parents[parents >= 0]
         assert len(set(parents)) == min(i, count)
         assert (parents < i).all()
@@ -43,16 +51,16 @@ def test_parents_are_the_nearest_predecessors(kind):
 
 
 @pytest.mark.parametrize("kind", ["line", "grid", "graded", "solid"])
-def test_the_factor_conditions_each_point_on_its_parents(kind):
+def test_the_factor_conditions_each_point_on_its_parents(kind, pool):
     points = lattice(kind)
-    parents = _vecchia._predecessors(points, 12)
+    parents = _vecchia._predecessors(points, 12, pool)
     kept = _vecchia._ancestry(parents, np.arange(400, 500))[::-1]
     assert set(kept) == {*range(400, 500), *parents[kept].ravel()} - {-1}
 
     def correlation(distance):
         return np.exp(-distance / 4e6)
 
-    factor = _vecchia._factor(points, parents, kept, correlation).toarray()
+    factor = _vecchia._factor(points, parents, kept, correlation, pool).toarray()
     for row, point in zip(factor, kept, strict=True):
         family = np.isin(kept, [point, *parents[point]])
         x = points[kept[family]]

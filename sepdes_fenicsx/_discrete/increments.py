@@ -74,13 +74,13 @@ def _bind(noise: Noise, space: Space) -> Sampler:
     return sampler
 
 
-def flux_space(domain: Domain, nodes: Nodes, points: Quadrature) -> Space:
+def flux_space(domain: Domain, nodes: Nodes, points: Quadrature, threads: int) -> Space:
     """The points of a flux as nodes of their own, so that white noise is white at them."""
     ids, comm = nodes.keys(points.rule).ravel(), nodes.comm
     start, size = comm.exscan(len(ids)) or 0, comm.allreduce(len(ids))
     mass = scipy.sparse.diags_array(points.weights, offsets=start, shape=(len(ids), size))
     return dataclasses.replace(
-        space(domain, nodes, points),
+        space(domain, nodes, points, threads),
         nodes=points.x,
         mass=Matrix(mass, comm),
         interpolate=nodes.values,
@@ -89,7 +89,7 @@ def flux_space(domain: Domain, nodes: Nodes, points: Quadrature) -> Space:
     )
 
 
-def space(domain: Domain, nodes: Nodes, points: Points) -> Space:
+def space(domain: Domain, nodes: Nodes, points: Points, threads: int = 1) -> Space:
     """What a noise model sees."""
 
     def evaluate(data: Data, name: str = "data") -> np.ndarray:
@@ -99,4 +99,5 @@ def space(domain: Domain, nodes: Nodes, points: Points) -> Space:
         *(nodes.mesh, nodes.comm, points.x, points.weights, nodes.bounds, nodes.x),
         *(Matrix(nodes.mass), points.values, evaluate, lambda: nodes.ids, lambda: nodes.order),
         periods=domain.seams.periods.copy(),
+        threads=threads,
     )

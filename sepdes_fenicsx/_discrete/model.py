@@ -53,7 +53,11 @@ class Model:
 
 
 def discretize(
-    problem: Problem, kind: str = "fem", degree: int = 1, projection: str = "nodal"
+    problem: Problem,
+    kind: str = "fem",
+    degree: int = 1,
+    projection: str = "nodal",
+    threads: int = 1,
 ) -> Model:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an sx.Problem, but is {problem!r}.")
@@ -105,7 +109,7 @@ def discretize(
     if any(e.has_derivatives for e in species):
         # Exact for a quadratic flux, which then keeps the energy as it should.
         cells = Cells(nodes, Quadrature(nodes, 3 * degree - 1))
-    seen = space(domain, nodes, points)
+    seen = space(domain, nodes, points, threads)
     increments = _increments(equations, seen, nodes, cells)
     needed = cells or any(e.algebraic for e in species)
     weak = Weak(equations, linear, points, cells, increments) if needed else None
@@ -150,7 +154,11 @@ def _increments(
         check_seamless(w.model, equations.domain, seen)
     noises = equations.noises
     copied = {e.noise for e in equations.species if e.noise_flux is not None}
-    inner = flux_space(equations.domain, nodes, cells.points) if cells and copied else seen
+    inner = (
+        flux_space(equations.domain, nodes, cells.points, seen.threads)
+        if cells and copied
+        else seen
+    )
     return Increments(
         [w.model for w in noises], seen, {k: inner for k, w in enumerate(noises) if w in copied}
     )

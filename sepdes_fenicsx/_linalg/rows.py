@@ -60,6 +60,12 @@ class Rows:
     ) -> Block:
         return self._sparse.multiply(x, scale, plus, out)
 
+    def each(self, x: np.ndarray) -> np.ndarray:
+        """The product with each block of a stack."""
+        if isinstance(self._sparse, kernels.Sparse):
+            return self._sparse.each(x)
+        return np.stack([self @ block for block in x])
+
     def horner(self, scale: float, weights: np.ndarray, blocks: Sequence[Block]) -> Block:
         """As that of kernels.Sparse, for a whole matrix."""
         assert isinstance(self._sparse, kernels.Sparse)
@@ -100,7 +106,12 @@ class Rows:
 
     def between(self, left: np.ndarray, right: np.ndarray) -> "Rows":
         """diag(left) · this · diag(right)."""
-        return self.scaled(left).T.scaled(right).T
+        if self.comm.size > 1:
+            return self.scaled(left).T.scaled(right).T
+        scaled = self.scaled(left).csr
+        scaled.data *= right[scaled.indices]
+        scaled.eliminate_zeros()
+        return self.like(scaled)
 
     def balance(self, fields: int) -> tuple[np.ndarray, np.ndarray]:
         """Powers of 2 for the rows and the columns, which free stacked fields of their units.

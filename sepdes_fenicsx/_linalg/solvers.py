@@ -37,7 +37,7 @@ def prepare(matrix: Rows, right: Rows | None = None) -> Solvers:
         return _exact(right.scaled(1 / diagonal).multiply)
     if matrix.comm.size == 1:
         before = _identity(matrix) if right is None else right.csr
-        if scipy.sparse.tril(matrix.csr, -1).nnz == 0:
+        if _is_upper(matrix.csr):
             return _exact(substitution(matrix.csr, before))
         if not any(key.startswith(("ksp", "pc")) for key in options()):
             if factor_fill(matrix) is not None:
@@ -63,6 +63,12 @@ def reusing(make: Solvers) -> Solvers:
 
 def _exact(solve: Product) -> Solvers:
     return lambda tol: solve
+
+
+def _is_upper(matrix: scipy.sparse.csr_array) -> bool:
+    """Whether it is triangular, given that the columns of each row ascend."""
+    rows = np.flatnonzero(np.diff(matrix.indptr))
+    return bool((matrix.indices[matrix.indptr[rows]] >= rows).all())
 
 
 def _identity(matrix: Rows) -> scipy.sparse.csr_array:

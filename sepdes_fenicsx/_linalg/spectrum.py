@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from .._parallel import largest, total
 from . import kernels, solvers
@@ -97,15 +98,25 @@ class NumericalRange:
         """For each angle θ, Gershgorin's bound on Re(exp(−iθ) z) over the range of −M⁻¹K."""
         if isinstance(K, Schur):
             return np.array([(self._corners * np.exp(-1j * angle)).real.max() for angle in angles])
-        transposed = K.T.csr
-        parts = (K.csr + transposed) / 2 + 1j * (K.csr - transposed) / 2
-        diagonal, bounds = K.diagonal(), []
+        both = K.csr + 1j * K.T.csr
+        # Squares must stay in range. np.hypot is several times slower.
+        unit = 2.0 ** np.frexp(np.abs(both.data.view(float)).max(initial=0))[1]
+        plain, transposed = both.data.real / (2 * unit), both.data.imag / (2 * unit)
+        even, odd = np.square(plain + transposed), np.square(plain - transposed)
+        sizes = scipy.sparse.csr_array((plain, both.indices, both.indptr), both.shape)
+        diagonal, masses, ones, bounds = (
+            K.diagonal(),
+            self._M.diagonal(),
+            np.ones(both.shape[1]),
+            [],
+        )
         for angle in angles:
-            sizes = parts.real.copy()
-            sizes.data = np.hypot(np.cos(angle) * parts.data.real, np.sin(angle) * parts.data.imag)
+            np.multiply(even, np.cos(angle) ** 2, out=sizes.data)
+            sizes.data += np.multiply(odd, np.sin(angle) ** 2, out=transposed)
+            np.sqrt(sizes.data, out=sizes.data)
             centre = -np.cos(angle) * diagonal
-            discs = centre - np.abs(centre) + K.like(sizes).sums()
-            bounds.append(largest(K.comm, discs / self._M.diagonal()))
+            discs = centre - np.abs(centre) + unit * (sizes @ ones)
+            bounds.append(largest(K.comm, discs / masses))
         return np.maximum(bounds, 0) / self._least_mass
 
     @functools.cached_property

@@ -13,7 +13,7 @@ from .._contracts import Backend, Integrator
 from .._discrete import Model, discretize
 from .._equation import Problem
 from .._errors import integer, multiple, positive
-from .._parallel import in_step, warn
+from .._parallel import in_step, machine, warn
 from .scheme import Scheme
 from .team import Team, block_width, one_blas_thread
 
@@ -44,7 +44,8 @@ class Settings:
         # Anything but a Problem is refused in `discretize`.
         comm = problem.domain.mesh.comm if isinstance(problem, Problem) else MPI.COMM_SELF
         with in_step(comm), one_blas_thread() if crowded else contextlib.nullcontext():
-            model = discretize(problem, self.discretization, self.degree, self.projection)
+            threads = self.threads or machine.cores()
+            model = discretize(problem, self.discretization, self.degree, self.projection, threads)
             return Scheme(model, integrator, backend, dt, noise_dt)
 
     def team(self, scheme: Scheme, alone: bool = False) -> Team:

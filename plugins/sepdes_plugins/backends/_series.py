@@ -16,7 +16,6 @@ from ._substeps import Functions
 MAX_DEGREE = 48
 GAMMAS = np.geomspace(0.03, 0.25, 18).tolist()
 MOMENT_GAMMAS = np.geomspace(0.008, 0.25, 18).tolist()  # High moments peak far from 0.
-NEARBY = np.geomspace(1, 1.6, 12)  # A best fit wants a larger γ than a truncation, and a precise one.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,16 +45,23 @@ class _Truncated(NamedTuple):
 
 
 def shortest(
-    functions: Functions, curve: np.ndarray, tol: float, unknowns: int, gamma: float | None = None
+    functions: Functions,
+    curve: np.ndarray,
+    tol: float,
+    factors: Sequence[float],
+    gamma: float | None = None,
 ) -> Series | None:
-    """Of the series with this γ, or with any, that are within `tol` on the curve."""
+    """Of the series with this γ, or with any, that are within `tol` on the curve.
+
+    Minimax fits are tried with these `factors` on the γ of the shortest truncation.
+    """
     z = np.concatenate([[0], curve[:: 4 if np.isrealobj(curve) else 2], curve[-1:]])
     gammas = [gamma] if gamma else MOMENT_GAMMAS if functions.moments else GAMMAS
     wanted = functions(z)
     found = (_truncated(functions, curve.real, z, wanted, tol, gamma) for gamma in gammas)
     best = min(filter(None, found), key=lambda series: len(series.coefficients), default=None)
-    if best and _minimax.pays(functions, unknowns):
-        near = [gamma] if gamma else [g for g in best.gamma * NEARBY if g <= GAMMAS[-1]]
+    if best and factors:
+        near = [gamma] if gamma else [g for f in factors if (g := f * best.gamma) <= GAMMAS[-1]]
         attempt = functools.partial(_fitted, functions, curve, tol, near)
         best = _minimax.shortened(best, len(best.coefficients), attempt)
     return None if best is None else _newton(functions, best, z)

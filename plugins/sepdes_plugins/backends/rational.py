@@ -6,6 +6,7 @@ import numpy as np
 
 import sepdes_fenicsx as sx
 
+from . import _minimax
 from ._growth import bounded_range, tightened
 from ._mixer import Mixer
 from ._moments import Convolution
@@ -14,6 +15,7 @@ from ._shift_invert import ShiftInvert
 from ._substeps import Functions, check_count, in_substeps
 
 LAST_TOL = 1e-7  # The last solve restores the mass, so its factors stay in double precision.
+FACTORS = np.geomspace(1, 2, 25).tolist()  # A minimax fit wants a larger γ, and a precise one.
 
 
 class Rational(sx.Backend):
@@ -121,7 +123,11 @@ class Chebyshev:
     def _best(self, vectors: int, moments: int, zeros: int) -> Series | None:
         functions = Functions(vectors, moments, self._substeps, zeros)
         tol = functions.tolerance(self._operator, self._tol)
-        search = functools.partial(shortest, functions, self._range, tol, self._operator.size)
+        factors, cost = list[float](), self._operator.resolvent_cost
+        if _minimax.pays(functions, self._operator.size):
+            # An iteration would lose more by a larger γ than the shorter series gains.
+            factors = FACTORS if cost(self._dt) == cost(self._dt / 2) else [1.0]
+        search = functools.partial(shortest, functions, self._range, tol, factors)
         if (vectors, moments) == (2, self._moments):
             return search()
         # Other calls reuse the shift, and so the factors, if they can.

@@ -5,6 +5,7 @@ Guinness, 2018). That is one sparse triangular solve, and it knows of no boundar
 """
 
 from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
 
 import numpy as np
 import scipy.sparse
@@ -38,11 +39,11 @@ def sampler(
     lattice = roll(lattice[order] * spacing) / spacing if len(space.periods) else lattice[order]
     first = space.comm.exscan(len(own)) or 0
     mine = np.argsort(order)[place[first : first + len(own)]]
-    parents = _predecessors(lattice, neighbours)
-
-    # Fine points first: the factor is upper triangular.
-    kept = _ancestry(parents, mine)[::-1].copy()
-    factor = _factor(lattice, parents, kept, lambda d: correlation(spacing * d))
+    with ThreadPoolExecutor(space.threads) as pool:
+        parents = _predecessors(lattice, neighbours, pool)
+        # Fine points first: the factor is upper triangular.
+        kept = _ancestry(parents, mine)[::-1].copy()
+        factor = _factor(lattice, parents, kept, lambda d: correlation(spacing * d), pool)
     factor.data /= np.sqrt(variance)
     solve, rows = sx.Matrix(factor).solver(), _places(kept, len(lattice))[mine]
     return lambda brownian: solve(brownian.increments(kept)).take(rows, axis=0)
@@ -79,15 +80,17 @@ def _least(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
     return first
 
 
-def _predecessors(lattice: np.ndarray, count: int) -> np.ndarray:
+def _predecessors(lattice: np.ndarray, count: int, pool: Executor) -> np.ndarray:
     """For each point, the `count` nearest that come before it; −1 fills the rest.
 
     The trees and `k` break the many ties of a grid, so a change to them changes a seed's field.
     """
     parents = np.full((len(lattice), count), -1, dtype=np.int32)
-    start = 1
-    while start < len(lattice):
-        end = min(len(lattice), start + max(count, start // 3))
+    ends = [1]
+    while ends[-1] < len(lattice):
+        ends.append(min(len(lattice), ends[-1] + max(count, ends[-1] // 3)))
+
+    def search(start: int, end: int) -> None:
         tree = scipy.spatial.KDTree(lattice[:end])
         # The tree's own order keeps its branches in the cache.
         lacking, k = tree.indices[tree.indices >= start], 2 * count + 1
@@ -99,7 +102,8 @@ def _predecessors(lattice: np.ndarray, count: int) -> np.ndarray:
                 pick = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
                 parents[points] = np.take_along_axis(np.where(earlier, near, -1), pick, axis=1)
             lacking, k = lacking[parents[lacking, np.minimum(lacking, count) - 1] < 0], 4 * k
-        start = end
+
+    list(pool.map(search, ends[-2::-1], ends[:0:-1]))  # The largest first.
     return parents
 
 
@@ -122,7 +126,11 @@ def _places(points: np.ndarray, count: int) -> np.ndarray:
 
 
 def _factor(
-    lattice: np.ndarray, parents: np.ndarray, kept: np.ndarray, correlation: Function
+    lattice: np.ndarray,
+    parents: np.ndarray,
+    kept: np.ndarray,
+    correlation: Function,
+    pool: Executor,
 ) -> scipy.sparse.csr_array:
     """The matrix that turns the field at the `kept` points into their standardised innovations."""
     x = lattice.astype(np.float64)
@@ -130,15 +138,17 @@ def _factor(
     closest = np.sum((x[1:] - x[parents[1:, 0]]) ** 2, axis=1).min(initial=widest)
     of_square = tabulated(lambda s: correlation(np.sqrt(s)), max(closest, 1e-18), widest)
     axes, row = x.T.copy(), _places(kept, len(x))
-    values, columns, sizes = [], [], []
-    for points in np.array_split(kept, len(kept) * (parents.shape[1] + 1) ** 2 // _BATCH + 1):
+
+    def rows(points: np.ndarray) -> tuple[np.ndarray, ...]:
         family = np.column_stack([np.sort(parents[points]), points])
         present = family >= 0
         weights = _whiten(axes.take(family.T, axis=1), present.T, of_square).T
         # Backwards, the columns ascend, and SciPy need not sort them.
-        values.append(weights[:, ::-1][present[:, ::-1]])
-        columns.append(row[family[:, ::-1][present[:, ::-1]]])
-        sizes.append(present.sum(axis=1))
+        weights, family, present = weights[:, ::-1], family[:, ::-1], present[:, ::-1]
+        return weights[present], row[family[present]], present.sum(axis=1)
+
+    batches = np.array_split(kept, len(kept) * (parents.shape[1] + 1) ** 2 // _BATCH + 1)
+    values, columns, sizes = zip(*pool.map(rows, batches), strict=True)
     starts = np.cumsum(np.concatenate([[0], *sizes]))
     arrays = np.concatenate(values), np.concatenate(columns), starts
     return scipy.sparse.csr_array(arrays, (len(kept), len(kept)))
