@@ -61,9 +61,9 @@ static int finish(const int64_t *at, int r, double pivot, double limit, Side own
   for (int q = r + 1; q < rows; q++) weight.row[q] = other.work[q].row[r];
   value[r * rows] = 1;
   for (int64_t k = r + 1; k < at[4] - at[1]; k++) {
-    const double entry = own.work[k].row[r] / pivot, size = __builtin_fabs(entry);
-    stable &= size <= limit;
-    value[k * rows] = size < 1e-40 ? 0 : entry; /* It would only breed slow subnormal numbers. */
+    const double entry = own.work[k].row[r] / pivot;
+    stable &= __builtin_fabs(entry) <= limit;
+    value[k * rows] = flushed(entry);
     EACH own.work[k].v[l] -= weight.v[l] * value[k * rows];
   }
   return stable;

@@ -67,8 +67,7 @@ def _plan(*arrays: bytes) -> Plan:
     starts = np.zeros(n + 1, np.int64)
     fill(starts[1:], None)
     starts = np.cumsum(starts)
-    if starts[-1] >= 2**31:
-        raise MemoryError("The factors have over 2³¹ entries. Split the mesh over MPI ranks.")
+    kernels.check_size(starts[-1])
     fill(starts.copy(), filled := np.empty(starts[-1], np.int32))
     return Plan(order, place, Panels.of_pattern(starts.astype(np.int32), filled))
 

@@ -25,9 +25,9 @@ typedef struct {
   } while (0)
 
 /* Cuts an upper triangular matrix into panels, and returns their number. `column` and `value`
-   are written if they are given. `seen` and `slot` are workspaces of n zeros. */
+   are written if they are given, each row over its pivot. `seen` and `slot` are n zeros each. */
 int64_t pack(int64_t n, const Sparse *a, int64_t *seen, int32_t *slot, int64_t *bounds,
-             int32_t *column, double *value) {
+             int32_t *column, double *value, const double *pivots) {
   int64_t count = 0;
   for (int64_t top = 0, *at = bounds; top < n; top = at[3], at += 3, count++) {
     int64_t end = top, width = 0, entries = 0;
@@ -48,7 +48,7 @@ int64_t pack(int64_t n, const Sparse *a, int64_t *seen, int32_t *slot, int64_t *
         const int32_t j = a->column[k];
         if (seen[j] > 0) seen[j] = 0, slot[j] = j < end ? j - top : next++;
         column[at[1] + slot[j]] = j;
-        if (value) value[at[2] + slot[j] * rows + i - top] = a->value[k];
+        if (value) value[at[2] + slot[j] * rows + i - top] = flushed(a->value[k] / pivots[i]);
       }
   }
   return count;

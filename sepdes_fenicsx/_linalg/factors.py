@@ -39,21 +39,13 @@ def singular() -> ToleranceError:
     )
 
 
-def _panels(upper: scipy.sparse.csr_array, pivots: np.ndarray | None = None) -> Panels:
-    if pivots is not None:
-        upper.data /= np.repeat(pivots, np.diff(upper.indptr))
-    upper.data[np.abs(upper.data) < 1e-40] = 0  # They would only breed slow subnormal numbers.
-    upper.eliminate_zeros()
-    return Panels.of(upper)
-
-
 def substitution(upper: scipy.sparse.csr_array, before: scipy.sparse.csr_array) -> Factors:
     pivots = upper.diagonal()
     if not pivots.all():
         raise singular()
     identity = scipy.sparse.eye_array(len(pivots), format="csr")
     order = np.arange(len(pivots))
-    return Factors(Panels.of(identity), pivots, _panels(upper.copy(), pivots), before, order, order)
+    return Factors(Panels.of(identity), pivots, Panels.of(upper), before, order, order)
 
 
 def factorise(matrix: Rows, before: scipy.sparse.csr_array, threshold: float = 0.01) -> Factors:
@@ -77,9 +69,9 @@ def _pivoted(
         raise singular() from error
     L, U, rows, columns = lu.L, lu.U, lu.perm_r.copy(), lu.perm_c.copy()
     del lu  # On a large mesh, each copy of the factors takes gigabytes.
-    pivots, lower = U.diagonal(), _panels(L.T)
+    pivots, lower = U.diagonal(), Panels.of(L.T)
     del L
     symmetric = matrix.is_symmetric and np.array_equal(rows, columns)
-    upper = lower if symmetric else _panels(U.tocsr(), pivots)
+    upper = lower if symmetric else Panels.of(U.tocsr())
     place = np.argsort(order)
     return Factors(lower, pivots, upper, before, rows[place], columns[place])

@@ -83,12 +83,16 @@ def checked(block: npt.ArrayLike, rows: int, paths: int | None = None) -> Block:
     return block
 
 
+def check_size(entries: int) -> None:
+    if entries >= 2**31:
+        raise MemoryError("A matrix has over 2³¹ entries. Split the mesh over MPI ranks.")
+
+
 class Sparse:
     """A sparse matrix in the layout of the kernels."""
 
     def __init__(self, matrix: scipy.sparse.csr_array) -> None:
-        if matrix.nnz >= 2**31:
-            raise MemoryError("A matrix has over 2³¹ entries. Split the mesh over MPI ranks.")
+        check_size(matrix.nnz)
         self.shape = matrix.shape
         self._arrays = sparse_arrays(matrix)
         self.struct, self._kept = pointers(self._arrays), list[object]()

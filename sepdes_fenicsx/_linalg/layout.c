@@ -12,3 +12,6 @@ typedef struct {
   const int32_t *start, *column;
   const double *value;
 } Sparse;
+
+/* A tiny entry would only breed slow subnormal numbers. */
+INLINE double flushed(double entry) { return __builtin_fabs(entry) < 1e-40 ? 0 : entry; }

@@ -24,25 +24,28 @@ class Panels:
 
     @classmethod
     def of(cls, matrix: scipy.sparse.csr_array) -> Self:
-        return cls._packed(kernels.Sparse(matrix).shape[0], kernels.sparse_arrays(matrix))
+        """With each row divided by its diagonal entry."""
+        kernels.check_size(matrix.nnz)
+        return cls._packed(kernels.sparse_arrays(matrix), matrix.diagonal())
 
     @classmethod
     def of_pattern(cls, start: np.ndarray, column: np.ndarray) -> Self:
         """With no values yet, and the columns of each panel in ascending order."""
-        shape = cls._packed(len(start) - 1, (start, column))
+        shape = cls._packed((start, column), None)
         starts = shape.bounds[:, 1].astype(np.int32)
         lists = scipy.sparse.csr_array((np.ones(len(shape.column), bool), shape.column, starts))
         return replace(shape, column=lists.sorted_indices().indices.astype(np.int32, copy=False))
 
     @classmethod
-    def _packed(cls, n: int, arrays: Sequence[np.ndarray]) -> Self:
-        rows, bounds = kernels.pointers(arrays), np.zeros((n + 1, 3), np.int64)
+    def _packed(cls, arrays: Sequence[np.ndarray], pivots: np.ndarray | None) -> Self:
+        n, rows = len(arrays[0]) - 1, kernels.pointers(arrays)
+        bounds = np.zeros((n + 1, 3), np.int64)
 
         def pack(column: np.ndarray | None, value: np.ndarray | None) -> int:
-            room = (np.zeros(n, np.int64), np.zeros(n, np.int32))
-            return _library("d").pack(n, rows, *map(address, (*room, bounds, column, value)))
+            given = (np.zeros(n, np.int64), np.zeros(n, np.int32), bounds, column, value, pivots)
+            return _library("d").pack(n, rows, *map(address, given))
 
-        count, valued = pack(None, None), len(arrays) > 2
+        count, valued = pack(None, None), pivots is not None
         column, value = np.empty(bounds[count, 1], np.int32), np.zeros(bounds[count, 2] * valued)
         pack(column, value if valued else None)
         return cls(np.array([count], np.int64), bounds[: count + 1].copy(), column, value)
@@ -107,6 +110,6 @@ def _library(real: str) -> ctypes.CDLL:
     source = source.replace("/* INSTANCES */", instances)
     library = native.load(f"#define REAL {'float' if real == 'f' else 'double'}\n{source}")
     i, p = ctypes.c_int64, ctypes.c_void_p
-    library.pack.argtypes = [i, p, p, p, p, p, p]
+    library.pack.argtypes = [i, p, p, p, p, p, p, p]
     library.solve.argtypes = [i, i, p, p, ctypes.c_double, i, p, p, p, p]
     return library

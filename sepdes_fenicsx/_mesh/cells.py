@@ -31,7 +31,9 @@ def basis(element: basix.finite_element.FiniteElement, points: np.ndarray) -> np
 
 def positions(mesh: Mesh, cells: np.ndarray | slice, points: np.ndarray) -> np.ndarray:
     """Where the reference points lie: cells × points × 3."""
-    return basis(geometry_element(mesh), points) @ mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+    return basis(geometry_element(mesh), points) @ mesh.geometry.x.take(
+        mesh.geometry.dofmaps[0][cells], axis=0
+    )
 
 
 def evaluate(
