@@ -63,7 +63,7 @@ def test_a_polynomial_with_a_full_mass_matrix():
     ],
 )
 def test_a_cosine_sum_in_two_stages(cells, centred, counts, paths, monkeypatch):
-    monkeypatch.delattr(_cosine_sum, "_dct")  # So no other transform stands in.
+    monkeypatch.delattr(_cosine_sum, "_along_line")  # So no other transform stands in.
     rng = np.random.default_rng(0)
     # A rank holds only some of a grid's points, in any order.
     picks = [

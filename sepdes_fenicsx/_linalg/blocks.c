@@ -20,12 +20,6 @@ void combine(int64_t n, int64_t w, const Sparse *a, const double *x, double scal
   BY_RUNS(combine, a, x, scale, terms, weights, blocks, out);
 }
 
-/* The product with each of `count` blocks of m rows, by `combine` or its like. */
-void stack(__typeof__(combine) *kernel, int64_t count, int64_t n, int64_t m, int64_t w,
-           const Sparse *a, const double *x, double *out) {
-  for (int64_t k = 0; k < count; k++) kernel(n, w, a, x + k * m * w, 1, 0, 0, 0, out + k * n * w);
-}
-
 #define CACHE 10000000 /* Bytes. */
 
 /* Horner's sum y = scale a y + weights[j] (y, blocks), from y = 0, for each stage j. The result is

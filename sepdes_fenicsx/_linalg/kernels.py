@@ -49,7 +49,6 @@ def _library() -> ctypes.CDLL:
     library = native.load(read("vector") + blocks + read("tiles") + read("normals"))
     i, p = ctypes.c_int64, ctypes.c_void_p
     library.dots.argtypes = [i, i, i, p, p, p]
-    library.stack.argtypes = [p, i, i, i, i, p, p, p]
     library.horner.argtypes = [i, i, p, i, ctypes.c_double, i, i, p, p, p]
     return library
 
@@ -98,8 +97,8 @@ class Sparse:
         self.struct, self._kept = pointers(self._arrays), list[object]()
 
     @functools.cached_property
-    def _layout(self) -> tuple[str, int]:
-        """The kernel and its struct. Small matrices go by tiles.c, if long rows fill the tiles."""
+    def _run(self) -> Callable[..., Block | None]:
+        """Small matrices go by the tiles of tiles.c, if they have long rows that fill them."""
         (rows, columns), (start, column, value) = self.shape, self._arrays
         kernel, arrays = "combine", self._arrays
         if rows <= 5000 and 0 < 8 * rows <= len(value):
@@ -110,12 +109,7 @@ class Sparse:
         struct = pointers(arrays)
         # Two threads may get here at once, and each needs its own to stay.
         self._kept.append((arrays, struct))
-        return kernel, ctypes.addressof(struct)
-
-    @functools.cached_property
-    def _run(self) -> Callable[..., Block | None]:
-        kernel, struct = self._layout
-        return functools.partial(_call("combine", kernel), struct, *self.shape)
+        return functools.partial(_call("combine", kernel), ctypes.addressof(struct), rows, columns)
 
     def multiply(
         self, x: Block, scale: float = 1.0, plus: Terms = (), out: Block | None = None
@@ -124,16 +118,6 @@ class Sparse:
         if (result := self._run(x, scale, plus, out)) is not None:
             return result
         return _converted(self._run, self.shape[0], checked(x, self.shape[1]), scale, plus, out)
-
-    def each(self, x: np.ndarray) -> np.ndarray:
-        """The product with each block of a stack, which is blocks × rows × paths."""
-        (rows, columns), (count, _, paths), (kernel, struct) = self.shape, x.shape, self._layout
-        if x.shape[1] != columns:
-            raise ValueError(f"Expected a stack of shape (blocks, {columns}, paths): {x.shape}.")
-        x = checked(x.reshape(count * columns, paths), count * columns)
-        out, entry = empty(count * rows, paths), native.entry(_library(), kernel)
-        _library().stack(entry, count, rows, columns, paths, struct, address(x), address(out))
-        return out.reshape(count, rows, paths)
 
     def horner(self, scale: float, weights: np.ndarray, blocks: Sequence[Block]) -> Block:
         """y ← scale · (this matrix) y + row · (y, *blocks) for each row of weights, from y = 0."""

@@ -30,8 +30,7 @@ class Matrix:
         self.csr, self.comm, self.shape = self._rows.csr, self._rows.comm, self._rows.shape
 
     def __matmul__(self, x: Block) -> Block:
-        """The product with a block or, as in NumPy, with each block of a stack."""
-        return self._rows.each(x) if getattr(x, "ndim", 0) == 3 else self._rows @ x
+        return self._rows @ x
 
     def multiply(
         self, x: Block, scale: float = 1.0, plus: Terms = (), out: Block | None = None

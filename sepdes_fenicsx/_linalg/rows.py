@@ -60,12 +60,6 @@ class Rows:
     ) -> Block:
         return self._sparse.multiply(x, scale, plus, out)
 
-    def each(self, x: np.ndarray) -> np.ndarray:
-        """The product with each block of a stack."""
-        if isinstance(self._sparse, kernels.Sparse):
-            return self._sparse.each(x)
-        return np.stack([self @ block for block in x])
-
     def horner(self, scale: float, weights: np.ndarray, blocks: Sequence[Block]) -> Block:
         """As that of kernels.Sparse, for a whole matrix."""
         assert isinstance(self._sparse, kernels.Sparse)

@@ -8,7 +8,7 @@ With c = cos mθ, and U for Chebyshev's polynomials of the second kind,
 If m divides the cells, c takes few values. For each, the first stage leaves m modes to sum.
 """
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -20,13 +20,15 @@ LEAST_CELLS = 100  # With fewer, the noise is a small part of a step.
 MOST_TERMS = 50  # Of both stages, for each point.
 
 
-def two_stages(
-    cells: int, halves: np.ndarray, count: int
-) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray] | None:
-    """Twice the sum of `count` modes along the middle of three axes, if that pays.
+class Stages(NamedTuple):
+    first: sx.Matrix
+    second: sx.Matrix
+    rows: np.ndarray
+    """Where the line's points are in the result."""
 
-    The points are so many half cells along. The array says where they are in the result.
-    """
+
+def stages(cells: int, halves: np.ndarray, count: int) -> Stages | None:
+    """For `count` modes at points that are so many half cells along, if that pays."""
     terms, m = min((2 * count / m + m, m) for m in range(1, MOST_TERMS) if cells % m == 0)
     if cells < LEAST_CELLS or terms > MOST_TERMS:
         return None
@@ -45,6 +47,6 @@ def two_stages(
             first[place[m - i], :, mode] -= eval_chebyu(j - 1, np.cos(phi))
     second = np.zeros((len(halves), m, len(values)))
     second[rows[:, None], place, group[:, None]] = np.cos(np.outer(halves, low) * np.pi / cells / 2)
-    matrices = first.reshape(-1, count), 2 * second.reshape(len(rows), -1)
-    one, two = (sx.Matrix(scipy.sparse.csr_array(matrix)) for matrix in matrices)
-    return lambda a: two @ (one @ a), rows
+    sparse = map(scipy.sparse.csr_array, (first.reshape(-1, count), second.reshape(len(rows), -1)))
+    one, two = map(sx.Matrix, sparse)
+    return Stages(one, two, rows)
