@@ -20,32 +20,28 @@ void combine(int64_t n, int64_t w, const Sparse *a, const double *x, double scal
   BY_RUNS(combine, a, x, scale, terms, weights, blocks, out);
 }
 
-#define CACHE 10000000 /* Bytes. */
-
-/* Horner's sum y = scale a y + weights[j] (y, blocks), from y = 0, for each stage j. The result is
-   in y[(stages - 1) % 2]. No entry lies more than `band` off the diagonal, so each stage can follow
-   the one before by that many rows, while those are still in the cache. */
+/* Stages of Horner's sum, y = scale a y + weights[j] (y, blocks), from y = x or, without x, from 0.
+   No entry lies more than `band` off the diagonal. So each stage can follow the one before by that
+   many rows, while those are in the cache, and can overwrite what lies that far behind it.
+   y has room for n + (stages - 1) band rows, and the result is in its first n. */
 void horner(int64_t n, int64_t w, const Sparse *a, int64_t band, double scale, int64_t stages,
-            int64_t terms, const double *weights, double *const *blocks, double *const *y) {
+            int64_t terms, const double *weights, double *const *blocks, double *x, double *y) {
   const int64_t rows = 1 + 1024 / w + band / 4;
-  const int64_t depth = 1 + CACHE / (8 * w * (2 + terms) * (band + 1)); /* Stages in one sweep. */
   double *from[1 + terms];
-  for (int64_t lead = 0; lead < stages; lead += depth) {
-    const int64_t last = lead + depth < stages ? lead + depth : stages;
-    for (int64_t front = 0; front < n + (last - lead - 1) * band; front += rows)
-      for (int64_t j = lead; j < last; j++) {
-        const int64_t at = front - (j - lead) * band;
-        const int64_t top = at > 0 ? at : 0, end = at + rows < n ? at + rows : n;
-        if (top >= end) continue;
-        const Sparse part = {a->start + top, a->column, a->value};
-        const double *own = weights + j * (1 + terms) * w;
-        double *before = y[(j + 1) % 2], *out = y[j % 2] + top * w;
-        from[0] = before + top * w;
-        for (int64_t k = 0; k < terms; k++) from[1 + k] = blocks[k] + top * w;
-        if (j) combine(end - top, w, &part, before, scale, 1 + terms, own, from, out);
-        else combine(end - top, w, 0, before, 0, terms, own + w, from + 1, out);
-      }
-  }
+  for (int64_t front = 0; front < n + (stages - 1) * band; front += rows)
+    for (int64_t j = 0; j < stages; j++) {
+      const int64_t at = front - j * band;
+      const int64_t top = at > 0 ? at : 0, end = at + rows < n ? at + rows : n;
+      if (top >= end) continue;
+      const Sparse part = {a->start + top, a->column, a->value};
+      const double *own = weights + j * (1 + terms) * w;
+      double *after = y + (stages - 1 - j) * band * w, *before = j ? after + band * w : x;
+      double *out = after + top * w;
+      from[0] = before ? before + top * w : 0;
+      for (int64_t k = 0; k < terms; k++) from[1 + k] = blocks[k] + top * w;
+      if (before) combine(end - top, w, &part, before, scale, 1 + terms, own, from, out);
+      else combine(end - top, w, 0, y, 0, terms, own + w, from + 1, out);
+    }
 }
 
 void dots(int64_t n, int64_t w, int64_t terms, double *const *blocks, const double *y,

@@ -23,6 +23,7 @@ type Map = Callable[[Block], Block]
 
 LIMIT = 1e150  # Beyond this, squares overflow: a path has blown up.
 TALL = 4  # As in tiles.c.
+CACHE = 10_000_000  # The bytes that the stages in one sweep of `horner` may keep in use.
 
 
 class Product(Protocol):
@@ -49,7 +50,7 @@ def _library() -> ctypes.CDLL:
     library = native.load(read("vector") + blocks + read("tiles") + read("normals"))
     i, p = ctypes.c_int64, ctypes.c_void_p
     library.dots.argtypes = [i, i, i, p, p, p]
-    library.horner.argtypes = [i, i, p, i, ctypes.c_double, i, i, p, p, p]
+    library.horner.argtypes = [i, i, p, i, ctypes.c_double, i, i, p, p, p, p]
     return library
 
 
@@ -121,13 +122,17 @@ class Sparse:
 
     def horner(self, scale: float, weights: np.ndarray, blocks: Sequence[Block]) -> Block:
         """y ← scale · (this matrix) y + row · (y, *blocks) for each row of weights, from y = 0."""
-        first = checked(blocks[0], self.shape[0])
-        blocks, y = [checked(b, *first.shape) for b in blocks], [empty(*first.shape) for _ in "ab"]
-        wide = np.repeat(weights, first.shape[1], axis=1)
-        sizes, arrays = (len(weights), len(blocks)), (address(wide), pointers(blocks), pointers(y))
-        if first.size:
-            _library().horner(*first.shape, self.struct, self._band, scale, *sizes, *arrays)
-        return y[(len(weights) - 1) % 2]
+        n, w = checked(blocks[0], self.shape[0]).shape
+        blocks, y, band = [checked(b, n, w) for b in blocks], None, self._band
+        depth = 1 + CACHE // (8 * max(w, 1) * (2 + len(blocks)) * (band + 1))
+        for start in range(0, len(weights), depth):
+            wide = np.repeat(weights[start : start + depth], w, axis=1)
+            x, y = y, empty(n + (len(wide) - 1) * band, w)
+            arrays = address(wide), pointers(blocks), address(x), address(y)
+            if y.size:
+                _library().horner(n, w, self.struct, band, scale, len(wide), len(blocks), *arrays)
+        assert y is not None
+        return y[:n]
 
     @functools.cached_property
     def _band(self) -> int:
