@@ -2,10 +2,14 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import scipy.spatial
+from dolfinx.mesh import create_unit_square
 
+import sepdes_fenicsx as sx
 from sepdes_plugins.noise import _vecchia
 from sepdes_plugins.noise._table import tabulated
 from test_noise import matern_correlation
@@ -69,3 +73,13 @@ def test_the_factor_conditions_each_point_on_its_parents(kind, pool):
         weights = precision / np.sqrt(precision[0])
         np.testing.assert_allclose(row[family], weights, atol=1e-7 * weights[0])
         assert not row[~family].any()
+
+
+def test_the_threads_of_the_set_up_leave_no_trace_in_the_field():
+    mesh = create_unit_square(MPI.COMM_SELF, 90, 90)  # Its families fill several batches.
+    problem = sx.Problem(mesh, noise=sx.noise("matern", length=0.1))
+    one, three = (
+        sx.Simulation(problem, 1.0, discretization="lumped", threads=n).run(1.0, seed=1).final
+        for n in (1, 3)
+    )
+    np.testing.assert_array_equal(one.x.array, three.x.array)

@@ -26,7 +26,7 @@ void combine(int64_t n, int64_t w, const Sparse *a, const double *x, double scal
    y has room for n + (stages - 1) band rows, and the result is in its first n. */
 void horner(int64_t n, int64_t w, const Sparse *a, int64_t band, double scale, int64_t stages,
             int64_t terms, const double *weights, double *const *blocks, double *x, double *y) {
-  const int64_t rows = 1 + 1024 / w + band / 4;
+  const int64_t rows = 1 + 8192 / w + band;
   double *from[1 + terms];
   for (int64_t front = 0; front < n + (stages - 1) * band; front += rows)
     for (int64_t j = 0; j < stages; j++) {
