@@ -14,7 +14,7 @@ from dolfinx import mesh as dm
 
 import sepdes_fenicsx as sx
 from cases import per_step, row, seconds, spread, table
-from released import ROOT, importing, in_turns, released, serve
+from released import ROOT, in_turns, on_all_threads, released, serve
 
 
 def cube(cells=40, **keywords):
@@ -57,10 +57,7 @@ def measure(name, steps):
 
 
 def side(name, steps=0, checkout=ROOT):
-    """Without the limit on threads that run.py sets for BLAS."""
-    environment = importing(checkout)
-    environment.pop("OMP_NUM_THREADS", None)
-    return [name, str(steps)], environment
+    return [name, str(steps)], on_all_threads(checkout)
 
 
 def compare(label, first, second):

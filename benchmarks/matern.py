@@ -1,4 +1,4 @@
-"""Set-up with Matérn noise, against the released commit. The two take turns."""
+"""Set-up with Matérn noise on all threads, against the released commit. The two take turns."""
 
 import subprocess
 import sys
@@ -13,7 +13,7 @@ from dolfinx import mesh as dm
 
 import sepdes_fenicsx as sx
 from cases import row, simulation, spread, table, unstructured
-from released import ROOT, importing, released
+from released import ROOT, on_all_threads, released
 
 
 def grid(cells):
@@ -45,13 +45,13 @@ def measure(name, file):
 
     make, discretization, _ = CASES[name]
     model.bind, start = timed, time.perf_counter()
-    simulation(make(), dt=0.01, discretization=discretization)
+    simulation(make(), dt=0.01, discretization=discretization, threads=None)
     np.savez(file, whole=time.perf_counter() - start, **found)
 
 
 def measured(name, checkout, folder):
     file = Path(folder) / "measured.npz"
-    subprocess.run([sys.executable, __file__, name, file], env=importing(checkout), check=True)
+    subprocess.run([sys.executable, __file__, name, file], env=on_all_threads(checkout), check=True)
     with np.load(file) as arrays:
         return dict(arrays)
 

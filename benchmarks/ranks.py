@@ -49,10 +49,15 @@ SCRIPTS = {
         100,
     ),
 }
-# The mesh, and the solver that we choose for it.
+# The mesh, the solver that we choose for it, and the steps that take a second or two.
 SOLVERS = {
-    "150², MUMPS": (lambda: dm.create_unit_square(WORLD, 150, 150), "preonly", "lu"),
-    "30³, conjugate gradients": (lambda: dm.create_unit_cube(WORLD, 30, 30, 30), "cg", "bjacobi"),
+    "150², MUMPS": (lambda: dm.create_unit_square(WORLD, 150, 150), "preonly", "lu", 60),
+    "30³, conjugate gradients": (
+        lambda: dm.create_unit_cube(WORLD, 30, 30, 30),
+        "cg",
+        "bjacobi",
+        10,
+    ),
 }
 
 
@@ -65,9 +70,9 @@ def script(name):
     return built, seconds(lambda: sims[0].ensemble(T, 64, seed=1, progress=False), 1)
 
 
-def through_petsc(name, dt=0.01, steps=10, paths=8):
+def through_petsc(name, dt=0.01, paths=8):
     """Seconds of semi-implicit steps of dX = (ΔX − X³) dt: ours and by hand, in turns."""
-    create, method, preconditioner = SOLVERS[name]
+    create, method, preconditioner, steps = SOLVERS[name]
     mesh = create()
     V = fem.functionspace(mesh, ("Lagrange", 1))
     start = fem.Function(V)

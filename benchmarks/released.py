@@ -25,6 +25,11 @@ def importing(checkout, **more):
     return os.environ | {"PYTHONPATH": f"{checkout}:{checkout}/plugins"} | more
 
 
+def on_all_threads(checkout):
+    """The same without the limit on threads that run.py sets for BLAS."""
+    return {key: value for key, value in importing(checkout).items() if key != "OMP_NUM_THREADS"}
+
+
 def serve(measure):
     """Prints the numbers that `measure` returns, once for each line of input."""
     for _ in sys.stdin:
