@@ -1,5 +1,7 @@
 """Polynomials in A and cosine sums on grids, against the formulas that they stand for."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -77,3 +79,15 @@ def test_a_cosine_sum_in_two_stages(cells, centred, counts, paths, monkeypatch):
     evaluate = _cosine_sum.cosine_sum(xi, counts, np.zeros(len(cells), bool), 10**6)
     found = evaluate(a.reshape(-1, paths))
     np.testing.assert_allclose(found, expected, atol=1e-12 * np.sqrt(np.prod(counts)), rtol=0)
+
+
+def test_a_cosine_sum_on_a_long_line_takes_memory_in_proportion():
+    xi, a = np.linspace(0, 1, 10_001)[None], np.eye(256)[:, [3, 255]].copy()
+    tracemalloc.start()
+    try:
+        evaluate = _cosine_sum.cosine_sum(xi, [256], np.zeros(1, bool), xi.size)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 2000 * xi.size
+    np.testing.assert_allclose(evaluate(a), np.cos(np.pi * np.outer(xi, [3, 255])), atol=1e-11)

@@ -17,6 +17,7 @@ from scipy.special import eval_chebyu
 import sepdes_fenicsx as sx
 
 LEAST_CELLS = 100  # With fewer, the noise is a small part of a step.
+MOST_CELLS = 2000  # The matrices are built dense, and a fast transform needs none.
 MOST_TERMS = 50  # Of both stages, for each point.
 
 
@@ -30,7 +31,7 @@ class Stages(NamedTuple):
 def stages(cells: int, halves: np.ndarray, count: int) -> Stages | None:
     """For `count` modes at points that are so many half cells along, if that pays."""
     terms, m = min((2 * count / m + m, m) for m in range(1, MOST_TERMS) if cells % m == 0)
-    if cells < LEAST_CELLS or terms > MOST_TERMS:
+    if not LEAST_CELLS <= cells <= MOST_CELLS or terms > MOST_TERMS:
         return None
     turn = 4 * cells // m
     values, group = np.unique_inverse(np.minimum(halves % turn, -halves % turn))
