@@ -10,10 +10,10 @@ from sepdes_plugins.backends import _minimax
 MODES = _minimax.LARGE // 2
 
 
-def rotations(stiffness, height):
+def rotations(stiffness, height, growth=0):
     """A pair of rows for each eigenvalue, which acts on them as on a complex number."""
     depth = np.r_[0, np.geomspace(1e-4, stiffness, MODES - 1)]
-    z = -depth + 1j * height * np.sqrt(depth / stiffness)
+    z = growth - depth + 1j * height * np.sqrt(depth / stiffness)
     parts = map(scipy.sparse.diags_array, (z.real, z.imag))
     A = sum(map(scipy.sparse.kron, parts, (np.eye(2), np.array([[0, -1], [1, 0]]))))
     return z, sx.Operator(sx.Matrix(scipy.sparse.eye_array(2 * MODES)), sx.Matrix(-A))
@@ -42,7 +42,40 @@ def test_each_mode_keeps_the_tolerance_with_the_worst_signs(name, stiffness, hei
 
 @pytest.mark.parametrize(("name", "stiffness", "height"), [CASES[0], *CASES[3:]])
 def test_it_takes_fewer_terms_than_a_truncation(name, stiffness, height, monkeypatch):
-    operator, backend = rotations(stiffness, height)[1], sx.backend(name, tol=1e-6)
-    fitted = backend.bind(operator, 1.0).cost()
+    def costs():
+        """Whether a whole term is saved depends on where the tolerance falls."""
+        return [sx.backend(name, tol=10.0**-k).bind(operator, 1.0).cost() for k in range(4, 9)]
+
+    operator = rotations(stiffness, height)[1]
+    fitted = costs()
     monkeypatch.setattr(_minimax, "LARGE", np.inf)
-    assert fitted < backend.bind(operator, 1.0).cost()
+    saved = np.subtract(costs(), fitted)
+    assert saved.min() >= 0
+    assert saved.max() > 0
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-8])
+@pytest.mark.parametrize(
+    ("name", "stiffness", "height"), [("rational", 300, 0), ("leja", 0.2, 0), ("leja", 1, 0.1)]
+)
+def test_an_unstable_steady_state_keeps_the_tolerance(name, stiffness, height, tol):
+    """Its growing modes magnify the errors of the first substeps, though it does not grow."""
+    z, operator = rotations(stiffness + 10, height, growth=10)
+    v = np.tile([[1.0], [0]], (MODES, 1))
+    found = sx.backend(name, tol=tol).bind(operator, 1.0)(v, -operator.apply(v))
+    errors = np.abs(found[::2, 0] + 1j * found[1::2, 0] - 1)
+    assert (errors <= tol * np.maximum(1, np.abs(z))).all()
+
+
+@pytest.mark.parametrize("name", ["rational", "leja"])
+def test_many_short_steps_are_as_accurate_as_without_a_fit(name, monkeypatch):
+    def errors():
+        v = np.tile([[1.0], [0]], (MODES, 1))
+        for stiffness in np.geomspace(0.004, 0.2, 8):
+            z, operator = rotations(stiffness, 0)
+            factors, steps = sx.backend(name).bind(operator, 1.0)(v)[::2, 0], round(2 / stiffness)
+            yield np.abs(factors**steps - np.exp(steps * z)).max()
+
+    fitted = np.array(list(errors()))
+    monkeypatch.setattr(_minimax, "LARGE", np.inf)
+    assert (fitted <= 2 * np.array(list(errors()))).all()

@@ -1,5 +1,6 @@
 """Polynomials of least largest error, which often need a term or two less than a truncation."""
 
+import threading
 from collections.abc import Callable
 
 import numpy as np
@@ -8,18 +9,25 @@ import threadpoolctl
 from ._substeps import Functions
 
 LARGE = 5000  # With fewer unknowns, the search would outlast the gain.
+SHORT = 0.25  # Of dt‖A‖. Shorter steps are so many that the larger errors of a fit pile up.
 MOST_TERMS = 50
 ROUNDS = 50
 SHARE = 0.9  # Of the tolerance. The rest is for inexact solves, and the gaps between the points.
 
+# A search for the libraries can deadlock with a thread that loads one, so it is done only here.
+_POOLS = threadpoolctl.ThreadpoolController()
+_LOCK = threading.Lock()  # The limit holds for the process: one thread must not lift another's.
 
-def pays(functions: Functions, unknowns: int) -> bool:
-    return unknowns >= LARGE and not functions.moments and not functions.zeros
+
+def pays(functions: Functions, unknowns: int, z: np.ndarray) -> bool:
+    plain = not functions.moments and not functions.zeros
+    return plain and unknowns >= LARGE and bool(np.abs(z).max() >= SHORT)
 
 
 def shortened[T](found: T, terms: int, attempt: Callable[[int], T | None]) -> T:
     """The last that `attempt` gives with ever fewer terms than `found` has."""
-    with threadpoolctl.threadpool_limits(1, "blas"):  # Their number must not show in the rounding.
+    # The number of threads must not show in the rounding.
+    with _LOCK, _POOLS.limit(limits=1, user_api="blas"):
         while 2 < terms <= MOST_TERMS and (shorter := attempt(terms := terms - 1)):
             found = shorter
     return found

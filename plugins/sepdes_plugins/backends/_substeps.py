@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import factorial
+from math import expm1, factorial
 
 import numpy as np
 
 import sepdes_fenicsx as sx
 
+from ._growth import FINEST_TOL
 from ._moments import restricted
 
 
@@ -33,6 +34,19 @@ def in_substeps(
         part = index / count, 1 / count
         u = substep(*restart(u, vectors, *part), *restricted(moments, *part))
     return u
+
+
+def magnified(tol: float, growth: float) -> float:
+    """`tol` over the mean factor by which a mode magnifies the errors of the substeps.
+
+    The result need not grow with them, as at an unstable steady state.
+    """
+    return max(tol * growth / expm1(growth), FINEST_TOL) if growth > 1 else tol
+
+
+def loosening(tight: float, tol: float) -> list[float]:
+    """The tolerances to try in turn, since rounding may put the tight one out of reach."""
+    return [tight, (tight * tol) ** 0.5, tol] if tight < tol else [tol]
 
 
 def phi(z: np.ndarray, count: int) -> np.ndarray:

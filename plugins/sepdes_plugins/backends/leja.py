@@ -13,7 +13,7 @@ from ._growth import TRIAL_TOL, bounded_range, tightened
 from ._leja_points import leja_points
 from ._mixer import FEW, Mixer
 from ._moments import Convolution, doubled, taylor
-from ._substeps import Functions, check_count, in_substeps
+from ._substeps import Functions, check_count, in_substeps, loosening, magnified
 
 MAX_DEGREE = 300
 MAX_PRODUCTS = 2_000_000
@@ -48,9 +48,12 @@ class LejaPropagator:
         self._operator, self._dt, self._tol, self._moments = operator, dt, tol, moments
         self._range = bounded_range(operator, dt)
         self._polynomial, self._mixer = functools.cache(self._plan), Mixer()
-        if moments and self._range.real.max() > 1:
+        self._tight, growth = tol, self._range.real.max()
+        if moments and growth > 1:
             # A high moment's errors grow with the mode, though its own response does not.
-            self._tol = tightened(tol, operator, LejaPropagator(operator, dt, TRIAL_TOL))
+            self._tight = self._tol = self._measured()
+        elif growth > 1:
+            self._tight = magnified(tol, growth) if operator.symmetric else self._measured()
         self._polynomial(2, moments)
 
     def cost(self) -> float:
@@ -61,6 +64,9 @@ class LejaPropagator:
     def __call__(self, *vectors: sx.Block, moments: Sequence[sx.Block] = ()) -> sx.Block:
         check_count(moments, self._moments)
         p = self._polynomial(max(len(vectors), 2), self._moments if moments else 0)
+        return self._sum(p, *vectors, moments=moments)
+
+    def _sum(self, p: Polynomial, *vectors: sx.Block, moments: Sequence[sx.Block] = ()) -> sx.Block:
         scale, shifts = self._dt / (p.functions.substeps * p.capacity), -p.nodes / p.capacity
         differences = p.differences[:, p.functions.columns(len(vectors), len(moments))]
 
@@ -75,19 +81,27 @@ class LejaPropagator:
 
         return in_substeps(horner, p.functions.substeps, vectors, moments)
 
+    def _measured(self) -> float:
+        rough = functools.partial(self._sum, self._search(2, 0, TRIAL_TOL, TRIAL_TOL))
+        return tightened(self._tol, self._operator, rough)
+
     def _plan(self, vectors: int, moments: int) -> Polynomial:
+        return self._search(vectors, moments, self._tight, self._tol)
+
+    def _search(self, vectors: int, moments: int, tight: float, tol: float) -> Polynomial:
         z = self._range
-        substeps = least_substeps(z, self._tol)
-        while substeps * expected_degree(z / substeps, self._tol) < MAX_PRODUCTS:
-            functions = Functions(vectors, moments, substeps)
-            tol = functions.tolerance(self._operator, self._tol)
-            if tol < 1e-15:
+        substeps = least_substeps(z, tol)
+        while substeps * expected_degree(z / substeps, tol) < MAX_PRODUCTS:
+            functions, part = Functions(vectors, moments, substeps), z / substeps
+            shares = [functions.tolerance(self._operator, aim) for aim in loosening(tight, tol)]
+            if shares[-1] < 1e-15:
                 break
-            if polynomial := _interpolate(z / substeps, functions, tol):
-                if not _minimax.pays(functions, self._operator.size):
-                    return polynomial
-                attempt = functools.partial(_fitted, polynomial, z / substeps, tol)
-                return _minimax.shortened(polynomial, len(polynomial.nodes), attempt)
+            for share in shares:
+                if polynomial := _interpolate(part, functions, share):
+                    if not _minimax.pays(functions, self._operator.size, part):
+                        return polynomial
+                    attempt = functools.partial(_fitted, polynomial, part, share)
+                    return _minimax.shortened(polynomial, len(polynomial.nodes), attempt)
             substeps = math.ceil(1.5 * substeps)
         raise sx.ToleranceError(
             f"The backend 'leja' cannot reach tol = {self._tol:g} with dt‖A‖ ≈ "

@@ -12,7 +12,7 @@ from ._mixer import Mixer
 from ._moments import Convolution
 from ._series import Series, shortest
 from ._shift_invert import ShiftInvert
-from ._substeps import Functions, check_count, in_substeps
+from ._substeps import Functions, check_count, in_substeps, loosening, magnified
 
 LAST_TOL = 1e-7  # The last solve restores the mass, so its factors stay in double precision.
 FACTORS = np.geomspace(1, 2, 25).tolist()  # A minimax fit wants a larger γ, and a precise one.
@@ -61,13 +61,15 @@ class Chebyshev:
         growth = bounded_range(operator, dt).real.max()
         substeps = max(1, math.ceil(growth))  # Growth must stay well below the pole.
         most = substeps if operator.symmetric else max(1, min(most, 1 + 2 * moments))
+        tight = magnified(tol, growth) if operator.symmetric and not moments else tol
         while substeps <= most:
-            found = cls(operator, dt, tol, moments, substeps)
-            if moments and growth > 1 and found._series(2, moments, 0):
-                # A high moment's errors grow with the mode, though its own response does not.
-                found = cls(operator, dt, tightened(tol, operator, found), moments, substeps)
-            if found._series(2, moments, 0):
-                return found
+            for aim in loosening(tight, tol):
+                found = cls(operator, dt, aim, moments, substeps)
+                if moments and growth > 1 and found._series(2, moments, 0):
+                    # A high moment's errors grow with the mode, though its own response does not.
+                    found = cls(operator, dt, tightened(tol, operator, found), moments, substeps)
+                if found._series(2, moments, 0):
+                    return found
             substeps = math.ceil(1.5 * substeps)
         return None
 
@@ -124,7 +126,7 @@ class Chebyshev:
         functions = Functions(vectors, moments, self._substeps, zeros)
         tol = functions.tolerance(self._operator, self._tol)
         factors, cost = list[float](), self._operator.resolvent_cost
-        if _minimax.pays(functions, self._operator.size):
+        if _minimax.pays(functions, self._operator.size, self._range):
             # An iteration would lose more by a larger γ than the shorter series gains.
             factors = FACTORS if cost(self._dt) == cost(self._dt / 2) else [1.0]
         search = functools.partial(shortest, functions, self._range, tol, factors)
