@@ -75,3 +75,46 @@ def test_a_small_pivot_is_left_to_pivoting(diagonal):
 def test_a_singular_matrix_is_refused():
     with pytest.raises(sx.ToleranceError, match="singular"):
         sx.Matrix(scipy.sparse.csr_array([[1.0, 2], [2, 4]])).solver()
+
+
+def test_a_row_may_hold_nothing_but_minus_one():
+    A, b = np.array([[2.0, 1, 0], [3, 4, 0], [0, 0, -1]]), np.ones((3, 1))
+    np.testing.assert_allclose(sx.Matrix(A).solver()(b), np.linalg.solve(A, b))
+
+
+@pytest.mark.parametrize("shape", [(3, 5), (5, 3)])
+def test_a_matrix_that_is_not_square_is_refused(shape):
+    with pytest.raises(ValueError, match="must be square"):
+        sx.Matrix(scipy.sparse.csr_array(np.triu(np.ones(shape)))).solver()
+
+
+@pytest.mark.parametrize("entry", [np.inf, np.nan])
+@pytest.mark.parametrize("below", [0, 1])
+def test_a_matrix_that_is_not_finite_is_refused(entry, below):
+    with pytest.raises(sx.ToleranceError, match="infinite or NaN"):
+        sx.Matrix(scipy.sparse.csr_array([[entry, 1], [below, 3]])).solver()
+
+
+@pytest.mark.parametrize("unit", [1e-45, 1e-18, 1e18, 1e45])
+@pytest.mark.parametrize(("forth", "back"), [(1, 0), (0, 1), (1, -1)])
+def test_each_field_is_solved_for_in_its_own_units(unit, forth, back):
+    own, one = grid(6, 0), scipy.sparse.eye_array(36)
+    A = scipy.sparse.block_array([[own, back * one], [forth * one, own]]).toarray()
+    b, units = np.random.default_rng(0).normal(size=(72, 1)), np.repeat([[1], [unit]], 36, axis=0)
+    x = sx.Matrix(scipy.sparse.csr_array(units * A / units.T)).solver()(units * b)
+    np.testing.assert_allclose(x / units, np.linalg.solve(A, b), atol=1e-12)
+
+
+def test_rounding_errors_do_not_cost_a_second_triangle():
+    assert Rows(grid(6, 1e-16) + 1e-17 * scipy.sparse.eye_array(36, k=3)).is_symmetric_in_any_units
+
+
+@pytest.mark.parametrize("skew", [0, 0.5])
+def test_factors_that_are_mostly_zeros_store_less(skew):
+    def stored(A):
+        return sum(array.size for array in eliminated(A).arrays)
+
+    full, b = grid(40, skew), np.random.default_rng(0).normal(size=(1600, 2))
+    for thin in (scipy.sparse.tril(full), scipy.sparse.eye_array(1600) + 1e-12 * full):
+        assert stored(thin) < 0.85 * stored(full)
+        np.testing.assert_allclose(thin @ eliminated(thin)(b), b, atol=1e-13)

@@ -53,7 +53,8 @@ INLINE void update(const int rows, const int64_t *at, const int32_t *column, con
 }
 
 /* Finishes row r of a panel. Returns whether its entries are within the limit. */
-static int finish(const int64_t *at, int r, double pivot, double limit, Side own, Side other) {
+static int finish(const int64_t *at, int r, double pivot, double tiny, double limit, Side own,
+                  Side other) {
   const int64_t rows = at[3] - at[0];
   double *value = own.value + at[2] + r;
   Column weight = {0};
@@ -63,7 +64,7 @@ static int finish(const int64_t *at, int r, double pivot, double limit, Side own
   for (int64_t k = r + 1; k < at[4] - at[1]; k++) {
     const double entry = own.work[k].row[r] / pivot;
     stable &= __builtin_fabs(entry) <= limit;
-    value[k * rows] = flushed(entry);
+    value[k * rows] = flushed(entry, tiny);
     EACH own.work[k].v[l] -= weight.v[l] * value[k * rows];
   }
   return stable;
@@ -72,7 +73,8 @@ static int finish(const int64_t *at, int r, double pivot, double limit, Side own
 /* Writes the values of the sides, the lower first, and the pivots. A symmetric matrix has one side.
    Gives up, with 0, at a pivot of zero or a multiplier beyond the limit. `room` is 5 n zeros. */
 int eliminate(int64_t n, const Panels *shape, const int32_t *order, const int32_t *place,
-              int64_t sides, const Side *side, double limit, double *pivots, int32_t *room) {
+              int64_t sides, const Side *side, double tiny, double limit, double *pivots,
+              int32_t *room) {
   /* Each finished panel waits in the list of the next one that it adds to. Lists count from 1. */
   int32_t *slot = room, *owner = slot + n, *head = owner + n, *link = head + n, *cursor = link + n;
 #define WAIT(p, at, k)                                                                            \
@@ -114,7 +116,8 @@ int eliminate(int64_t n, const Panels *shape, const int32_t *order, const int32_
     for (int r = 0; r < rows; r++) {
       const double pivot = pivots[top + r] = side[0].work[r].row[r];
       if (!__builtin_isnormal(pivot)) return 0;
-      SIDES if (!finish(at, r, pivot, s ? 1e300 : limit, side[s], side[sides - 1 - s])) return 0;
+      SIDES
+        if (!finish(at, r, pivot, tiny, s ? 1e300 : limit, side[s], side[sides - 1 - s])) return 0;
     }
     WAIT(p, at, rows)
   }

@@ -11,7 +11,7 @@ import scipy.sparse
 from . import kernels, native
 from .kernels import address
 from .ksp import PETSC
-from .panels import Factors, Panels
+from .panels import Factors, Panels, negligible
 from .rows import Rows
 
 
@@ -21,6 +21,7 @@ class Plan(NamedTuple):
     order: np.ndarray
     place: np.ndarray
     shape: Panels
+    entries: int
 
 
 def plan(matrix: Rows) -> Plan:
@@ -33,8 +34,8 @@ def eliminate(
     matrix: Rows, plan: Plan, before: scipy.sparse.csr_array, threshold: float
 ) -> Factors | None:
     """None if a pivot is zero, or below this share of an entry under it."""
-    (order, place, shape), n = plan, matrix.shape[0]
-    sides = [matrix.T] if matrix.is_symmetric else [matrix.T, matrix]
+    (order, place, shape, entries), n = plan, matrix.shape[0]
+    sides = [matrix.T] if matrix.is_symmetric_in_any_units else [matrix.T, matrix]
     given = [kernels.Sparse(side.csr) for side in sides]
     values = [np.zeros(shape.bounds[-1, 2]) for _ in sides]
     work = [kernels.empty(int(np.diff(shape.bounds[:, 1]).max()), 8) for _ in sides]
@@ -42,10 +43,11 @@ def eliminate(
     each = kernels.pointers([a for side in zip(structs, values, work, strict=True) for a in side])
     pivots, room = np.empty(n), np.zeros(5 * n, np.int32)
     layout = kernels.pointers(list(vars(shape).values())), address(order), address(place)
-    limit = 1 / max(threshold, 1e-300)
-    if not _library().eliminate(n, *layout, len(sides), each, limit, *map(address, (pivots, room))):
+    limits = negligible(matrix.csr), 1 / max(threshold, 1e-300)
+    outputs = address(pivots), address(room)
+    if not _library().eliminate(n, *layout, len(sides), each, *limits, *outputs):
         return None
-    triangles = [replace(shape, value=value) for value in values]
+    triangles = [replace(shape, value=value).pruned(entries) for value in values]
     return Factors(triangles[0], pivots, triangles[-1], before, place, place)
 
 
@@ -69,14 +71,14 @@ def _plan(*arrays: bytes) -> Plan:
     starts = np.cumsum(starts)
     kernels.check_size(starts[-1])
     fill(starts.copy(), filled := np.empty(starts[-1], np.int32))
-    return Plan(order, place, Panels.of_pattern(starts.astype(np.int32), filled))
+    return Plan(order, place, Panels.of_pattern(starts.astype(np.int32), filled), len(filled))
 
 
 @functools.cache
 def _library() -> ctypes.CDLL:
     parts = map(native.read, ("vector", "layout", "elimination"))
     library = native.load("#define REAL double\n" + "".join(parts))
-    i, p = ctypes.c_int64, ctypes.c_void_p
+    i, p, d = ctypes.c_int64, ctypes.c_void_p, ctypes.c_double
     library.fill.argtypes = [i, p, p, p, p, p, p, p]
-    library.eliminate.argtypes = [i, p, p, p, i, p, ctypes.c_double, p, p]
+    library.eliminate.argtypes = [i, p, p, p, i, p, d, d, p, p]
     return library

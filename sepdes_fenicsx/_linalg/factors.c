@@ -27,7 +27,7 @@ typedef struct {
 /* Cuts an upper triangular matrix into panels, and returns their number. `column` and `value`
    are written if they are given, each row over its pivot. `seen` and `slot` are n zeros each. */
 int64_t pack(int64_t n, const Sparse *a, int64_t *seen, int32_t *slot, int64_t *bounds,
-             int32_t *column, double *value, const double *pivots) {
+             int32_t *column, double *value, const double *pivots, double tiny) {
   int64_t count = 0;
   for (int64_t top = 0, *at = bounds; top < n; top = at[3], at += 3, count++) {
     int64_t end = top, width = 0, entries = 0;
@@ -48,10 +48,22 @@ int64_t pack(int64_t n, const Sparse *a, int64_t *seen, int32_t *slot, int64_t *
         const int32_t j = a->column[k];
         if (seen[j] > 0) seen[j] = 0, slot[j] = j < end ? j - top : next++;
         column[at[1] + slot[j]] = j;
-        if (value) value[at[2] + slot[j] * rows + i - top] = flushed(a->value[k] / pivots[i]);
+        if (value)
+          value[at[2] + slot[j] * rows + i - top] = flushed(a->value[k] / pivots[i], tiny);
       }
   }
   return count;
+}
+
+/* The entries that are not zero, row by row. `start` begins with a zero. */
+void unpack(const Panels *a, int32_t *start, int32_t *column, double *value) {
+  int32_t next = 0;
+  for (const int64_t *at = a->bounds; at < a->bounds + 3 * *a->count; at += 3)
+    for (int64_t r = 0, rows = at[3] - at[0]; r < rows; start[at[0] + ++r] = next)
+      for (int64_t k = 0; k < at[4] - at[1]; k++) {
+        const double entry = a->value[at[2] + k * rows + r];
+        if (entry) column[next] = a->column[at[1] + k], value[next++] = entry;
+      }
 }
 
 /* INSTANCES */

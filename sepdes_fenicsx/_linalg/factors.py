@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 from .._errors import ToleranceError
 from .._parallel import total
 from . import elimination
-from .panels import Factors, Panels
+from .panels import Factors, Panels, negligible
 from .rows import Rows
 
 
@@ -21,7 +21,7 @@ def factor_fill(matrix: Rows) -> float | None:
     """
     n, band = matrix.shape[0], 0.0
     if n:
-        own = matrix.csr[:, matrix.offset : matrix.offset + n] + scipy.sparse.eye_array(n)
+        own = abs(matrix.csr[:, matrix.offset : matrix.offset + n]) + scipy.sparse.eye_array(n)
         place = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(own, symmetric_mode=True))
         band = np.mean(place - np.minimum.reduceat(place[own.indices], own.indptr[:-1]))
     work, fill = total(
@@ -58,9 +58,11 @@ def factorise(matrix: Rows, before: scipy.sparse.csr_array, threshold: float = 0
 def _pivoted(
     matrix: Rows, order: np.ndarray, before: scipy.sparse.csr_array, threshold: float
 ) -> Factors:
+    # Pivots are chosen by size, which must not depend on the units of the equations.
+    units = np.ldexp(0.5, np.frexp(abs(matrix.csr).max(axis=1).toarray().ravel())[1])
     try:
         lu = scipy.sparse.linalg.splu(
-            matrix.csr[order][:, order].tocsc(),
+            matrix.scaled(1 / units).csr[order][:, order].tocsc(),
             permc_spec="NATURAL",
             diag_pivot_thresh=threshold,
             options={"SymmetricMode": True},
@@ -69,9 +71,11 @@ def _pivoted(
         raise singular() from error
     L, U, rows, columns = lu.L, lu.U, lu.perm_r.copy(), lu.perm_c.copy()
     del lu  # On a large mesh, each copy of the factors takes gigabytes.
-    pivots, lower = U.diagonal(), Panels.of(L.T)
+    L.data *= units[order][np.argsort(rows)][L.indices]
+    tiny = negligible(matrix.csr)
+    pivots, lower = L.diagonal() * U.diagonal(), Panels.of(L.T, tiny)
     del L
-    symmetric = matrix.is_symmetric and np.array_equal(rows, columns)
-    upper = lower if symmetric else Panels.of(U.tocsr())
+    symmetric = matrix.is_symmetric_in_any_units and np.array_equal(rows, columns)
+    upper = lower if symmetric else Panels.of(U.tocsr(), tiny)
     place = np.argsort(order)
     return Factors(lower, pivots, upper, before, rows[place], columns[place])

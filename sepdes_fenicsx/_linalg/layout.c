@@ -14,4 +14,4 @@ typedef struct {
 } Sparse;
 
 /* A tiny entry would only breed slow subnormal numbers. */
-INLINE double flushed(double entry) { return __builtin_fabs(entry) < 1e-40 ? 0 : entry; }
+INLINE double flushed(double entry, double tiny) { return __builtin_fabs(entry) < tiny ? 0 : entry; }

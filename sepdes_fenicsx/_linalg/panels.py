@@ -12,6 +12,15 @@ import scipy.sparse
 from . import kernels, native
 from .kernels import Block, Terms, address
 
+TINY = 1e-200  # No factor keeps a smaller entry.
+
+
+def negligible(matrix: scipy.sparse.csr_array) -> float:
+    """What its factors may drop. Its own entries show how far the unknowns' units can differ."""
+    sizes = np.abs(matrix.data)
+    largest = sizes.max()
+    return max(1e-40 * float(sizes.min(where=sizes > 0, initial=largest) / largest), TINY)
+
 
 @dataclass(frozen=True)
 class Panels:
@@ -23,10 +32,12 @@ class Panels:
     value: np.ndarray
 
     @classmethod
-    def of(cls, matrix: scipy.sparse.csr_array) -> Self:
-        """With each row divided by its diagonal entry."""
+    def of(cls, matrix: scipy.sparse.csr_array, tiny: float = TINY) -> Self:
+        """With each row divided by its diagonal entry, and without what is then `tiny`."""
         kernels.check_size(matrix.nnz)
-        return cls._packed(kernels.sparse_arrays(matrix), matrix.diagonal())
+        return cls._packed(kernels.sparse_arrays(matrix), matrix.diagonal(), tiny).pruned(
+            matrix.nnz
+        )
 
     @classmethod
     def of_pattern(cls, start: np.ndarray, column: np.ndarray) -> Self:
@@ -36,14 +47,25 @@ class Panels:
         lists = scipy.sparse.csr_array((np.ones(len(shape.column), bool), shape.column, starts))
         return replace(shape, column=lists.sorted_indices().indices.astype(np.int32, copy=False))
 
+    def pruned(self, entries: int) -> Self:
+        """Packed anew if many of the `entries` it was laid out for are zeros, as with upwinding."""
+        kept, n = np.count_nonzero(self.value), self.bounds[-1, 0]
+        if kept > 0.7 * entries:
+            return self
+        arrays = np.zeros(n + 1, np.int32), np.empty(kept, np.int32), np.empty(kept)
+        _library("d").unpack(kernels.pointers(list(vars(self).values())), *map(address, arrays))
+        return self._packed(arrays, np.ones(n))
+
     @classmethod
-    def _packed(cls, arrays: Sequence[np.ndarray], pivots: np.ndarray | None) -> Self:
+    def _packed(
+        cls, arrays: Sequence[np.ndarray], pivots: np.ndarray | None, tiny: float = 0.0
+    ) -> Self:
         n, rows = len(arrays[0]) - 1, kernels.pointers(arrays)
         bounds = np.zeros((n + 1, 3), np.int64)
 
         def pack(column: np.ndarray | None, value: np.ndarray | None) -> int:
             given = (np.zeros(n, np.int64), np.zeros(n, np.int32), bounds, column, value, pivots)
-            return _library("d").pack(n, rows, *map(address, given))
+            return _library("d").pack(n, rows, *map(address, given), tiny)
 
         count, valued = pack(None, None), pivots is not None
         column, value = np.empty(bounds[count, 1], np.int32), np.zeros(bounds[count, 2] * valued)
@@ -110,6 +132,7 @@ def _library(real: str) -> ctypes.CDLL:
     source = source.replace("/* INSTANCES */", instances)
     library = native.load(f"#define REAL {'float' if real == 'f' else 'double'}\n{source}")
     i, p = ctypes.c_int64, ctypes.c_void_p
-    library.pack.argtypes = [i, p, p, p, p, p, p, p]
+    library.pack.argtypes = [i, p, p, p, p, p, p, p, ctypes.c_double]
+    library.unpack.argtypes = [p, p, p, p]
     library.solve.argtypes = [i, i, p, p, ctypes.c_double, i, p, p, p, p]
     return library

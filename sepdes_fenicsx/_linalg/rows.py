@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 from petsc4py import PETSc
 
 from .._parallel import largest, swept, total
@@ -128,6 +129,17 @@ class Rows:
     @functools.cached_property
     def is_symmetric(self) -> bool:
         return largest(self.comm, abs(self - self.T).sums() - 1e-14 * abs(self).sums()) <= 0
+
+    @functools.cached_property
+    def is_symmetric_in_any_units(self) -> bool:
+        """For a whole matrix. A tiny entry is no rounding error if it alone links two fields."""
+        if not self.is_symmetric:
+            return False
+        agreement = 1e-12 * abs(self.csr) - abs(self.csr - self.csr.T)
+        if agreement.data.min(initial=0) == 0:
+            return True
+        fields = scipy.sparse.csgraph.connected_components(agreement > 0, directed=False)[1]
+        return np.array_equal(*(fields[ends] for ends in agreement.nonzero()))
 
     @functools.cached_property
     def petsc(self) -> PETSc.Mat:

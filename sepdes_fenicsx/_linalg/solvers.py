@@ -8,7 +8,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from .._errors import ToleranceError
-from .._parallel import largest
+from .._parallel import largest, total
 from . import kernels
 from .factors import factor_fill, factorise, singular, substitution
 from .iteration import Iteration
@@ -28,6 +28,7 @@ def choose(matrix: Rows, tol: float, right: Rows | None = None) -> Product:
 
 def prepare(matrix: Rows, right: Rows | None = None) -> Solvers:
     """`choose` as a function of the tolerance."""
+    _check(matrix)
     if matrix.is_diagonal:
         diagonal = matrix.diagonal()
         if not diagonal.all():
@@ -59,6 +60,19 @@ def reusing(make: Solvers) -> Solvers:
         return made[max(known for known in made if known <= tol)]
 
     return within
+
+
+def _check(matrix: Rows) -> None:
+    """The kernels trust that it is square."""
+    (height, width), bad = matrix.csr.shape, np.count_nonzero(~np.isfinite(matrix.csr.data))
+    height, bad = total(matrix.comm, [height, bad])
+    if height != width:
+        raise ValueError(f"A matrix to solve with must be square, but is {height:.0f} × {width}.")
+    if bad:
+        raise ToleranceError(
+            "A matrix to solve with has entries that are infinite or NaN. Check its coefficients, "
+            "and that their products with dt do not overflow."
+        )
 
 
 def _exact(solve: Product) -> Solvers:
