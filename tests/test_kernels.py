@@ -146,7 +146,7 @@ def test_scattered_and_repeated_numbers_get_the_normals_that_they_get_alone():
 @pytest.mark.parametrize("flags", ["-mno-avx512f", "-march=x86-64"])
 @pytest.mark.slow
 def test_without_wide_vectors(flags):
-    solvers = ("test_iteration.py", "test_single_precision.py")
+    solvers = ("test_iteration.py", "test_single_precision.py", "test_elimination.py")
     files = [__file__, *(os.path.join(os.path.dirname(__file__), name) for name in solvers)]
     chosen = "not without_wide_vectors and (test_kernels or not slow)"
     command = [sys.executable, "-m", "pytest", "-q", *files, "-k", chosen]

@@ -18,6 +18,8 @@ REMEDY = (
     f"-{PREFIX}pc_type."
 )
 PETSC = threading.RLock()  # PETSc is not thread-safe.
+SPARE = (20, 200, 2000, 20_000)  # Per cent of MUMPS's estimate of its room, which pivoting upsets.
+NO_ROOM = (-8, -9, -14, -15, -17, -20)  # Its errors that more room mends.
 
 
 def options() -> set[str]:
@@ -30,26 +32,54 @@ class Ksp:
 
     def __init__(self, matrix: Rows, tol: float, direct: bool = False) -> None:
         self._matrix, self._tol = matrix, tol
-        direct = PETSc.Sys.hasExternalPackage("mumps") and direct
+        direct = PETSc.Sys.hasExternalPackage("mumps") and direct and "pc_type" not in options()
         with PETSC:
-            self._ksp = ksp = PETSc.KSP().create(matrix.petsc.comm)
-            ksp.setOptionsPrefix(PREFIX)
-            ksp.setOperators(matrix.petsc)
-            ksp.setTolerances(rtol=tol, atol=0.0, max_it=5000)
-            if direct and "pc_type" not in options():
-                ksp.setType("preonly")
-                ksp.getPC().setType("lu")
-                ksp.getPC().setFactorSolverType("mumps")
-                ksp.getPC().setFactorSetUpSolverType()
-                # Right-hand sides stay distributed.
-                ksp.getPC().getFactorMatrix().setMumpsIcntl(20, 10 * (matrix.comm.size > 1))
-            else:
-                ksp.setType("cg" if matrix.is_symmetric else "gmres")
-                # Multigrid pays where the matrix is nearly singular: its rows sum to nearly zero.
-                sums = total(matrix.comm, [matrix.csr.sum(), matrix.diagonal().sum()])
-                ksp.getPC().setType("gamg" if sums[0] < 1e-3 * sums[1] else "bjacobi")
+            self._ksp = self._factorised() if direct else self._iterating()
+
+    def _new(self, method: str, preconditioner: str) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self._matrix.petsc.comm)
+        ksp.setOptionsPrefix(PREFIX)
+        ksp.setOperators(self._matrix.petsc)
+        ksp.setTolerances(rtol=self._tol, atol=0.0, max_it=5000)
+        ksp.setType(method)
+        ksp.getPC().setType(preconditioner)
+        return ksp
+
+    def _iterating(self) -> PETSc.KSP:
+        matrix = self._matrix
+        # Multigrid pays where the matrix is nearly singular: its rows sum to nearly zero.
+        sums = total(matrix.comm, [matrix.csr.sum(), matrix.diagonal().sum()])
+        method = "cg" if matrix.is_symmetric else "gmres"
+        ksp = self._new(method, "gamg" if sums[0] < 1e-3 * sums[1] else "bjacobi")
+        ksp.setFromOptions()
+        ksp.setUp()
+        if total(matrix.comm, [abs(ksp.getPC().getFailedReason())])[0]:
+            raise ToleranceError(f"PETSc cannot set up its preconditioner. {REMEDY}")
+        return ksp
+
+    def _factorised(self) -> PETSc.KSP:
+        """PETSc lets a factorisation fail in silence, and a solve with it then corrupts memory."""
+        for spare in SPARE:
+            ksp = self._new("preonly", "lu")
+            ksp.getPC().setFactorSolverType("mumps")
+            ksp.getPC().setFactorSetUpSolverType()
+            factors = ksp.getPC().getFactorMatrix()
+            factors.setOptionsPrefix(PREFIX)
+            factors.setMumpsIcntl(14, spare)
+            # Right-hand sides stay distributed.
+            factors.setMumpsIcntl(20, 10 * (self._matrix.comm.size > 1))
             ksp.setFromOptions()
             ksp.setUp()
+            if (error := factors.getMumpsInfog(1)) >= 0:
+                return ksp
+            factors.destroy()
+            ksp.destroy()
+            if error not in NO_ROOM:
+                break
+        raise ToleranceError(
+            f"MUMPS cannot factorise a matrix of {self._matrix.csr.shape[1]:,} rows (INFOG(1) = "
+            f"{error}): it is singular, or its factors do not fit. {REMEDY}"
+        )
 
     def __call__(self, b: Block) -> Block:
         b = kernels.checked(b, self._matrix.shape[0])

@@ -96,7 +96,7 @@ def _last_resort(matrix: Rows) -> Map:
     try:
         solve = Ksp(matrix, 0.0, True)
         solve(np.zeros((matrix.shape[0], 1)))
-    except PETSc.Error as error:
+    except (PETSc.Error, ToleranceError) as error:
         raise ToleranceError(
             f"The iteration fails on a matrix of {matrix.shape[0]:,} rows, and so does MUMPS: it "
             "is singular, or its factors do not fit. Use a smaller dt, or upwinding where "

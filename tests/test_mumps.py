@@ -1,0 +1,45 @@
+"""MUMPS does not say by itself that a factorisation has failed."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from petsc4py import PETSc
+
+import sepdes_fenicsx as sx
+from sepdes_fenicsx._linalg import Rows, ksp
+from test_elimination import grid
+
+pytestmark = pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("mumps"), reason="needs MUMPS")
+
+
+def hollow():
+    """Its tiny diagonal makes MUMPS put off pivots, beyond the room that it has planned."""
+    A = grid(60, 0.5).tocsr()
+    A.data *= np.random.default_rng(0).uniform(0.5, 2, A.nnz)
+    A.setdiag(1e-9)
+    return A
+
+
+def test_it_gets_more_room_until_it_succeeds(monkeypatch):
+    A, b = hollow(), np.random.default_rng(0).normal(size=(3600, 2))
+    monkeypatch.setattr(ksp, "SPARE", (1,))
+    with pytest.raises(sx.ToleranceError, match="= -9"):
+        ksp.Ksp(Rows(A), 1e-12, True)
+    monkeypatch.setattr(ksp, "SPARE", (1, 2000))
+    x = ksp.Ksp(Rows(A), 1e-12, True)(b)
+    np.testing.assert_allclose(A @ x, b, atol=1e-10 * abs(x).max())
+
+
+def test_a_singular_matrix_is_refused():
+    with pytest.raises(sx.ToleranceError, match="singular"):
+        ksp.Ksp(Rows(scipy.sparse.csr_array(np.ones((3, 3)))), 1e-12, True)
+
+
+def test_the_users_options_reach_it(monkeypatch):
+    monkeypatch.setattr(ksp, "SPARE", (1,))
+    PETSc.Options()["sepdes_mat_mumps_icntl_14"] = 2000
+    try:
+        x = ksp.Ksp(Rows(A := hollow()), 1e-12, True)(np.ones((3600, 1)))
+    finally:
+        del PETSc.Options()["sepdes_mat_mumps_icntl_14"]
+    np.testing.assert_allclose(A @ x, 1, atol=1e-10 * abs(x).max())
