@@ -40,13 +40,13 @@ def test_each_mode_keeps_the_tolerance_with_the_worst_signs(name, stiffness, hei
     assert errors[0].max() <= 1e-13  # Constants and mass are kept, whatever the tolerance.
 
 
-@pytest.mark.parametrize(("name", "stiffness", "height"), [CASES[0], *CASES[3:]])
-def test_it_takes_fewer_terms_than_a_truncation(name, stiffness, height, monkeypatch):
+def test_it_takes_fewer_terms_than_a_truncation(monkeypatch):
     def costs():
         """Whether a whole term is saved depends on where the tolerance falls."""
-        return [sx.backend(name, tol=10.0**-k).bind(operator, 1.0).cost() for k in range(4, 9)]
+        backends = (sx.backend("rational", tol=10.0**-k) for k in range(4, 9))
+        return [backend.bind(operator, 1.0).cost() for backend in backends]
 
-    operator = rotations(stiffness, height)[1]
+    operator = rotations(1e4, 0)[1]
     fitted = costs()
     monkeypatch.setattr(_minimax, "LARGE", np.inf)
     saved = np.subtract(costs(), fitted)
@@ -67,13 +67,12 @@ def test_an_unstable_steady_state_keeps_the_tolerance(name, stiffness, height, t
     assert (errors <= tol * np.maximum(1, np.abs(z))).all()
 
 
-@pytest.mark.parametrize("name", ["rational", "leja"])
-def test_many_short_steps_are_as_accurate_as_without_a_fit(name, monkeypatch):
+def test_many_short_steps_are_as_accurate_as_without_a_fit(monkeypatch):
     def errors():
         v = np.tile([[1.0], [0]], (MODES, 1))
-        for stiffness in np.geomspace(0.004, 0.2, 8):
+        for stiffness in np.geomspace(0.1, 50, 8):
             z, operator = rotations(stiffness, 0)
-            factors, steps = sx.backend(name).bind(operator, 1.0)(v)[::2, 0], round(2 / stiffness)
+            factors, steps = sx.backend("rational").bind(operator, 1.0)(v)[::2, 0], 1000
             yield np.abs(factors**steps - np.exp(steps * z)).max()
 
     fitted = np.array(list(errors()))

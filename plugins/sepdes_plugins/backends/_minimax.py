@@ -9,7 +9,7 @@ import threadpoolctl
 from ._substeps import Functions
 
 LARGE = 5000  # With fewer unknowns, the search would outlast the gain.
-SHORT = 0.25  # Of dt‖A‖. Shorter steps are so many that the larger errors of a fit pile up.
+SHORT = 100  # Of dt‖A‖. Shorter steps are so many that the larger errors of a fit pile up.
 MOST_TERMS = 50
 ROUNDS = 50
 SHARE = 0.9  # Of the tolerance. The rest is for inexact solves, and the gaps between the points.

@@ -1,14 +1,13 @@
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
 
 import sepdes_fenicsx as sx
 
-from . import _minimax
 from ._growth import TRIAL_TOL, bounded_range, tightened
 from ._leja_points import leja_points
 from ._mixer import FEW, Mixer
@@ -98,10 +97,7 @@ class LejaPropagator:
                 break
             for share in shares:
                 if polynomial := _interpolate(part, functions, share):
-                    if not _minimax.pays(functions, self._operator.size, part):
-                        return polynomial
-                    attempt = functools.partial(_fitted, polynomial, part, share)
-                    return _minimax.shortened(polynomial, len(polynomial.nodes), attempt)
+                    return polynomial
             substeps = math.ceil(1.5 * substeps)
         raise sx.ToleranceError(
             f"The backend 'leja' cannot reach tol = {self._tol:g} with dt‖A‖ ≈ "
@@ -140,15 +136,6 @@ def _interpolate(z: np.ndarray, functions: Functions, tol: float) -> Polynomial 
             break
         basis = basis * (z - node) / capacity
     return None
-
-
-def _fitted(p: Polynomial, z: np.ndarray, tol: float, terms: int) -> Polynomial | None:
-    """The best one in the first terms of p's basis, if within `tol`. It stays exact at 0."""
-    basis = np.cumprod((z - p.nodes[: terms - 1, None]) / p.capacity, axis=0)
-    found = _minimax.fit(p.functions, basis, p.functions(z) - p.differences[0, :, None], tol)
-    if found is None:
-        return None
-    return replace(p, nodes=p.nodes[:terms], differences=np.vstack([p.differences[0], found]))
 
 
 def _divided_differences(nodes: np.ndarray, capacity: float, functions: Functions) -> np.ndarray:
