@@ -1,7 +1,6 @@
 """An unchanged script on two ranks, with its mesh on COMM_WORLD; and PETSc's road against PETSc."""
 
 import json
-import os
 import shutil
 import subprocess
 import sys
@@ -19,6 +18,7 @@ from petsc4py import PETSc
 
 import sepdes_fenicsx as sx
 from cases import example1, row, seconds, spread, table
+from released import ROOT, on_all_threads
 
 warnings.filterwarnings("ignore", "The cell Péclet number")  # "fem" is the case to time.
 WORLD, ROUNDS = MPI.COMM_WORLD, 3
@@ -127,8 +127,7 @@ def through_petsc(name, dt=0.01, paths=8):
 
 def launched(work, name, ranks=1, **environment):
     command = [MPIEXEC, "-n", str(ranks), sys.executable, __file__, work.__name__, name]
-    plain = {key: value for key, value in os.environ.items() if key != "OMP_NUM_THREADS"}
-    return json.loads(subprocess.check_output(command, env=plain | environment))
+    return json.loads(subprocess.check_output(command, env=on_all_threads(ROOT) | environment))
 
 
 def main(names):

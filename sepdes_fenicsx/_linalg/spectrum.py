@@ -103,19 +103,12 @@ class NumericalRange:
         unit = 2.0 ** np.frexp(np.abs(both.data.view(float)).max(initial=0))[1]
         plain, transposed = both.data.real / (2 * unit), both.data.imag / (2 * unit)
         even, odd = np.square(plain + transposed), np.square(plain - transposed)
-        sizes = scipy.sparse.csr_array((plain, both.indices, both.indptr), both.shape)
-        diagonal, masses, ones, bounds = (
-            K.diagonal(),
-            self._M.diagonal(),
-            np.ones(both.shape[1]),
-            [],
-        )
+        diagonal, masses, bounds = K.diagonal(), self._M.diagonal(), []
         for angle in angles:
-            np.multiply(even, np.cos(angle) ** 2, out=sizes.data)
-            sizes.data += np.multiply(odd, np.sin(angle) ** 2, out=transposed)
-            np.sqrt(sizes.data, out=sizes.data)
+            entries = np.sqrt(np.cos(angle) ** 2 * even + np.sin(angle) ** 2 * odd)
+            sizes = scipy.sparse.csr_array((entries, both.indices, both.indptr), both.shape)
             centre = -np.cos(angle) * diagonal
-            discs = centre - np.abs(centre) + unit * (sizes @ ones)
+            discs = centre - np.abs(centre) + unit * (sizes @ np.ones(both.shape[1]))
             bounds.append(largest(K.comm, discs / masses))
         return np.maximum(bounds, 0) / self._least_mass
 

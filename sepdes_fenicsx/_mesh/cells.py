@@ -31,9 +31,7 @@ def basis(element: basix.finite_element.FiniteElement, points: np.ndarray) -> np
 
 def positions(mesh: Mesh, cells: np.ndarray | slice, points: np.ndarray) -> np.ndarray:
     """Where the reference points lie: cells × points × 3."""
-    return basis(geometry_element(mesh), points) @ mesh.geometry.x.take(
-        mesh.geometry.dofmaps[0][cells], axis=0
-    )
+    return basis(geometry_element(mesh), points) @ mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
 
 
 def evaluate(

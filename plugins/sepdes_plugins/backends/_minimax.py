@@ -10,7 +10,6 @@ from ._substeps import Functions
 
 LARGE = 5000  # With fewer unknowns, the search would outlast the gain.
 SHORT = 100  # Of dt‖A‖. Shorter steps are so many that the larger errors of a fit pile up.
-MOST_TERMS = 50
 ROUNDS = 50
 SHARE = 0.9  # Of the tolerance. The rest is for inexact solves, and the gaps between the points.
 
@@ -28,7 +27,7 @@ def shortened[T](found: T, terms: int, attempt: Callable[[int], T | None]) -> T:
     """The last that `attempt` gives with ever fewer terms than `found` has."""
     # The number of threads must not show in the rounding.
     with _LOCK, _POOLS.limit(limits=1, user_api="blas"):
-        while 2 < terms <= MOST_TERMS and (shorter := attempt(terms := terms - 1)):
+        while terms > 2 and (shorter := attempt(terms := terms - 1)):
             found = shorter
     return found
 
