@@ -31,22 +31,22 @@ CASES = {
 
 
 def measure(name, file):
-    """Saves the seconds of the noise's set-up and of the whole, and a field of variance 1."""
-    model, found = type(sx.noise("matern")), {}
+    """Saves the seconds of the whole set-up, and a field of variance 1."""
+    model, samplers = type(sx.noise("matern")), []
     bind = model.bind
 
-    def timed(noise, space):
-        start = time.perf_counter()
-        sampler = bind(noise, space)
-        found["noise"] = time.perf_counter() - start
-        normals = np.random.default_rng(0).standard_normal((len(space.weights), 1))
-        found["field"] = sampler.sample(types.SimpleNamespace(increments=normals.__getitem__))
-        return sampler
+    def kept(noise, space):
+        samplers.append(bind(noise, space))
+        return samplers[-1]
 
     make, discretization, _ = CASES[name]
-    model.bind, start = timed, time.perf_counter()
-    simulation(make(), dt=0.01, discretization=discretization, threads=None)
-    np.savez(file, whole=time.perf_counter() - start, **found)
+    model.bind, start = kept, time.perf_counter()
+    problem = make()
+    simulation(problem, dt=0.01, discretization=discretization, threads=None)
+    whole = time.perf_counter() - start
+    normals = np.random.default_rng(0).standard_normal((len(problem.domain.mesh.geometry.x), 1))
+    field = samplers[0].sample(types.SimpleNamespace(increments=normals.__getitem__))
+    np.savez(file, whole=whole, field=field)
 
 
 def measured(name, checkout, folder):
@@ -58,18 +58,15 @@ def measured(name, checkout, folder):
 
 def compare(name, folder, rounds):
     pairs = [[measured(name, where, folder) for where in (folder, ROOT)] for _ in range(rounds)]
-    cells = []
-    for part in ("noise", "whole"):
-        old, new = np.array([[one[part] for one in pair] for pair in pairs]).T
-        cells += [np.median(old), np.median(new), spread(old / new)]
-    row(name, *cells, np.abs(pairs[0][0]["field"] - pairs[0][1]["field"]).max())
+    old, new = np.array([[one["whole"] for one in pair] for pair in pairs]).T
+    gap = np.abs(pairs[0][0]["field"] - pairs[0][1]["field"]).max()
+    row(name, np.median(old), np.median(new), spread(old / new), gap)
 
 
 if len(sys.argv) > 2:
     measure(*sys.argv[1:])
 else:
     with released() as folder:
-        columns = ["Noise: release, s", "now", "Gain", "Whole set-up: release, s", "now", "Gain"]
-        table("Case", *columns, "The fields differ by")
+        table("Case", "Release, s", "Now, s", "Gain", "The fields differ by")
         for name, (_, _, rounds) in CASES.items():
             compare(name, folder, rounds)

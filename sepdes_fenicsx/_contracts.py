@@ -16,6 +16,7 @@ from dolfinx.mesh import Mesh
 
 from ._errors import positive
 from ._linalg import Block, Brownian, Map, Matrix, Operator, by_substeps
+from ._parallel import Defer, at_once
 
 type Step = Callable[[float, Block, Block], Block]
 """(t, u, dW) ↦ u one step later. It must leave u and dW unchanged."""
@@ -165,7 +166,9 @@ class Space:
         interpolate: gives values at the points, from a block of values at the nodes.
         evaluate: gives scalar data at the points: a number, UFL, a Function, a dict or a
             function of x. A second argument names the data in errors.
-        threads: how many `bind` may use.
+        defer: `defer(work)` calls `work(pool)`, with an Executor of the simulation's threads, and
+            returns a function that waits for the result. The set-up may go on meanwhile, so `work`
+            must not use the mesh or `comm`.
     """
 
     mesh: Mesh
@@ -180,7 +183,7 @@ class Space:
     _ids: Callable[[], np.ndarray]
     _order: Callable[[], np.ndarray]
     periods: np.ndarray
-    threads: int = 1
+    defer: Defer = at_once
 
     @functools.cached_property
     def node_ids(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from test_iteration import CASES, norms, operator, pencil, solved, vectors
 
 @pytest.fixture(autouse=True)
 def on_any_mesh(monkeypatch):
-    monkeypatch.setattr(single, "LARGE", 0)
+    monkeypatch.setattr(single, "SIZES", range(10**6))
 
 
 @pytest.mark.parametrize("case", CASES)

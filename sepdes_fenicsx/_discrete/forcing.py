@@ -22,6 +22,8 @@ from .._equation import NUDGE
 from .._linalg import Block, Map, Product, Rows, kernels
 from .linear import Linear
 
+FEW_SOLVES = 40  # With the backend's factors, they take less time than new ones.
+
 
 class Forcing:
     """g₀ and g₁ of the current step, for one block of paths."""
@@ -143,9 +145,11 @@ class Forcing:
                 self._lifts[dt] = [(None, dt * g) for g in self._g]
             else:
                 gamma = dt / max(1.0, *(2 * dt * one.growth(dt) for one in ranges))
+                known, steps = self._linear.factorised() if once else None, 1
+                if known and 1 <= gamma / known <= FEW_SOLVES:
+                    gamma, steps, once = known, int(gamma / known), False
                 solve = self._linear.resolvent(gamma, keep=not once)
-                lifts = [solve(gamma * g) for g in self._g]
-                self._lifts[dt] = [(lift, dt / gamma * lift) for lift in lifts]
+                self._lifts[dt] = [_lift(solve, gamma, steps, dt, g) for g in self._g]
         return self._lifts[dt]
 
     def _terms(self, weight: np.ndarray, clock: np.ndarray) -> kernels.Terms:
@@ -156,6 +160,14 @@ class Forcing:
     @property
     def _g(self) -> list[Block]:
         return self._between(*self._span)
+
+
+def _lift(solve: Map, gamma: float, steps: int, dt: float, g: Block) -> tuple[Block, Block]:
+    """ℓ is where implicit Euler steps of γ take x' = A x + g from 0, and the source is dt x'."""
+    lift = np.zeros_like(g)
+    for _ in range(steps):
+        lift += gamma * (g := solve(g))
+    return lift, dt * g
 
 
 def _between(

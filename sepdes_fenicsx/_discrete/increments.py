@@ -14,6 +14,7 @@ from .._equation import Data, datum
 from .._errors import PluginError
 from .._linalg import Block, Brownian, Matrix, kernels
 from .._mesh import Domain
+from .._parallel import Defer, at_once
 from .points import Nodes, Points, Quadrature, in_order
 from .pointwise import finite_at_points
 
@@ -74,13 +75,13 @@ def _bind(noise: Noise, space: Space) -> Sampler:
     return sampler
 
 
-def flux_space(domain: Domain, nodes: Nodes, points: Quadrature, threads: int) -> Space:
+def flux_space(domain: Domain, nodes: Nodes, points: Quadrature, defer: Defer) -> Space:
     """The points of a flux as nodes of their own, so that white noise is white at them."""
     ids, comm = nodes.keys(points.rule).ravel(), nodes.comm
     start, size = comm.exscan(len(ids)) or 0, comm.allreduce(len(ids))
     mass = scipy.sparse.diags_array(points.weights, offsets=start, shape=(len(ids), size))
     return dataclasses.replace(
-        space(domain, nodes, points, threads),
+        space(domain, nodes, points, defer),
         nodes=points.x,
         mass=Matrix(mass, comm),
         interpolate=nodes.values,
@@ -89,7 +90,7 @@ def flux_space(domain: Domain, nodes: Nodes, points: Quadrature, threads: int) -
     )
 
 
-def space(domain: Domain, nodes: Nodes, points: Points, threads: int = 1) -> Space:
+def space(domain: Domain, nodes: Nodes, points: Points, defer: Defer = at_once) -> Space:
     """What a noise model sees."""
 
     def evaluate(data: Data, name: str = "data") -> np.ndarray:
@@ -99,5 +100,5 @@ def space(domain: Domain, nodes: Nodes, points: Points, threads: int = 1) -> Spa
         *(nodes.mesh, nodes.comm, points.x, points.weights, nodes.bounds, nodes.x),
         *(Matrix(nodes.mass), points.values, evaluate, lambda: nodes.ids, lambda: nodes.order),
         periods=domain.seams.periods.copy(),
-        threads=threads,
+        defer=defer,
     )

@@ -109,6 +109,14 @@ class Linear:
         pencils = [group.pencil for group in self.groups]
         return self.by_groups([(p.resolvent if keep else p.factorise)(gamma) for p in pencils])
 
+    def factorised(self) -> float | None:
+        """A γ whose resolvent needs no further factors, if the mesh is whole."""
+        pencils = [group.pencil for group in self.groups]
+        if self.M.comm.size > 1 or any(pencil.fill is None for pencil in pencils):
+            return None
+        found = {known[0] if (known := pencil.known_resolvent()) else None for pencil in pencils}
+        return found.pop() if len(found) == 1 else None
+
     def propagator(self, backend: Backend, dt: float, moments: int = 0) -> Convolution:
         """The backend's, which gets each group in the units that balance it."""
 
@@ -171,10 +179,11 @@ class Linear:
         # A coupling one way alone moves no eigenvalue, and in the units of a long time it is small.
         return max((group.balanced(1e3 * dt).range.radius for group in self.groups), default=0.0)
 
-    def solve_free(self, load: Block) -> Block:
+    def solve_free(self, load: Block, once: bool = False) -> Block:
         """M⁻¹ load on the functions that vanish at the Dirichlet nodes. It overwrites `load`."""
-        load[self.unknowns.fixed] = 0
-        return self.by_groups([group.pencil.solve_mass for group in self.groups])(load, out=load)
+        load[self.unknowns.fixed], pencils = 0, [group.pencil for group in self.groups]
+        solves = [pencil.solve_mass_once() if once else pencil.solve_mass for pencil in pencils]
+        return self.by_groups(solves)(load, out=load)
 
     def reduced(self, load: Block) -> Block:
         """Passes the loads of the algebraic species on to the others, in place."""
@@ -196,8 +205,15 @@ class Linear:
 
     def data(self, t: float) -> tuple[Block, Block]:
         """The Dirichlet values, and the forcing that the data would give if they stood still."""
+        return self._data(t) if self.timed else self._steady
+
+    @functools.cached_property
+    def _steady(self) -> tuple[Block, Block]:
+        return self._data(0.0)
+
+    def _data(self, t: float) -> tuple[Block, Block]:
         values, load = _loads(self.K, self.boundary, t)
-        g = self.solve_free(self.reduced(load))
+        g = self.solve_free(self.reduced(load), once=not (self.timed or self.coupled))
         return values, g - self.coupling(self._shift[:, None] * values)
 
     def injected(self, start: float, end: float) -> Block | float:

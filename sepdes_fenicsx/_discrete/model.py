@@ -13,7 +13,7 @@ from .._contracts import Space
 from .._equation import Equation, Equations, Problem
 from .._errors import choice, integer
 from .._linalg import Block, Rows, kernels
-from .._parallel import warn
+from .._parallel import Defer, at_once, warn
 from .._twins import Twins
 from . import extra, finite_volume, galerkin
 from .assembly import Assembled, assemble, lumped
@@ -57,7 +57,7 @@ def discretize(
     kind: str = "fem",
     degree: int = 1,
     projection: str = "nodal",
-    threads: int = 1,
+    defer: Defer = at_once,
 ) -> Model:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an sx.Problem, but is {problem!r}.")
@@ -109,7 +109,7 @@ def discretize(
     if any(e.has_derivatives for e in species):
         # Exact for a quadratic flux, which then keeps the energy as it should.
         cells = Cells(nodes, Quadrature(nodes, 3 * degree - 1))
-    seen = space(domain, nodes, points, threads)
+    seen = space(domain, nodes, points, defer)
     increments = _increments(equations, seen, nodes, cells)
     needed = cells or any(e.algebraic for e in species)
     weak = Weak(equations, linear, points, cells, increments) if needed else None
@@ -155,9 +155,7 @@ def _increments(
     noises = equations.noises
     copied = {e.noise for e in equations.species if e.noise_flux is not None}
     inner = (
-        flux_space(equations.domain, nodes, cells.points, seen.threads)
-        if cells and copied
-        else seen
+        flux_space(equations.domain, nodes, cells.points, seen.defer) if cells and copied else seen
     )
     return Increments(
         [w.model for w in noises], seen, {k: inner for k, w in enumerate(noises) if w in copied}

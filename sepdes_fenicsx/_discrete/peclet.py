@@ -107,7 +107,8 @@ def _numbers(velocity: Expr, diffusivity: Expr | None, V: fem.FunctionSpace) -> 
         slope = q / np.where(D > 0, D, np.inf)[:, None]
     else:  # On a surface or a line, a tensor may vanish across it.
         slope = np.einsum("cij,cj->ci", np.linalg.pinv((D + D.mT) / 2, 1e-13, hermitian=True), q)
-    x = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(q)], : mesh.geometry.dim]
-    peclet = np.ptp(np.einsum("cki,ci->ck", x - x[:, :1], slope), axis=1) / 2
+    x = mesh.geometry.x.T[: mesh.geometry.dim].take(mesh.geometry.dofmaps[0][: len(q)].T, axis=1)
+    x -= x[:, :1].copy()
+    peclet = np.ptp(np.einsum("ikc,ic->kc", x, slope.T.copy()), axis=0) / 2
     peclet[q.any(axis=1) & ~D.any(axis=tuple(range(1, D.ndim)))] = np.inf
     return peclet / V.ufl_element().degree

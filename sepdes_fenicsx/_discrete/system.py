@@ -163,9 +163,9 @@ class BlockSystem(System):
         known = self._shared.propagators
         if (dt, moments) not in known:
             nodal = self._linear.propagator(self._backend, dt, moments)
-            known[dt, moments] = nodal, self._forcing.response(nodal, dt)
             # What a backend puts off until its first call, threads would each compute.
             nodal(np.zeros((self._rows, 1)))
+            known[dt, moments] = nodal, self._forcing.response(nodal, dt)
         return known[dt, moments]
 
     def _propagate(

@@ -14,6 +14,8 @@ from .ksp import PETSC
 from .panels import Factors, Panels, negligible
 from .rows import Rows
 
+FRONT = 24  # As in elimination.c.
+
 
 class Plan(NamedTuple):
     """What follows from a matrix's pattern alone. Unknown i of the factors is its order[i]."""
@@ -38,10 +40,11 @@ def eliminate(
     sides = [matrix.T] if matrix.is_symmetric_in_any_units else [matrix.T, matrix]
     given = [kernels.Sparse(side.csr) for side in sides]
     values = [np.zeros(shape.bounds[-1, 2]) for _ in sides]
-    work = [kernels.empty(int(np.diff(shape.bounds[:, 1]).max()), 8) for _ in sides]
+    widest = min(n, FRONT * int(np.diff(shape.bounds[:, 1]).max()))
+    work = [kernels.empty(widest, FRONT) for _ in sides]
     structs = (np.frombuffer(one.struct, np.uintp) for one in given)
     each = kernels.pointers([a for side in zip(structs, values, work, strict=True) for a in side])
-    pivots, room = np.empty(n), np.zeros(5 * n, np.int32)
+    pivots, room = np.empty(n), np.zeros(6 * n, np.int32)
     layout = kernels.pointers(list(vars(shape).values())), address(order), address(place)
     limits = negligible(matrix.csr), 1 / max(threshold, 1e-300)
     outputs = address(pivots), address(room)

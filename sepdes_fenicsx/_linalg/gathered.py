@@ -107,6 +107,11 @@ class Gathered(Pencil):
             return self._split.solve_mass
         return self._solver(lambda one: one.solve_mass)
 
+    def solve_mass_once(self) -> Product:
+        if self.M.is_diagonal:
+            return self._split.solve_mass
+        return self._exchange.solver(self._whole().solve_mass_once)
+
     def solve_cost(self, condition: float) -> float:
         return self._whole().solve_cost(condition)
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from . import kernels, solvers
+from . import chebyshev, kernels, solvers
 from .kernels import Block, Product, Terms
 from .rows import Rows
 from .schur import Schur
@@ -91,6 +91,13 @@ class Pencil:
     @functools.cached_property
     def solve_mass(self) -> Product:
         return solvers.choose(self.M, 1e-12)
+
+    def solve_mass_once(self) -> Product:
+        """As `solve_mass`, with no factors if the mass is well conditioned."""
+        low, high = self.range.masses
+        if low < high < 100 * low:
+            return functools.partial(chebyshev.solve, self.M, (low, high))
+        return self.solve_mass
 
     @functools.cached_property
     def _scaled(self) -> Rows:

@@ -33,6 +33,8 @@ class Rows:
     ) -> None:
         self.csr = scipy.sparse.csr_array(rows, dtype=np.float64)
         self.csr.sum_duplicates()
+        if max(self.csr.nnz, *self.csr.shape) < 2**31:  # The kernels then need no copy.
+            self.csr.indptr, self.csr.indices, _ = kernels.sparse_arrays(self.csr)
         self.comm = comm
         height, width = self.csr.shape
         self.shape = (height, width if comm.size == 1 else height if columns is None else columns)

@@ -9,7 +9,9 @@ from .kernels import Block, Product, Terms
 from .panels import Factors
 from .rows import Rows
 
-LARGE = 5000  # With fewer rows, the set-up would outlast the gain.
+# Of rows. With fewer, the set-up would outlast the gain. With more, the errors leave few solves to
+# single precision, and its copy of the factors takes gigabytes.
+SIZES = range(5000, 600_000)
 RANGE = 1e15  # Of the diagonal. With the loads' range, it must fit that of single precision.
 MARGIN = 3  # On the largest error that the trials show.
 
@@ -24,7 +26,7 @@ class Precisions:
     def __init__(self, matrix: Rows, right: Rows, factors: Factors) -> None:
         self._double, self._right, self._change = factors, right, right.csr - matrix.csr
         sizes = np.abs(matrix.diagonal())
-        self._possible = len(sizes) >= LARGE and sizes.max() < RANGE * sizes.min()
+        self._possible = len(sizes) in SIZES and sizes.max() < RANGE * sizes.min()
 
     def within(self, tol: float) -> Product:
         possible = self._possible and tol > MARGIN * np.finfo(np.float32).eps

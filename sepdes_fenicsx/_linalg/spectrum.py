@@ -110,7 +110,7 @@ class NumericalRange:
             centre = -np.cos(angle) * diagonal
             discs = centre - np.abs(centre) + unit * (sizes @ np.ones(both.shape[1]))
             bounds.append(largest(K.comm, discs / masses))
-        return np.maximum(bounds, 0) / self._least_mass
+        return np.maximum(bounds, 0) / self.masses[0]
 
     @functools.cached_property
     def _corners(self) -> np.ndarray:
@@ -127,8 +127,8 @@ class NumericalRange:
         return np.array([-width, max(right, 0) + 0.01 * width]) + 1j * height
 
     @functools.cached_property
-    def _least_mass(self) -> float:
-        return of_scaled(self._M)[0]
+    def masses(self) -> tuple[float, float]:
+        return of_scaled(self._M)
 
     @functools.cached_property
     def _growth_bound(self) -> float:

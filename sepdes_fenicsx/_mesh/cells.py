@@ -31,7 +31,9 @@ def basis(element: basix.finite_element.FiniteElement, points: np.ndarray) -> np
 
 def positions(mesh: Mesh, cells: np.ndarray | slice, points: np.ndarray) -> np.ndarray:
     """Where the reference points lie: cells × points × 3."""
-    return basis(geometry_element(mesh), points) @ mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+    shares, nodes = basis(geometry_element(mesh), points), mesh.geometry.dofmaps[0][cells]
+    x = mesh.geometry.x.take(nodes, axis=0)
+    return x if np.array_equal(shares, np.eye(nodes.shape[1])) else shares @ x
 
 
 def evaluate(

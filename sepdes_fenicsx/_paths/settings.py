@@ -13,7 +13,7 @@ from .._contracts import Backend, Integrator
 from .._discrete import Model, discretize
 from .._equation import Problem
 from .._errors import integer, multiple, positive
-from .._parallel import in_step, machine, warn
+from .._parallel import background, in_step, machine, warn
 from .scheme import Scheme
 from .team import Team, block_width, one_blas_thread
 
@@ -43,9 +43,9 @@ class Settings:
         crowded = self.threads == 1 or MPI.COMM_WORLD.size > 1
         # Anything but a Problem is refused in `discretize`.
         comm = problem.domain.mesh.comm if isinstance(problem, Problem) else MPI.COMM_SELF
-        with in_step(comm), one_blas_thread() if crowded else contextlib.nullcontext():
-            threads = self.threads or machine.cores()
-            model = discretize(problem, self.discretization, self.degree, self.projection, threads)
+        blas = one_blas_thread if crowded else contextlib.nullcontext
+        with in_step(comm), blas(), background(self.threads or machine.cores()) as defer:
+            model = discretize(problem, self.discretization, self.degree, self.projection, defer)
             return Scheme(model, integrator, backend, dt, noise_dt)
 
     def team(self, scheme: Scheme, alone: bool = False) -> Team:

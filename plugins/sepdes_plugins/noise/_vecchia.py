@@ -5,7 +5,7 @@ Guinness, 2018). That is one sparse triangular solve, and it knows of no boundar
 """
 
 from collections.abc import Callable
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
 
 import numpy as np
 import scipy.sparse
@@ -28,25 +28,29 @@ def sampler(
     neighbours: int,
 ) -> Callable[[sx.Brownian], sx.Block]:
     """Samples the field whose correlation is this function of the distance after `roll`."""
-    low, high = space.bounds
+    (low, high), periodic = space.bounds, len(space.periods) > 0
     spacing = (high - low).max() / _RESOLUTION
     # Every rank builds the same model from the same integers, and keeps what its points need.
     x = space.points[: len(low)].T - low
     x = x - np.floor(x @ np.linalg.pinv(space.periods) + 1e-7) @ space.periods
     own = np.rint(x / spacing).astype(np.int64)
-    lattice, place = _distinct(np.concatenate(space.comm.allgather(own)))
-    order = _coarse_to_fine(lattice - lattice.min(axis=0).clip(max=0))
-    lattice = roll(lattice[order] * spacing) / spacing if len(space.periods) else lattice[order]
-    first = space.comm.exscan(len(own)) or 0
-    mine = np.argsort(order)[place[first : first + len(own)]]
-    with ThreadPoolExecutor(space.threads) as pool:
+    every, first = np.concatenate(space.comm.allgather(own)), space.comm.exscan(len(own)) or 0
+
+    def build(pool: Executor) -> Callable[[sx.Brownian], sx.Block]:
+        lattice, place = _distinct(every)
+        order = _coarse_to_fine(lattice - lattice.min(axis=0).clip(max=0))
+        lattice = roll(lattice[order] * spacing) / spacing if periodic else lattice[order]
+        mine = np.argsort(order)[place[first : first + len(own)]]
         parents = _predecessors(lattice, neighbours, pool)
         # Fine points first: the factor is upper triangular.
         kept = _ancestry(parents, mine)[::-1].copy()
         factor = _factor(lattice, parents, kept, lambda d: correlation(spacing * d), pool)
-    factor.data /= np.sqrt(variance)
-    solve, rows = sx.Matrix(factor).solver(), _places(kept, len(lattice))[mine]
-    return lambda brownian: solve(brownian.increments(kept)).take(rows, axis=0)
+        factor.data /= np.sqrt(variance)
+        solve, rows = sx.Matrix(factor).solver(), _places(kept, len(lattice))[mine]
+        return lambda brownian: solve(brownian.increments(kept)).take(rows, axis=0)
+
+    built = space.defer(build)
+    return lambda brownian: built()(brownian)
 
 
 def _distinct(lattice: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -112,6 +116,8 @@ def _ancestry(parents: np.ndarray, points: np.ndarray) -> np.ndarray:
     needed = np.zeros(len(parents), dtype=bool)
     while len(points):
         needed[points] = True
+        if needed.all():
+            break
         reached = np.zeros(len(parents) + 1, dtype=bool)  # The last takes the −1.
         reached[parents[points]] = True
         points = np.flatnonzero(reached[:-1] & ~needed)
@@ -139,19 +145,23 @@ def _factor(
     of_square = tabulated(lambda s: correlation(np.sqrt(s)), max(closest, 1e-18), widest)
     axes, row = x.T.copy(), _places(kept, len(x))
 
-    def rows(points: np.ndarray) -> tuple[np.ndarray, ...]:
+    # Only the first points lack parents, and each has all that come before it.
+    starts = np.append(0, np.cumsum(1 + np.minimum(kept, parents.shape[1])))
+    index = np.int32 if starts[-1] < 2**31 else np.int64
+    values, columns = np.empty(starts[-1]), np.empty(starts[-1], index)
+
+    def write(first: int) -> None:
+        points = kept[first : first + batch]
         family = np.column_stack([np.sort(parents[points]), points])
-        present = family >= 0
+        present, own = family >= 0, slice(starts[first], starts[first + len(points)])
         weights = _whiten(axes.take(family.T, axis=1), present.T, of_square).T
         # Backwards, the columns ascend, and SciPy need not sort them.
         weights, family, present = weights[:, ::-1], family[:, ::-1], present[:, ::-1]
-        return weights[present], row[family[present]], present.sum(axis=1)
+        values[own], columns[own] = weights[present], row[family[present]]
 
-    batches = np.array_split(kept, len(kept) * (parents.shape[1] + 1) ** 2 // _BATCH + 1)
-    values, columns, sizes = zip(*pool.map(rows, batches), strict=True)
-    starts = np.cumsum(np.concatenate([[0], *sizes]))
-    arrays = np.concatenate(values), np.concatenate(columns), starts
-    return scipy.sparse.csr_array(arrays, (len(kept), len(kept)))
+    batch = _BATCH // (parents.shape[1] + 1) ** 2
+    list(pool.map(write, range(0, len(kept), batch)))
+    return scipy.sparse.csr_array((values, columns, starts.astype(index)), (len(kept), len(kept)))
 
 
 def _whiten(x: np.ndarray, present: np.ndarray, correlation: Function) -> np.ndarray:
