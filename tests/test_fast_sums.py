@@ -43,6 +43,18 @@ def test_a_polynomial_in_newtons_form(rows, offsets, degree, vectors, paths):
     np.testing.assert_array_equal(blocks, before)
 
 
+@pytest.mark.parametrize("paths", [1, 8, 12, 16, 24, 40, 75])
+@pytest.mark.parametrize("density", [0.1, 1.0])  # By rows, and by tiles.
+def test_a_matrix_multiplies_a_stack_of_blocks(density, paths):
+    rng = np.random.default_rng(0)
+    dense = rng.normal(size=(22, 17)) * (rng.random((22, 17)) < density)
+    matrix, stack = sx.Matrix(dense), rng.normal(size=(3, 17, paths))
+    np.testing.assert_allclose(matrix @ stack, dense @ stack, atol=1e-13)
+    np.testing.assert_allclose(matrix @ stack[::-1], dense @ stack[::-1], atol=1e-13)
+    with pytest.raises(ValueError, match="blocks of 17 rows"):
+        matrix @ stack[:, 1:]
+
+
 def test_a_polynomial_with_a_full_mass_matrix():
     rng = np.random.default_rng(0)
     M, K, blocks = np.eye(9) + 0.2, rng.normal(size=(9, 9)), rng.normal(size=(2, 9, 3))
@@ -65,7 +77,8 @@ def test_a_polynomial_with_a_full_mass_matrix():
     ],
 )
 def test_a_cosine_sum_in_two_stages(cells, centred, counts, paths, monkeypatch):
-    monkeypatch.delattr(_cosine_sum, "_along_line")  # So no other transform stands in.
+    monkeypatch.delattr(_cosine_sum, "_dct")  # So no other transform stands in.
+    monkeypatch.delattr(_cosine_sum, "mode_values")
     rng = np.random.default_rng(0)
     # A rank holds only some of a grid's points, in any order.
     picks = [

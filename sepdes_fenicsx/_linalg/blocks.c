@@ -20,27 +20,34 @@ void combine(int64_t n, int64_t w, const Sparse *a, const double *x, double scal
   BY_RUNS(combine, a, x, scale, terms, weights, blocks, out);
 }
 
+/* The product with each of `count` blocks in turn, by `combine` or its like. */
+void stacked(__typeof__(combine) *kernel, const Sparse *a, int64_t n, int64_t count, int64_t m,
+             int64_t w, const double *x, double *out) {
+  for (int64_t i = 0; i < count; i++) kernel(n, w, a, x + i * m * w, 1, 0, 0, 0, out + i * n * w);
+}
+
 /* Stages of Horner's sum, y = scale a y + weights[j] (y, blocks), from y = x or, without x, from 0.
    No entry lies more than `band` off the diagonal. So each stage can follow the one before by that
    many rows, while those are in the cache, and can overwrite what lies that far behind it.
-   y has room for n + (stages - 1) band rows, and the result is in its first n. */
-void horner(int64_t n, int64_t w, const Sparse *a, int64_t band, double scale, int64_t stages,
-            int64_t terms, const double *weights, double *const *blocks, double *x, double *y) {
+   y has room for (stages - 1) band more rows, and the result is in its first. */
+void horner(int64_t height, int64_t w, const Sparse *a, int64_t band, double scale, int64_t stages,
+            int64_t terms, const double *weights, const double *first_weights,
+            double *const *blocks, double *x, double *y) {
   const int64_t rows = 1 + 8192 / w + band;
-  double *from[1 + terms];
-  for (int64_t front = 0; front < n + (stages - 1) * band; front += rows)
+  double *from[terms];
+  for (int64_t front = 0; front < height + (stages - 1) * band; front += rows)
     for (int64_t j = 0; j < stages; j++) {
       const int64_t at = front - j * band;
-      const int64_t top = at > 0 ? at : 0, end = at + rows < n ? at + rows : n;
-      if (top >= end) continue;
-      const Sparse part = {a->start + top, a->column, a->value};
-      const double *own = weights + j * (1 + terms) * w;
+      const int64_t top = at > 0 ? at : 0, n = at + rows < height ? at + rows : height;
+      if (top >= n) continue;
+      const double *own = weights + j * (1 + terms);
       double *after = y + (stages - 1 - j) * band * w, *before = j ? after + band * w : x;
-      double *out = after + top * w;
-      from[0] = before ? before + top * w : 0;
-      for (int64_t k = 0; k < terms; k++) from[1 + k] = blocks[k] + top * w;
-      if (before) combine(end - top, w, &part, before, scale, 1 + terms, own, from, out);
-      else combine(end - top, w, 0, y, 0, terms, own + w, from + 1, out);
+      if (before) {
+        BY_RUNS(stage, top, a, before, scale, terms, own, blocks, after);
+      } else {
+        for (int64_t k = 0; k < terms; k++) from[k] = blocks[k] + top * w;
+        combine(n - top, w, 0, y, 0, terms, first_weights, from, after + top * w);
+      }
     }
 }
 

@@ -50,7 +50,8 @@ def _library() -> ctypes.CDLL:
     library = native.load(read("vector") + blocks + read("tiles") + read("normals"))
     i, p = ctypes.c_int64, ctypes.c_void_p
     library.dots.argtypes = [i, i, i, p, p, p]
-    library.horner.argtypes = [i, i, p, i, ctypes.c_double, i, i, p, p, p, p]
+    library.stacked.argtypes = [p, p, i, i, i, i, p, p]
+    library.horner.argtypes = [i, i, p, i, ctypes.c_double, i, i, p, p, p, p, p]
     return library
 
 
@@ -98,8 +99,8 @@ class Sparse:
         self.struct, self._kept = pointers(self._arrays), list[object]()
 
     @functools.cached_property
-    def _run(self) -> Callable[..., Block | None]:
-        """Small matrices go by the tiles of tiles.c, if they have long rows that fill them."""
+    def _layout(self) -> tuple[str, int]:
+        """A kernel and its matrix. Small ones go by tiles.c, if their long rows fill its tiles."""
         (rows, columns), (start, column, value) = self.shape, self._arrays
         kernel, arrays = "combine", self._arrays
         if rows <= 5000 and 0 < 8 * rows <= len(value):
@@ -110,7 +111,22 @@ class Sparse:
         struct = pointers(arrays)
         # Two threads may get here at once, and each needs its own to stay.
         self._kept.append((arrays, struct))
-        return functools.partial(_call("combine", kernel), ctypes.addressof(struct), rows, columns)
+        return kernel, ctypes.addressof(struct)
+
+    @functools.cached_property
+    def _run(self) -> Callable[..., Block | None]:
+        kernel, matrix = self._layout
+        return functools.partial(_call("combine", kernel), matrix, *self.shape)
+
+    def stacked(self, x: np.ndarray) -> np.ndarray:
+        """The product with each block along the first of three axes."""
+        (kernel, matrix), (count, _, w), (n, m) = self._layout, x.shape, self.shape
+        if x.shape[1] != m:
+            raise ValueError(f"Expected blocks of {m} rows, but got a stack of shape {x.shape}.")
+        x, out = checked(x.reshape(count * m, w), count * m), empty(count * n, w)
+        entry = native.entry(_library(), kernel)
+        _library().stacked(entry, matrix, n, count, m, w, address(x), address(out))
+        return out.reshape(count, n, w)
 
     def multiply(
         self, x: Block, scale: float = 1.0, plus: Terms = (), out: Block | None = None
@@ -123,14 +139,17 @@ class Sparse:
     def horner(self, scale: float, weights: np.ndarray, blocks: Sequence[Block]) -> Block:
         """y ← scale · (this matrix) y + row · (y, *blocks) for each row of weights, from y = 0."""
         n, w = checked(blocks[0], self.shape[0]).shape
-        blocks, y, band = [checked(b, n, w) for b in blocks], None, self._band
-        depth = 1 + CACHE // (8 * max(w, 1) * (2 + len(blocks)) * (band + 1))
+        blocks, band = [checked(b, n, w) for b in blocks], self._band
+        depth = min(len(weights), 1 + CACHE // (8 * max(w, 1) * (2 + len(blocks)) * (band + 1)))
+        weights, first = np.ascontiguousarray(weights), np.repeat(weights[0, 1:], w)
+        x, y = None, None
         for start in range(0, len(weights), depth):
-            wide = np.repeat(weights[start : start + depth], w, axis=1)
-            x, y = y, empty(n + (len(wide) - 1) * band, w)
-            arrays = address(wide), pointers(blocks), address(x), address(y)
+            # Two blocks take turns: fresh pages for a large one cost as much as a sweep.
+            x, y = y, empty(n + (depth - 1) * band, w) if x is None else x
+            rows = weights[start : start + depth]
+            arrays = address(rows), address(first), pointers(blocks), address(x), address(y)
             if y.size:
-                _library().horner(n, w, self.struct, band, scale, len(wide), len(blocks), *arrays)
+                _library().horner(n, w, self.struct, band, scale, len(rows), len(blocks), *arrays)
         assert y is not None
         return y[:n]
 

@@ -59,6 +59,34 @@ static void NAME(combine)(int64_t n, int64_t w, int64_t first, const Sparse *mat
 #undef WITH
 }
 
+INLINE void NAME(rows)(int64_t top, int64_t end, const int64_t w, int64_t first, const Sparse a,
+                       const double *x, double scale, const int64_t terms, const double *weights,
+                       double *const *blocks, double *out) {
+  double weight[1 + terms];
+  const double *block[1 + terms];
+  for (int64_t j = 0; j <= terms; j++) weight[j] = weights[j], block[j] = (j ? blocks[j - 1] : x) + first;
+  for (int64_t i = top, k = a.start[top]; i < end; i++) {
+    T sum[COUNT];
+    EACH sum[l] = (T){0};
+    for (const int64_t last = a.start[i + 1]; k < last; k++)
+      EACH sum[l] += a.value[k] * ROW(block[0], a.column[k])[l];
+    EACH sum[l] *= scale;
+    for (int64_t j = 0; j <= terms; j++) EACH sum[l] += weight[j] * ROW(block[j], i)[l];
+    EACH ROW(out + first, i)[l] = sum[l];
+  }
+}
+
+/* out = scale a x + weights (x, blocks) in the rows from `top` to before `end`. The rows of a
+   stiffness matrix are so short that what `combine` spends on each outlasts their arithmetic. */
+static void NAME(stage)(int64_t end, int64_t w, int64_t first, int64_t top, const Sparse *a,
+                        const double *x, double scale, int64_t terms, const double *weights,
+                        double *const *blocks, double *out) {
+  const int64_t paths = COUNT * sizeof(T) / sizeof(double);
+  if (terms == 2 && w == paths) NAME(rows)(top, end, paths, 0, *a, x, scale, 2, weights, blocks, out);
+  else if (terms == 2) NAME(rows)(top, end, w, first, *a, x, scale, 2, weights, blocks, out);
+  else NAME(rows)(top, end, w, first, *a, x, scale, terms, weights, blocks, out);
+}
+
 /* out[j] = the dot product of blocks[j] and y, path by path. */
 static void NAME(dots)(int64_t n, int64_t w, int64_t first, int64_t terms, double *const *blocks,
                        const double *y, double *out) {

@@ -30,7 +30,8 @@ class Matrix:
         self.csr, self.comm, self.shape = self._rows.csr, self._rows.comm, self._rows.shape
 
     def __matmul__(self, x: Block) -> Block:
-        return self._rows @ x
+        """With a block, or as in NumPy with each of a stack of them."""
+        return self._rows.stacked(x) if getattr(x, "ndim", 2) == 3 else self._rows @ x
 
     def multiply(
         self, x: Block, scale: float = 1.0, plus: Terms = (), out: Block | None = None

@@ -63,6 +63,12 @@ class Rows:
     ) -> Block:
         return self._sparse.multiply(x, scale, plus, out)
 
+    def stacked(self, x: np.ndarray) -> np.ndarray:
+        """The product with each block along the first of three axes."""
+        if isinstance(self._sparse, kernels.Sparse):
+            return self._sparse.stacked(x)
+        return np.array([self @ block for block in x])
+
     def horner(self, scale: float, weights: np.ndarray, blocks: Sequence[Block]) -> Block:
         """As that of kernels.Sparse, for a whole matrix."""
         assert isinstance(self._sparse, kernels.Sparse)

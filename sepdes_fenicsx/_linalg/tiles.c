@@ -4,8 +4,26 @@
 
 #define TALL 4
 #define DOWN _Pragma("GCC unroll 4") for (int r = 0; r < TALL; r++)
-#define BOTH _Pragma("GCC unroll 2") for (int l = 0; l < 2; l++)
+#define ACROSS _Pragma("GCC unroll 4") for (int l = 0; l < count; l++)
+#define MOST (LANES == 8 ? 4 : 3) /* Vectors across a tile whose sums fit the registers. */
 typedef VECTOR(double, TALL) tile;
+
+/* The tiles of the rows from `top` on, for `count` vectors of paths from p on. */
+INLINE void across(const int count, int64_t top, int64_t p, int64_t n, int64_t w, const Sparse a,
+                   const double *x, double scale, int64_t terms, const double *weights,
+                   double *const *blocks, double *out) {
+  wide sum[TALL][MOST];
+  DOWN ACROSS sum[r][l] = (wide){0};
+  for (int64_t k = a.start[top / TALL], end = a.start[top / TALL + 1]; k < end; k++)
+    DOWN ACROSS sum[r][l] += a.value[TALL * k + r] * ((wide *)(x + p + a.column[k] * w))[l];
+  DOWN if (top + r < n) {
+    const int64_t at = (top + r) * w + p;
+    ACROSS sum[r][l] *= scale;
+    for (int64_t j = 0; j < terms; j++)
+      ACROSS sum[r][l] += ((wide *)(weights + j * w + p))[l] * ((wide *)(blocks[j] + at))[l];
+    ACROSS((wide *)(out + at))[l] = sum[r][l];
+  }
+}
 
 /* As `combine` of blocks.c. */
 void tiled(int64_t n, int64_t w, const Sparse *a, const double *x, double scale, int64_t terms,
@@ -15,20 +33,11 @@ void tiled(int64_t n, int64_t w, const Sparse *a, const double *x, double scale,
   for (int64_t top = 0; top < n; top += TALL) {
     const int64_t start = a->start[top / TALL], end = a->start[top / TALL + 1];
     int64_t p = 0;
-    /* Vectors span paths while those fill two, */
-    for (; p + 2 * LANES <= w; p += 2 * LANES) {
-      wide sum[TALL][2];
-      DOWN BOTH sum[r][l] = (wide){0};
-      for (int64_t k = start; k < end; k++)
-        DOWN BOTH sum[r][l] += value[TALL * k + r] * ((wide *)(x + column[k] * w + p))[l];
-      DOWN if (top + r < n) {
-        const int64_t at = (top + r) * w + p;
-        BOTH sum[r][l] *= scale;
-        for (int64_t j = 0; j < terms; j++)
-          BOTH sum[r][l] += ((wide *)(weights + j * w + p))[l] * ((wide *)(blocks[j] + at))[l];
-        BOTH((wide *)(out + at))[l] = sum[r][l];
-      }
-    }
+    /* Vectors span paths while those fill them, */
+#define RUN(count) across(count, top, p, n, w, *a, x, scale, terms, weights, blocks, out)
+    for (; p + MOST * LANES <= w && w - p != (MOST + 1) * LANES; p += MOST * LANES) RUN(MOST);
+    for (; p + 2 * LANES <= w; p += 2 * LANES) RUN(2);
+    for (; p + LANES <= w; p += LANES) RUN(1);
     /* and then rows. Partial sums hide the latency of the additions. */
     for (; p < w; p++) {
       tile part[TALL];

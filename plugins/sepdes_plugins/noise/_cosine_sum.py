@@ -36,8 +36,6 @@ def cosine_sum(
         lines.append(coordinate[first])
         places.append(place)
     if math.prod(map(len, lines)) <= 4 * total:
-        if not periodic.any() and (staged := _staged(lines, places, counts)):
-            return staged
         grid = list(map(_along_line, lines, counts, periodic))
         if all(grid):
             transforms, sizes, rows = zip(*filter(None, grid), strict=True)
@@ -91,34 +89,6 @@ def _gathered(
     return evaluate
 
 
-def _staged(
-    lines: Sequence[np.ndarray], places: Sequence[np.ndarray], counts: Sequence[int]
-) -> Transform | None:
-    """The sum on a grid, if all its directions have their two stages."""
-    each = []
-    for line, count in zip(lines, counts, strict=True):
-        if not (equal := _equal_cells(line, count)):
-            return None
-        cells, centred, position = equal
-        if not (found := stages(cells, 2 * position + centred, count)):
-            return None
-        each.append(found)
-    # Each direction in turn comes first, so the last one ends there.
-    indices = np.roll([one.rows[place] for one, place in zip(each, places, strict=True)], 1, axis=0)
-    flat = np.ravel_multi_index(tuple(indices), np.roll([len(line) for line in lines], 1).tolist())
-    gather = _gather(np.ones((len(flat), 1)), flat, math.prod(map(len, lines)))
-
-    def evaluate(a: np.ndarray) -> np.ndarray:
-        paths = a.shape[1]
-        for d, (first, second, _) in enumerate(each):
-            if d:
-                a = a.view(f"V{8 * paths}").T.copy().view(float)
-            a = second @ (first @ a.reshape(counts[d], -1))
-        return gather @ a.reshape(-1, paths)
-
-    return evaluate
-
-
 def _equal_cells(line: np.ndarray, count: int) -> tuple[int, bool, np.ndarray] | None:
     """For many modes: how many such cells the points mark, whether by their centres, and which."""
     if count > FEW and len(line) > 1:
@@ -140,6 +110,8 @@ def _along_line(
         cells, centred, position = equal
         if wraps:
             return functools.partial(_fft, cells, centred), cells, position % cells
+        if found := stages(cells, 2 * position + centred, count):
+            return lambda a: found.second @ (found.first @ a), len(line), found.rows
         return functools.partial(_dct, cells, centred), cells + (not centred), position
     if min(count, len(line)) > 6 * FEW:
         return None

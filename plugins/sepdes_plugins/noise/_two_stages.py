@@ -29,15 +29,15 @@ class Stages(NamedTuple):
 
 
 def stages(cells: int, halves: np.ndarray, count: int) -> Stages | None:
-    """For `count` modes at points that are so many half cells along, if that pays."""
+    """Twice the sum of `count` modes at points that are so many half cells along, if that pays."""
     terms, m = min((2 * count / m + m, m) for m in range(1, MOST_TERMS) if cells % m == 0)
     if not LEAST_CELLS <= cells <= MOST_CELLS or terms > MOST_TERMS:
         return None
     turn = 4 * cells // m
     values, group = np.unique_inverse(np.minimum(halves % turn, -halves % turn))
     phi, low = 2 * np.pi * values / turn, np.arange(m)
-    # The kernel is fastest where neighbouring rows have the same columns.
-    place = np.argsort(np.argsort(np.minimum(low, m - low), kind="stable"))
+    # The kernel is fastest where neighbouring rows have the same columns, in runs of four.
+    place = np.argsort(np.argsort(-np.minimum(low, m - low) + m * (2 * low == m), kind="stable"))
     rows = np.argsort(np.argsort(group, kind="stable"))
 
     first = np.zeros((m, len(values), count))
@@ -48,6 +48,8 @@ def stages(cells: int, halves: np.ndarray, count: int) -> Stages | None:
             first[place[m - i], :, mode] -= eval_chebyu(j - 1, np.cos(phi))
     second = np.zeros((len(halves), m, len(values)))
     second[rows[:, None], place, group[:, None]] = np.cos(np.outer(halves, low) * np.pi / cells / 2)
-    sparse = map(scipy.sparse.csr_array, (first.reshape(-1, count), second.reshape(len(rows), -1)))
+    sparse = map(
+        scipy.sparse.csr_array, (first.reshape(-1, count), 2 * second.reshape(len(rows), -1))
+    )
     one, two = map(sx.Matrix, sparse)
     return Stages(one, two, rows)
