@@ -79,11 +79,11 @@ def per_step(sim, dt, steps, paths=32, repeats=3):
     return 1e3 * seconds(work, repeats) / (steps * paths)
 
 
-def one_step(sim, dt, paths):
-    """The same of one step by hand. The one before it bears the check of the variance."""
+def one_step(sim, dt, paths, repeats=1):
+    """The same of a step by hand. The one before bears the check of the variance."""
     live = sim.start(paths, seed=1)
     live.advance(dt)
-    return 1e3 * seconds(lambda: live.advance(2 * dt), 1) / paths
+    return 1e3 * seconds(lambda: live.advance(live.t + dt), repeats) / paths
 
 
 def table(*columns):

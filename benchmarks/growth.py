@@ -28,7 +28,7 @@ if len(sys.argv) > 1:
     problem = make(int(sys.argv[2]))
     sim = simulation(problem, dt=1 / 100, discretization=discretization)
     set_up = time.perf_counter() - start
-    step = one_step(sim, 1 / 100, 8)
+    step = one_step(sim, 1 / 100, 8, repeats=5)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(len(problem.domain.mesh.geometry.x), set_up, step, peak)
 else:

@@ -1,10 +1,5 @@
 /* Sparse algebra on blocks of any width, cut into runs of 16, 8, 4, 2 and 1 paths. */
 
-typedef struct {
-  const int32_t *start, *column;
-  const double *value;
-} Sparse;
-
 /* INSTANCES */
 
 #define BY_RUNS(kernel, ...)                                                                      \

@@ -32,6 +32,7 @@ class Ksp:
 
     def __init__(self, matrix: Rows, tol: float, direct: bool = False) -> None:
         self._matrix, self._tol = matrix, tol
+        self._dense = list[PETSc.Mat]()
         direct = PETSc.Sys.hasExternalPackage("mumps") and direct and "pc_type" not in options()
         with PETSC:
             self._ksp = self._factorised() if direct else self._iterating()
@@ -59,8 +60,11 @@ class Ksp:
 
     def _factorised(self) -> PETSc.KSP:
         """PETSc lets a factorisation fail in silence, and a solve with it then corrupts memory."""
+        # Half the memory. But the user's options may name a package that has no such factors.
+        own = not any(key.startswith("pc") for key in options())
+        kind = "cholesky" if own and self._matrix.is_symmetric_in_any_units else "lu"
         for spare in SPARE:
-            ksp = self._new("preonly", "lu")
+            ksp = self._new("preonly", kind)
             ksp.getPC().setFactorSolverType("mumps")
             ksp.getPC().setFactorSetUpSolverType()
             factors = ksp.getPC().getFactorMatrix()
@@ -88,14 +92,10 @@ class Ksp:
         suspects = kernels.blown_up(b)
         here[suspects] = ~np.isfinite(b[:, suspects]).all(axis=0)
         blown = total(self._matrix.comm, here) > 0
-        b, x = np.array(b, order="F"), np.zeros(b.shape, order="F")
-        b[:, blown] = 0
+        b, x = np.where(blown, 0.0, b) if blown.any() else b, kernels.empty(*b.shape)
         with PETSC:
             # Factors serve all paths in one sweep. Iterations must be checked one by one.
-            width = b.shape[1] if self._ksp.getType() == "preonly" else 1
-            for first in range(0, b.shape[1], width):
-                self._solve(b[:, first : first + width], x[:, first : first + width])
-            x = np.ascontiguousarray(x)
+            (self._at_once if self._ksp.getType() == "preonly" else self._one_by_one)(b, x)
             if self._ksp.getType() == "gmres" and (wrong := self._misses(b, x)).any():
                 x[:, wrong] = self._direct(np.ascontiguousarray(b[:, wrong]))
         x[:, blown] = np.nan
@@ -121,14 +121,31 @@ class Ksp:
             )
         return Ksp(self._matrix, self._tol, True)
 
-    def _solve(self, b: Block, x: Block) -> None:
-        size = ((len(b), self._matrix.csr.shape[1]), (PETSc.DECIDE, b.shape[1]))
-        B, X = (
-            PETSc.Mat().createDense(size, array=a.ravel("F"), comm=self._ksp.comm) for a in (b, x)
-        )
+    def _at_once(self, b: Block, x: Block) -> None:
+        if not self._dense or self._dense[0].getSize()[1] != b.shape[1]:
+            while self._dense:
+                self._dense.pop().destroy()
+            size = ((len(b), self._matrix.csr.shape[1]), (PETSc.DECIDE, b.shape[1]))
+            self._dense = [PETSc.Mat().createDense(size, comm=self._ksp.comm) for _ in range(2)]
+        B, X = self._dense
+        B.getDenseArray()[:] = b
         self._ksp.matSolve(B, X)
-        B.destroy()
-        X.destroy()
+        self._check()
+        x[:] = X.getDenseArray(readonly=True)
+
+    def _one_by_one(self, b: Block, x: Block) -> None:
+        solution, load = self._vectors
+        for path in range(b.shape[1]):
+            load.array[:], solution.array[:] = b[:, path], 0
+            self._ksp.solve(load, solution)
+            self._check()
+            x[:, path] = solution.array_r
+
+    @functools.cached_property
+    def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        return self._matrix.petsc.createVecs()
+
+    def _check(self) -> None:
         if (reason := self._ksp.getConvergedReason()) < 0:
             raise ToleranceError(
                 f"PETSc's linear solver diverged (KSPConvergedReason {reason}) after "

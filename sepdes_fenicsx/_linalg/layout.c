@@ -8,10 +8,5 @@ typedef struct {
   const REAL *value;
 } Panels;
 
-typedef struct {
-  const int32_t *start, *column;
-  const double *value;
-} Sparse;
-
 /* A tiny entry would only breed slow subnormal numbers. */
 INLINE double flushed(double entry, double tiny) { return __builtin_fabs(entry) < tiny ? 0 : entry; }

@@ -140,12 +140,12 @@ class Rows:
 
     @functools.cached_property
     def is_symmetric_in_any_units(self) -> bool:
-        """For a whole matrix. A tiny entry is no rounding error if it alone links two fields."""
+        """A tiny entry is no rounding error if it alone links two fields. Split, any might."""
         if not self.is_symmetric:
             return False
-        agreement = 1e-12 * abs(self.csr) - abs(self.csr - self.csr.T)
-        if agreement.data.min(initial=0) == 0:
-            return True
+        agreement = (1e-12 * abs(self) - abs(self - self.T)).csr
+        if (exact := largest(self.comm, -agreement.data) <= 0) or self.comm.size > 1:
+            return exact
         fields = scipy.sparse.csgraph.connected_components(agreement > 0, directed=False)[1]
         return np.array_equal(*(fields[ends] for ends in agreement.nonzero()))
 

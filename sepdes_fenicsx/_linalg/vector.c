@@ -1,4 +1,4 @@
-/* The widest vector of doubles that the processor has. */
+/* What all kernels share. `wide` is the widest vector of doubles that the processor has. */
 #include <stdint.h>
 
 #if defined(__AVX512F__)
@@ -13,6 +13,11 @@
 #define INLINE static inline __attribute__((always_inline))
 
 typedef VECTOR(double, LANES) wide;
+
+typedef struct {
+  const int32_t *start, *column;
+  const double *value;
+} Sparse;
 
 /* Far from a local load, single precision breeds subnormal numbers, which are slow on x86. */
 INLINE unsigned flush_subnormals(int wanted) {
