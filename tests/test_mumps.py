@@ -43,3 +43,24 @@ def test_the_users_options_reach_it(monkeypatch):
     finally:
         del PETSc.Options()["sepdes_mat_mumps_icntl_14"]
     np.testing.assert_allclose(A @ x, 1, atol=1e-10 * abs(x).max())
+
+
+@pytest.mark.parametrize(("back", "kind"), [(1e-20, "cholesky"), (0, "lu")])
+def test_only_a_symmetric_matrix_gets_symmetric_factors(back, kind):
+    """The second field is 1e20 times the first, so the tiny link counts."""
+    A, link = grid(9, 0), scipy.sparse.eye_array(81)
+    A = scipy.sparse.block_array([[A, 1e-20 * link], [back * link, A]], format="csr")
+    solve, rng = ksp.Ksp(Rows(A), 1e-12, True), np.random.default_rng(0)
+    for paths in (3, 1, 3):
+        x = rng.uniform(1, 2, (162, paths)) * np.repeat([1, 1e20], 81)[:, None]
+        np.testing.assert_allclose(solve(A @ x), x, rtol=1e-12)
+    assert solve._ksp.getPC().getType() == kind
+
+
+def test_a_preconditioner_that_fails_is_reported():
+    PETSc.Options()["sepdes_pc_type"] = "ilu"
+    try:
+        with pytest.raises(sx.ToleranceError, match="cannot set up its preconditioner"):
+            ksp.Ksp(Rows(scipy.sparse.csr_array(np.ones((3, 3)))), 1e-12)
+    finally:
+        del PETSc.Options()["sepdes_pc_type"]

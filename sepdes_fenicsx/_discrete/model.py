@@ -77,6 +77,14 @@ def discretize(
     gram = nodes.mass if kind == "fem" else nodes.reduce(gram)
     points = Quadrature(nodes) if projection == "l2" else nodes
 
+    cells = None
+    if any(e.has_derivatives for e in species):
+        # Exact for a quadratic flux, which then keeps the energy as it should.
+        cells = Cells(nodes, Quadrature(nodes, 3 * degree - 1))
+    # The noise comes first, since it may set up beside the rest.
+    seen = space(domain, nodes, points, defer)
+    increments = _increments(equations, seen, nodes, cells)
+
     pairs = {
         k: dataclasses.replace(species[k[0]], extra_form=f) for k, f in equations.coupling.items()
     }
@@ -105,12 +113,6 @@ def discretize(
     coupled = projection == "l2" or ((degree > 1 or moving) and unknowns.any_fixed)
     linear = Linear(unknowns, species, assembled, blocks, boundary, injections, coupled)
 
-    cells = None
-    if any(e.has_derivatives for e in species):
-        # Exact for a quadratic flux, which then keeps the energy as it should.
-        cells = Cells(nodes, Quadrature(nodes, 3 * degree - 1))
-    seen = space(domain, nodes, points, defer)
-    increments = _increments(equations, seen, nodes, cells)
     needed = cells or any(e.algebraic for e in species)
     weak = Weak(equations, linear, points, cells, increments) if needed else None
     solve = linear.solve_free if coupled else None

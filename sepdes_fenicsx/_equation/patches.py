@@ -81,7 +81,15 @@ def _patch(
     linear, centre = basix.create_element(family, kind, 1), fine.mean(axis=0, keepdims=True)
     along = linear.tabulate(1, centre)[1:, 0, :, 0] @ corners
     slopes = geometry_element(mesh).tabulate(1, basis(linear, centre) @ corners)[1:, 0, :, 0]
-    tangents = along @ slopes @ mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
-    volumes = np.sqrt(np.abs(np.linalg.det(tangents @ tangents.mT))) * basix.cell.volume(kind)
+    tangents = along @ slopes @ mesh.geometry.x.T.take(mesh.geometry.dofmaps[0][cells].T, axis=1)
+    volumes = _spanned(*tangents.swapaxes(0, 1)) * basix.cell.volume(kind)
     coarse, fine = (basis(linear, points) @ corners for points in (coarse, fine))
     return Patch(cells, coarse, fine, spread, volumes / count)
+
+
+def _spanned(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    """The lengths, areas or volumes that one, two or three vectors (3 × cells) span."""
+    normal = np.cross(first, others[0], axis=0) if others else first
+    if len(others) == 2:
+        return np.abs(np.sum(normal * others[1], axis=0))
+    return np.linalg.norm(normal, axis=0)

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 
-from . import gathered, spectrum
+from . import eigenvalues, gathered
 from .kernels import Block, Terms
 from .rows import Rows
 
@@ -50,4 +50,4 @@ class Matrix:
     @functools.cached_property
     def scaled_spectrum(self) -> tuple[float, float]:
         """For a mass matrix M: an interval that holds the eigenvalues of diag(M)⁻¹ M."""
-        return spectrum.of_scaled(self._rows)
+        return eigenvalues.of_scaled(self._rows)

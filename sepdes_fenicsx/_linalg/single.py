@@ -24,9 +24,11 @@ class Precisions:
     """
 
     def __init__(self, matrix: Rows, right: Rows, factors: Factors) -> None:
-        self._double, self._right, self._change = factors, right, right.csr - matrix.csr
+        self._double, self._right = factors, right
         sizes = np.abs(matrix.diagonal())
         self._possible = len(sizes) in SIZES and sizes.max() < RANGE * sizes.min()
+        if self._possible:
+            self._change = right.csr - matrix.csr
 
     def within(self, tol: float) -> Product:
         possible = self._possible and tol > MARGIN * np.finfo(np.float32).eps

@@ -1,15 +1,13 @@
-"""Bounds on eigenvalues, and on the numerical range of A = −M⁻¹K."""
+"""Bounds on the numerical range of A = −M⁻¹K."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
 
-from .._parallel import largest, total
-from . import kernels, solvers
+from . import solvers
+from .eigenvalues import gershgorin, of_scaled, top_eigenvalue
 from .kernels import Block, Map
 from .rows import Rows
 from .schur import Schur
@@ -29,7 +27,7 @@ class NumericalRange:
     @functools.cached_property
     def decay(self) -> float:
         """A bound on the rate of decay."""
-        return float(self._support(self._K, [np.pi])[0])
+        return float(self._ends[1])
 
     @functools.cached_property
     def radius(self) -> float:
@@ -45,7 +43,7 @@ class NumericalRange:
                 v = solve(factor @ v)
             return v
 
-        top = _top_eigenvalue(product, self._M, lambda top: 0.005 * top)
+        top = top_eigenvalue(product, self._M, lambda top: 0.005 * top)
         return 1.05 * max(top, 0) ** (1 / len(factors))
 
     def growth(self, dt: float) -> float:
@@ -90,27 +88,15 @@ class NumericalRange:
             S, N = _parts(self._K)
             B = S + apex * self._M
             solve = _solver(B, 1e-6)
-            square = _top_eigenvalue(lambda v: -solve(N @ solve(N @ v)), B, lambda top: 0.05 * top)
+            square = top_eigenvalue(lambda v: -solve(N @ solve(N @ v)), B, lambda top: 0.05 * top)
             self._slopes[apex] = 1.05 * np.sqrt(square)
         return self._slopes[apex]
 
-    def _support(self, K: Rows | Schur, angles: Iterable[float]) -> np.ndarray:
+    def _support(self, K: Rows | Schur, angles: np.ndarray) -> np.ndarray:
         """For each angle θ, Gershgorin's bound on Re(exp(−iθ) z) over the range of −M⁻¹K."""
         if isinstance(K, Schur):
             return np.array([(self._corners * np.exp(-1j * angle)).real.max() for angle in angles])
-        both = K.csr + 1j * K.T.csr
-        # Squares must stay in range. np.hypot is several times slower.
-        unit = 2.0 ** np.frexp(np.abs(both.data.view(float)).max(initial=0))[1]
-        plain, transposed = both.data.real / (2 * unit), both.data.imag / (2 * unit)
-        even, odd = np.square(plain + transposed), np.square(plain - transposed)
-        diagonal, masses, bounds = K.diagonal(), self._M.diagonal(), []
-        for angle in angles:
-            entries = np.sqrt(np.cos(angle) ** 2 * even + np.sin(angle) ** 2 * odd)
-            sizes = scipy.sparse.csr_array((entries, both.indices, both.indptr), both.shape)
-            centre = -np.cos(angle) * diagonal
-            discs = centre - np.abs(centre) + unit * (sizes @ np.ones(both.shape[1]))
-            bounds.append(largest(K.comm, discs / masses))
-        return np.maximum(bounds, 0) / self.masses[0]
+        return np.maximum(gershgorin(K, self._M.diagonal(), angles), 0) / self.masses[0]
 
     @functools.cached_property
     def _corners(self) -> np.ndarray:
@@ -119,11 +105,11 @@ class NumericalRange:
         (S, N), solve = _parts(K), solvers.choose(M, 1e-12)
 
         def radius(square: Map) -> float:
-            return 1.05 * np.sqrt(max(_top_eigenvalue(square, M, lambda top: 0.02 * top), 0))
+            return 1.05 * np.sqrt(max(top_eigenvalue(square, M, lambda top: 0.02 * top), 0))
 
         height = 0 if K.is_symmetric else radius(lambda v: -solve(N @ solve(N @ v)))
         width = radius(lambda v: solve(S @ solve(S @ v)))
-        right = _top_eigenvalue(lambda v: -solve(S @ v), M, lambda _: 0.005 * width)
+        right = top_eigenvalue(lambda v: -solve(S @ v), M, lambda _: 0.005 * width)
         return np.array([-width, max(right, 0) + 0.01 * width]) + 1j * height
 
     @functools.cached_property
@@ -132,7 +118,12 @@ class NumericalRange:
 
     @functools.cached_property
     def _growth_bound(self) -> float:
-        return min(float(self._support(K, [0.0])[0]) for K in (self._K, self._remainder) if K)
+        other = self._remainder
+        return float(min(self._ends[0], self._support(other, np.zeros(1))[0] if other else np.inf))
+
+    @functools.cached_property
+    def _ends(self) -> np.ndarray:
+        return self._support(self._K, np.array([0, np.pi]))
 
     @functools.cached_property
     def _supports(self) -> np.ndarray:
@@ -145,24 +136,12 @@ class NumericalRange:
 
     def _abscissa_below(self, shift: float, accuracy: float) -> float:
         M, solve = self._M, _solver(_parts(self._K)[0] + shift * self._M, 1e-9)
-        top = _top_eigenvalue(
+        top = top_eigenvalue(
             lambda v: solve(M @ v),
             M,
             lambda top: top**2 * max(accuracy, abs(shift - 1 / top) / 1e3),
         )
         return shift - 1 / top
-
-
-def of_scaled(M: Rows) -> tuple[float, float]:
-    """An interval that holds the eigenvalues of diag(M)⁻¹ M, for a mass matrix."""
-    if M.is_diagonal:
-        return 1.0, 1.0
-    d = M.diagonal()
-    high = largest(M.comm, abs(M).sums() / d)
-    top = _top_eigenvalue(
-        lambda v: high * v - (M @ v) / d[:, None], M.diagonal_of(d), lambda _: 0.002 * high
-    )
-    return 0.9 * max(high - top, 1e-3), high
 
 
 def _parts(K: Rows | Schur) -> tuple[Rows | Schur, Rows | Schur]:
@@ -173,31 +152,3 @@ def _parts(K: Rows | Schur) -> tuple[Rows | Schur, Rows | Schur]:
 
 def _solver(matrix: Rows | Schur, tol: float) -> Map:
     return matrix.solver(1e-9) if isinstance(matrix, Schur) else solvers.choose(matrix, tol)
-
-
-def _top_eigenvalue(apply: Map, gram: Rows | Schur, accuracy: Callable[[float], float]) -> float:
-    """The largest eigenvalue of an operator that is self-adjoint for `gram`, rounded up.
-
-    Lanczos iteration, until the residual is below accuracy(eigenvalue).
-    """
-
-    def inner(x: Block, y: Block) -> float:
-        return float(total(gram.comm, kernels.dots([x], gram @ y))[0, 0])
-
-    v = np.random.default_rng(gram.comm.rank).random((gram.shape[0], 1)) - 0.25
-    v, previous = v / np.sqrt(inner(v, v)), np.zeros_like(v)
-    diagonal, off = [], [0.0]
-    for j in range(400):
-        w = apply(v) - off[-1] * previous
-        diagonal.append(inner(w, v))
-        w -= diagonal[-1] * v
-        norm = np.sqrt(max(inner(w, w), 0.0))
-        top, vector = scipy.linalg.eigh_tridiagonal(
-            diagonal, off[1:], select="i", select_range=(j, j)
-        )
-        residual = norm * abs(vector[-1, 0])
-        if norm <= 1e-13 * abs(top[0]) or (j >= 20 and residual <= accuracy(top[0])):
-            break
-        v, previous = w / norm, v
-        off.append(norm)
-    return float(top[0] + residual)

@@ -1,8 +1,9 @@
 """Work that runs beside the rest of a set-up."""
 
 import contextlib
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Protocol
 
 from mpi4py import MPI
@@ -24,19 +25,35 @@ def background(threads: int) -> Iterator[Defer]:
     """The `with` ends when all that it has deferred does, and raises its errors."""
     # A Matrix calls MPI, if only on a communicator of one rank.
     beside = threads > 1 and MPI.Query_thread() == MPI.THREAD_MULTIPLE
-    started = list[Future[object]]()
+    waits = list[Callable[[], object]]()
 
     def defer[T](work: Callable[[Executor], T], /) -> Callable[[], T]:
         if not beside:
             return at_once(work, threads)
-        future = runner.submit(at_once, work, threads)
-        started.append(future)  # type: ignore[arg-type]
-        return lambda: future.result()()
+        # The pool's last thread starts when the caller's has nothing else to do.
+        cores = threading.Semaphore(threads - 1)
+        future = runner.submit(_pooled, work, threads, cores)
+
+        def wait() -> T:
+            if not future.done():
+                cores.release()
+            return future.result()
+
+        waits.append(wait)
+        return wait
 
     with ThreadPoolExecutor(1) as runner:
         try:
             yield defer
         finally:
             beside = False
-    while started:
-        started.pop(0).result()
+        while waits:
+            waits.pop(0)()
+
+
+def _pooled[T](work: Callable[[Executor], T], threads: int, cores: threading.Semaphore) -> T:
+    with ThreadPoolExecutor(threads, initializer=cores.acquire) as pool:
+        try:
+            return work(pool)
+        finally:
+            cores.release()

@@ -1,0 +1,115 @@
+"""The short cuts of a set-up, against dense algebra; and work that runs beside it."""
+
+import threading
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as dm
+
+import sepdes_fenicsx as sx
+from sepdes_fenicsx._equation import Rule, patches
+from sepdes_fenicsx._linalg import Pencil, Rows, eigenvalues, solvers
+from sepdes_fenicsx._parallel import background
+
+
+def graded(cells, kind="triangle"):
+    """A box of 3 mm, far from the origin, whose cells shrink towards one side."""
+    kind = getattr(dm.CellType, kind)
+    create = dm.create_unit_square if dm.cell_dim(kind) == 2 else dm.create_unit_cube
+    mesh = create(MPI.COMM_SELF, *[cells] * dm.cell_dim(kind), kind)
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    x[:, 0] **= 3
+    x[:] = 7 + 3e-3 * x
+    return mesh
+
+
+def matrix(form):
+    return fem.assemble_matrix(fem.form(form * ufl.dx)).to_dense()
+
+
+@pytest.mark.parametrize(
+    ("kind", "cells", "degree"), [("triangle", 9, 1), ("triangle", 4, 3), ("hexahedron", 4, 1)]
+)
+def test_one_solve_with_the_mass_takes_no_factors(kind, cells, degree, monkeypatch):
+    monkeypatch.delattr(solvers, "choose")
+    V = fem.functionspace(graded(cells, kind), ("Lagrange", degree))
+    mass = matrix(ufl.TrialFunction(V) * ufl.TestFunction(V))
+    M = Rows(scipy.sparse.block_diag([scipy.sparse.csr_array(mass)] * 2))
+    x = np.random.default_rng(0).uniform(1, 2, (2 * len(mass), 1))
+    x[: len(mass)] = 1e30  # This field would be done at once, and dwarfs the other.
+    np.testing.assert_allclose(Pencil(M, M).solve_mass_once()(M @ x), x, rtol=1e-12)
+
+
+@pytest.mark.parametrize("speed", [0, 2e-4])
+def test_steady_data_take_no_factors_of_their_own(speed, monkeypatch):
+    made, factorise = [], solvers.factorise
+    monkeypatch.setattr(solvers, "factorise", lambda *a: made.append(a) or factorise(*a))
+    mesh, D, dt = graded(16), 1e-6, 0.5
+
+    def side(x):
+        return x[0] < 7 + 1e-10
+
+    problem = sx.Problem(
+        mesh, diffusivity=D, velocity=(speed, 0), boundary={side: sx.Dirichlet(300)}, noise=None
+    )
+    found = sx.Simulation(problem, dt, backend=sx.backend("rational", tol=1e-9)).run(2 * dt).final
+    assert len(made) == 1 + bool(speed)  # The steps', and those of the bound on advection.
+
+    u, v = ufl.TrialFunction(V := found.function_space), ufl.TestFunction(V)
+    K = matrix(ufl.dot(ufl.grad(u), D * ufl.grad(v) + fem.Constant(mesh, (speed, 0.0)) * v))
+    free = ~side(V.tabulate_dof_coordinates().T)
+    M, K = (A[free][:, free] for A in (matrix(u * v), K))
+    expected = 300 - 300 * scipy.linalg.expm(-2 * dt * np.linalg.solve(M, K)).sum(axis=1)
+    np.testing.assert_allclose(found.x.array[free], expected, atol=300 * 1e-8, rtol=0)
+
+
+def test_gershgorins_bounds_in_pieces(monkeypatch):
+    monkeypatch.setattr(eigenvalues, "_ROWS", 7)
+    rng, angles = np.random.default_rng(0), np.array([0, 0.4, 2, np.pi])
+    K, masses = rng.normal(size=(30, 30)) * (rng.random((30, 30)) < 0.1), rng.uniform(1, 9, 30)
+    K[7:14] = K[:, 7:14] = 0
+    turned = -np.exp(-1j * angles)[:, None, None] * K
+    H = (turned + turned.conj().mT) / 2
+    centres = np.diagonal(H, axis1=1, axis2=2).real
+    expected = ((centres - abs(centres) + abs(H).sum(axis=2)) / masses).max(axis=1)
+    found = eigenvalues.gershgorin(Rows(1e170 * K), masses, angles)
+    np.testing.assert_allclose(found, 1e170 * expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize("kind", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+def test_the_points_of_patches_stand_for_the_whole_volume(kind):
+    (patch,) = patches(mesh := graded(3, kind), Rule(1), 1000)
+    assert patch.weights.sum() * len(patch.fine) / 3e-3**mesh.topology.dim == pytest.approx(1)
+
+
+def test_deferred_work_runs_beside_the_caller_and_leaves_it_a_thread():
+    go, both, early = threading.Event(), threading.Barrier(2, timeout=30), []
+
+    def work(pool):
+        early.extend(pool.map(lambda _: threading.get_ident(), range(50)))
+        go.set()
+        return sorted(pool.map(lambda _: both.wait(), range(2)))  # This needs the second.
+
+    with background(2) as defer:
+        result = defer(work)
+        assert go.wait(30)
+    assert len(set(early)) == 1
+    assert result() == [0, 1]
+    assert defer(lambda _: threading.get_ident())() == threading.get_ident()
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_simulation_raises_the_error_of_deferred_work(threads):
+    class Faulty(sx.Noise):
+        def bind(self, space):
+            built = space.defer(lambda pool: pool.submit(divmod, 1, 0).result())
+            return sx.Sampler(lambda brownian: built(), lambda: space.weights)
+
+    with pytest.raises(ZeroDivisionError):
+        sx.Simulation(sx.Problem(graded(2), noise=Faulty()), 0.1, threads=threads)
