@@ -21,7 +21,7 @@ from cases import example1, row, seconds, spread, table
 from released import ROOT, on_all_threads
 
 warnings.filterwarnings("ignore", "The cell Péclet number")  # "fem" is the case to time.
-WORLD, ROUNDS = MPI.COMM_WORLD, 3
+WORLD, ROUNDS = MPI.COMM_WORLD, 5
 MPIEXEC = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or "mpiexec"
 
 
@@ -41,15 +41,15 @@ def channel():
 
 # The problem, the keywords of its Simulation, and the steps of 64 paths.
 SCRIPTS = {
-    "channel, setdm1": (channel, {"dt": 0.02}, 40),
-    "example 1, setdm1": (lambda: example1(WORLD), {"dt": 0.01}, 10),
+    "channel, setdm1": (channel, {"dt": 0.02}, 100),
+    "example 1, setdm1": (lambda: example1(WORLD), {"dt": 0.01}, 25),
     "example 1, semi-implicit": (
         lambda: example1(WORLD),
         {"dt": 0.01, "integrator": "semi-implicit"},
         100,
     ),
 }
-# The mesh, the solver that we choose for it, and the steps that take a second or two.
+# The mesh, the usual solver for it, and the steps that take a second or two.
 SOLVERS = {
     "150², MUMPS": (lambda: dm.create_unit_square(WORLD, 150, 150), "preonly", "lu", 60),
     "30³, conjugate gradients": (

@@ -16,6 +16,7 @@ from cases import CASES, example1, row, seconds, simulation, spread, table
 from released import ROOT, importing, in_turns, released, serve
 
 PROCESSES, ROUNDS = 3, 2
+CLOSER = dict.fromkeys(["example 1, setdm1", "example 2, setdm1"], 5)  # More rounds for these.
 AVX2 = ["example 1, setdm1", "example 2, setdm1", "64 cells, 1,024 paths"]
 MASS = {"mass": lambda u: u * ufl.dx}
 
@@ -67,7 +68,8 @@ WORK = {
 def compare(name, folder, label="", **environment):
     sides = [([folder, name], importing(where, **environment)) for where in (folder, ROOT)]
     # Where a process's blocks land in memory matters as much as the load does.
-    old, new = np.concatenate([in_turns(ROUNDS, *sides) for _ in range(PROCESSES)])[:, :, 0].T
+    rounds = ROUNDS if label else CLOSER.get(name, ROUNDS)
+    old, new = np.concatenate([in_turns(rounds, *sides) for _ in range(PROCESSES)])[:, :, 0].T
     row(name + label, float(np.median(old)), float(np.median(new)), spread(old / new))
 
 
