@@ -6,6 +6,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 import sepdes_fenicsx as sx
+from processes import finished
 from sepdes_fenicsx._linalg import Rows, ksp
 from test_elimination import grid
 
@@ -64,3 +65,26 @@ def test_a_preconditioner_that_fails_is_reported():
             ksp.Ksp(Rows(scipy.sparse.csr_array(np.ones((3, 3)))), 1e-12)
     finally:
         del PETSc.Options()["sepdes_pc_type"]
+
+
+@pytest.mark.parametrize("package", ["petsc", "superlu_dist"])
+def test_the_user_may_name_another_package(package):
+    if package != "petsc" and not PETSc.Sys.hasExternalPackage(package):
+        pytest.skip(f"needs {package}")
+    PETSc.Options()["sepdes_pc_factor_mat_solver_type"] = package
+    try:
+        solve = sx.Matrix(A := grid(9, 0)).solver()
+        with pytest.raises(sx.ToleranceError, match="cannot set up"):
+            sx.Matrix(np.ones((3, 3))).solver()
+    finally:
+        del PETSc.Options()["sepdes_pc_factor_mat_solver_type"]
+    np.testing.assert_allclose(A @ solve(np.ones((81, 2))), 1, atol=1e-13)
+
+
+def test_a_block_may_have_no_paths():
+    assert ksp.Ksp(Rows(grid(5, 0)), 1e-12, True)(np.empty((25, 0))).shape == (25, 0)
+
+
+@pytest.mark.slow
+def test_split_factors_solve_the_system():
+    finished("split_factors.py", ranks=2)

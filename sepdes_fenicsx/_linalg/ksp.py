@@ -54,15 +54,16 @@ class Ksp:
         ksp = self._new(method, "gamg" if sums[0] < 1e-3 * sums[1] else "bjacobi")
         ksp.setFromOptions()
         ksp.setUp()
-        if total(matrix.comm, [abs(ksp.getPC().getFailedReason())])[0]:
+        return self._sound(ksp)
+
+    def _sound(self, ksp: PETSc.KSP) -> PETSc.KSP:
+        if total(self._matrix.comm, [abs(ksp.getPC().getFailedReason())])[0]:
             raise ToleranceError(f"PETSc cannot set up its preconditioner. {REMEDY}")
         return ksp
 
     def _factorised(self) -> PETSc.KSP:
         """PETSc lets a factorisation fail in silence, and a solve with it then corrupts memory."""
-        # Half the memory. But the user's options may name a package that has no such factors.
-        own = not any(key.startswith("pc") for key in options())
-        kind = "cholesky" if own and self._matrix.is_symmetric_in_any_units else "lu"
+        kind = "cholesky" if self._takes_one_triangle() else "lu"
         for spare in SPARE:
             ksp = self._new("preonly", kind)
             ksp.getPC().setFactorSolverType("mumps")
@@ -74,6 +75,8 @@ class Ksp:
             factors.setMumpsIcntl(20, 10 * (self._matrix.comm.size > 1))
             ksp.setFromOptions()
             ksp.setUp()
+            if factors.getType() != "mumps":  # The user has named another package.
+                return self._sound(ksp)
             if (error := factors.getMumpsInfog(1)) >= 0:
                 return ksp
             factors.destroy()
@@ -85,6 +88,14 @@ class Ksp:
             f"{error}): it is singular, or its factors do not fit. {REMEDY}"
         )
 
+    def _takes_one_triangle(self) -> bool:
+        """That halves the memory. But the user may name a package that has no such factors."""
+        if any(key.startswith("pc") for key in options()):
+            return False
+        # PETSc reads a split triangle's rows from their diagonal entries, and drops any without.
+        (gaps,) = total(self._matrix.comm, [np.count_nonzero(self._matrix.diagonal() == 0)])
+        return not gaps and self._matrix.is_symmetric_in_any_units
+
     def __call__(self, b: Block) -> Block:
         b = kernels.checked(b, self._matrix.shape[0])
         # A path that blew up stays so, for the caller to report.
@@ -94,8 +105,11 @@ class Ksp:
         blown = total(self._matrix.comm, here) > 0
         b, x = np.where(blown, 0.0, b) if blown.any() else b, kernels.empty(*b.shape)
         with PETSC:
-            # Factors serve all paths in one sweep. Iterations must be checked one by one.
-            (self._at_once if self._ksp.getType() == "preonly" else self._one_by_one)(b, x)
+            # MUMPS serves all paths in one sweep. Iterations must be checked one by one, and
+            # SuperLU_DIST corrupts memory when the width changes.
+            way = self._ksp.getType(), self._ksp.getPC().getFactorSolverType()
+            at_once = way == ("preonly", "mumps") and b.shape[1]
+            (self._at_once if at_once else self._one_by_one)(b, x)
             if self._ksp.getType() == "gmres" and (wrong := self._misses(b, x)).any():
                 x[:, wrong] = self._direct(np.ascontiguousarray(b[:, wrong]))
         x[:, blown] = np.nan
