@@ -1,4 +1,4 @@
-"""Factors of a matrix that stays split, for blocks of changing width."""
+"""Products with a matrix that stays split, and its factors, for blocks of changing width."""
 
 from mpi4py import MPI
 
@@ -15,7 +15,11 @@ def check(dense):
     rng = np.random.default_rng(0)
     for cut in (25, ROWS):
         own = slice(cut, None) if WORLD.rank else slice(cut)
-        solve = sx.Matrix(scipy.sparse.csr_array(dense[own]), WORLD).solver()
+        matrix = sx.Matrix(scipy.sparse.csr_array(dense[own]), WORLD)
+        for count, paths in [(3, 5), (0, 2), (2, 0)]:
+            x = rng.normal(size=(count, ROWS, paths))
+            np.testing.assert_allclose(matrix @ x[:, own], dense[own] @ x, atol=1e-13, strict=True)
+        solve = matrix.solver()
         for paths in (3, 1, 0, 40, 3):
             x = rng.normal(size=(ROWS, paths))
             np.testing.assert_allclose(solve(dense[own] @ x), x[own], atol=1e-11)
