@@ -88,3 +88,18 @@ def test_a_block_may_have_no_paths():
 @pytest.mark.slow
 def test_split_factors_solve_the_system():
     finished("split_factors.py", ranks=2)
+
+
+@pytest.mark.parametrize("factors", ["lu", "cholesky", "ilu"])
+def test_the_users_factors_must_solve_the_system(factors):
+    A, b, given = grid(9, 0.4), np.ones((81, 2)), PETSc.Options("sepdes_")
+    given["ksp_type"], given["pc_type"] = "preonly", factors
+    try:
+        solve = sx.Matrix(A).solver()
+    finally:
+        del given["ksp_type"], given["pc_type"]
+    if factors == "lu":
+        np.testing.assert_allclose(A @ solve(b), b, atol=1e-13)
+    else:
+        with pytest.raises(sx.ToleranceError, match="far from the solution"):
+            solve(b)

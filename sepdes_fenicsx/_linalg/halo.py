@@ -30,6 +30,8 @@ class SplitSparse:
 
     def multiply(self, x: Block, scale: float, terms: Terms, out: Block | None = None) -> Block:
         x = kernels.checked(x, self._own.shape[1])
+        if not x.shape[1]:  # MPI has no type for a row of no paths.
+            return self._own.multiply(x, scale, terms, out)
         ghosts = np.empty((self._coupling.shape[1], x.shape[1]))
         self._exchange.bcastBegin(_row(x.shape[1]), x, ghosts, MPI.REPLACE)
         self._exchange.bcastEnd(_row(x.shape[1]), x, ghosts, MPI.REPLACE)

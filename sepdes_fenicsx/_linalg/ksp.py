@@ -32,6 +32,7 @@ class Ksp:
 
     def __init__(self, matrix: Rows, tol: float, direct: bool = False) -> None:
         self._matrix, self._tol = matrix, tol
+        self._own = not options() & {"ksp_type", "pc_type"}
         self._dense = list[PETSc.Mat]()
         direct = PETSc.Sys.hasExternalPackage("mumps") and direct and "pc_type" not in options()
         with PETSC:
@@ -110,18 +111,24 @@ class Ksp:
             way = self._ksp.getType(), self._ksp.getPC().getFactorSolverType()
             at_once = way == ("preonly", "mumps") and b.shape[1]
             (self._at_once if at_once else self._one_by_one)(b, x)
-            if self._ksp.getType() == "gmres" and (wrong := self._misses(b, x)).any():
+            if (wrong := self._misses(b, x)).any():
                 x[:, wrong] = self._direct(np.ascontiguousarray(b[:, wrong]))
         x[:, blown] = np.nan
         return x
 
     def _misses(self, b: Block, x: Block) -> np.ndarray:
-        """GMRES sees residuals through its preconditioner, which advection can make unstable."""
+        """GMRES sees residuals through its preconditioner, which advection can make unstable.
+
+        The user's preconditioner alone sees none, and may not fit the matrix.
+        """
+        if (method := self._ksp.getType()) != "gmres" and (method != "preonly" or self._own):
+            return np.zeros(b.shape[1], bool)
         residual = self._matrix @ x
         residual -= b
         residual /= self._sizes
         left, size = total(self._matrix.comm, [kernels.dots([y], y)[0] for y in (residual, x)])
-        return left > (100 * max(self._ksp.getTolerances()[0], 1e-14)) ** 2 * size
+        floor = 1e-14 if method == "gmres" else 1e-10
+        return left > (100 * max(self._ksp.getTolerances()[0], floor)) ** 2 * size
 
     @functools.cached_property
     def _sizes(self) -> np.ndarray:
@@ -129,7 +136,7 @@ class Ksp:
 
     @functools.cached_property
     def _direct(self) -> "Ksp":
-        if options() & {"ksp_type", "pc_type"} or not PETSc.Sys.hasExternalPackage("mumps"):
+        if not self._own or not PETSc.Sys.hasExternalPackage("mumps"):
             raise ToleranceError(
                 f"PETSc's linear solver has stopped far from the solution. {REMEDY}"
             )

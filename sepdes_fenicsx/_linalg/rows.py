@@ -68,9 +68,8 @@ class Rows:
         if isinstance(self._sparse, kernels.Sparse):
             return self._sparse.stacked(x)
         out = np.empty((len(x), self.shape[0], x.shape[2]))
-        if x.shape[2]:  # Without paths, the ranks have nothing to exchange.
-            for block, product in zip(x, out, strict=True):
-                self.multiply(block, out=product)
+        for block, product in zip(x, out, strict=True):
+            self.multiply(block, out=product)
         return out
 
     def horner(self, scale: float, weights: np.ndarray, blocks: Sequence[Block]) -> Block:
