@@ -1,6 +1,9 @@
 """The short cuts of a set-up, against dense algebra; and work that runs beside it."""
 
+import dataclasses
 import threading
+import time
+from concurrent.futures import as_completed
 
 from mpi4py import MPI
 
@@ -16,6 +19,8 @@ import sepdes_fenicsx as sx
 from sepdes_fenicsx._equation import Rule, patches
 from sepdes_fenicsx._linalg import Pencil, Rows, eigenvalues, solvers
 from sepdes_fenicsx._parallel import background
+from sepdes_fenicsx._paths.scheme import Batch
+from sepdes_fenicsx._paths.settings import Settings
 
 
 def graded(cells, kind="triangle"):
@@ -69,6 +74,30 @@ def test_steady_data_take_no_factors_of_their_own(speed, monkeypatch):
     np.testing.assert_allclose(found.x.array[free], expected, atol=300 * 1e-8, rtol=0)
 
 
+@pytest.mark.parametrize(("growth", "cells"), [(1.5, 40), (2, 32), (3, 20)])
+def test_a_steady_state_stays_beyond_a_thin_boundary_layer(growth, cells):
+    mesh = dm.create_unit_interval(MPI.COMM_SELF, cells)
+    x = mesh.geometry.x[:, 0]
+    x[:] = (growth ** (cells * x) - 1) / (growth**cells - 1)
+    boundary = {(lambda x: x[0] < 1e-14): sx.Dirichlet(1)}
+    problem = sx.Problem(mesh, diffusivity=1, boundary=boundary, initial=1, noise=None)
+    found = sx.Simulation(problem, 0.1, integrator="semi-implicit").run(0.1).final
+    np.testing.assert_allclose(found.x.array, 1, rtol=1e-13)
+
+
+@pytest.mark.parametrize("before", [0.1, 1.0])
+def test_the_response_to_steady_data_ignores_the_factors_of_other_steps(before):
+    boundary = {(lambda x: x[0] < 7 + 1e-10): sx.Dirichlet(300)}
+    problem = sx.Problem(graded(8), diffusivity=1e-6, boundary=boundary, noise=None)
+    alone, other = (Settings(backend="rational").scheme(problem, dt) for dt in (0.5, before))
+    batches = [
+        Batch(s, 0, range(1)) for s in (alone, dataclasses.replace(other, dt=0.5, noise_dt=0.5))
+    ]
+    for batch in batches:
+        batch.advance_to(1)
+    np.testing.assert_array_equal(*(batch.u for batch in batches))
+
+
 def test_gershgorins_bounds_in_pieces(monkeypatch):
     monkeypatch.setattr(eigenvalues, "_ROWS", 7)
     rng, angles = np.random.default_rng(0), np.array([0, 0.4, 2, np.pi])
@@ -113,3 +142,49 @@ def test_a_simulation_raises_the_error_of_deferred_work(threads):
 
     with pytest.raises(ZeroDivisionError):
         sx.Simulation(sx.Problem(graded(2), noise=Faulty()), 0.1, threads=threads)
+
+
+def test_an_interruption_ends_deferred_work():
+    began, done = threading.Event(), []
+
+    def task():
+        began.set()
+        time.sleep(0.01)
+        done.append(1)
+
+    def work(pool):
+        return list(as_completed([pool.submit(task) for _ in range(500)], timeout=30))
+
+    with pytest.raises(KeyboardInterrupt), background(2) as defer:
+        defer(work)
+        defer(done.append)
+        assert began.wait(30)
+        raise KeyboardInterrupt
+    assert len(done) < 250
+    assert set(done) == {1}
+
+
+def test_deferred_work_may_defer_and_gets_all_threads_while_later_work_is_awaited():
+    both = threading.Barrier(2, timeout=10)
+
+    def work(pool):
+        list(pool.map(lambda _: both.wait(), range(2)))
+        ran = threading.Event()
+        defer(lambda _: ran.set())
+        return ran.wait(10)
+
+    with background(2) as defer:
+        first = defer(work)
+        assert defer(lambda _: first())()
+
+
+def test_deferred_work_may_fail_in_the_check_for_seams():
+    class Nodal(sx.Noise):
+        def bind(self, space):
+            ones = space.defer(lambda _: 1.0 + (space.points[0] != space.nodes[0]))
+            return sx.Sampler(lambda brownian: ones()[:, None] * brownian.increments(1), ones)
+
+    problem = sx.Problem(sx.box([1, 1], [4, 4], periodic="x", comm=MPI.COMM_SELF), noise=Nodal())
+    found = sx.Simulation(problem, 0.1, threads=2).run(0.1, seed=0).final.x.array
+    assert found[0] != 0
+    np.testing.assert_allclose(found, found[0])

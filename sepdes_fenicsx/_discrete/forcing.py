@@ -24,6 +24,8 @@ from .linear import Linear
 
 FEW_SOLVES = 40  # With the backend's factors, they take less time than new ones.
 
+type Lifts = list[tuple[Block | None, Block]]
+
 
 class Forcing:
     """g₀ and g₁ of the current step, for one block of paths."""
@@ -36,7 +38,7 @@ class Forcing:
         self._between = functools.lru_cache(1)(functools.partial(_between, linear, at))
         self._span: tuple[float, ...] = (0.0, step) if self._timed else (0.0,)
         self._wide: list[Block] = []
-        self._lifts: dict[float, list[tuple[Block | None, Block]]] = {}
+        self._lifts: dict[float, Lifts] = {}
 
     def impose(self, u: Block, t: float) -> None:
         """Makes u a state at time t: sets its Dirichlet nodes, its weight and its clock."""
@@ -75,13 +77,15 @@ class Forcing:
         resolvent(kernels.combine([(1, v[:-2]), *terms], out[:-2]), out=out[:-2])
         return out
 
-    def response(self, nodal: Propagator, dt: float) -> Rows | None:
-        """dt φ₁(dt A) g₀, if there are data and they stand still: then one serves all steps."""
+    def response(self, nodal: Propagator, dt: float, known: float | None) -> Rows | None:
+        """dt φ₁(dt A) g₀, if there are data and they stand still: then one serves all steps.
+
+        The resolvent of γ = `known` has its factors already.
+        """
         if self._timed or not self._unknowns.tail:
             return None
-        response = np.zeros_like(self._g[0])
-        self._lifted(dt, once=True)
-        self._forced(nodal, dt, [response], [np.ones((1, 1))], None, response)
+        response, lifts = np.zeros_like(self._g[0]), self._lifted(dt, keep=False, known=known)
+        self._forced(nodal, dt, lifts, [response], [np.ones((1, 1))], None, response)
         return Rows(scipy.sparse.csr_array(response))
 
     def propagate(
@@ -97,7 +101,10 @@ class Forcing:
         out, tails = kernels.empty(*vectors[0].shape), np.concatenate([v[-2:] for v in vectors])
         derivatives, at_end = _polynomials(len(vectors), dt / self.step)
         if response is None or np.count_nonzero(tails[2::2]):
-            self._forced(nodal, dt, nodes, [*derivatives @ tails], jacobian, out[:-2])
+            if dt not in self._lifts:
+                self._lifts[dt] = self._lifted(dt)
+            factors = [*derivatives @ tails]
+            self._forced(nodal, dt, self._lifts[dt], nodes, factors, jacobian, out[:-2])
         else:
             response.multiply(tails[:1], 1.0, [(1, nodal(*nodes))], out[:-2])
         out[-2:] = at_end.dot(tails)
@@ -107,6 +114,7 @@ class Forcing:
         self,
         nodal: Propagator,
         dt: float,
+        lifts: Lifts,
         vectors: Sequence[Block],
         derivatives: Sequence[np.ndarray],
         jacobian: Map | None,
@@ -118,7 +126,7 @@ class Forcing:
         for terms, v in zip(arguments, vectors, strict=False):
             terms.append((1, v))
         direct = []
-        for (lift, source), factors in zip(self._lifted(dt), derivatives, strict=False):
+        for (lift, source), factors in zip(lifts, derivatives, strict=False):
             for k in np.flatnonzero(factors.any(axis=1)):
                 arguments[k + 1].append((factors[k], _widen(source, paths)))
                 if lift is not None:
@@ -133,24 +141,20 @@ class Forcing:
         blocks = [kernels.combine(terms) if terms else np.zeros_like(out) for terms in arguments]
         kernels.combine([(1, nodal(*blocks)), *direct], out)
 
-    def _lifted(self, dt: float, once: bool = False) -> list[tuple[Block | None, Block]]:
+    def _lifted(self, dt: float, keep: bool = True, known: float | None = None) -> Lifts:
         """Each dt g as source − dt A ℓ, in pairs (ℓ, source).
 
         g grows like 1/(mesh width)², and would swamp a backend's relative tolerance. ℓ and the
-        source have the size of the data. Factors that serve only `once` are not kept.
+        source have the size of the data. `keep` says whether new factors will serve again.
         """
-        if dt not in self._lifts:
-            ranges = [group.balanced(dt).range for group in self._linear.groups]
-            if dt * max(one.decay for one in ranges) < 4:
-                self._lifts[dt] = [(None, dt * g) for g in self._g]
-            else:
-                gamma = dt / max(1.0, *(2 * dt * one.growth(dt) for one in ranges))
-                known, steps = self._linear.factorised() if once else None, 1
-                if known and 1 <= gamma / known <= FEW_SOLVES:
-                    gamma, steps, once = known, int(gamma / known), False
-                solve = self._linear.resolvent(gamma, keep=not once)
-                self._lifts[dt] = [_lift(solve, gamma, steps, dt, g) for g in self._g]
-        return self._lifts[dt]
+        ranges = [group.balanced(dt).range for group in self._linear.groups]
+        if dt * max(one.decay for one in ranges) < 4:
+            return [(None, dt * g) for g in self._g]
+        gamma, steps = dt / max(1.0, *(2 * dt * one.growth(dt) for one in ranges)), 1
+        if known and 1 <= gamma / known <= FEW_SOLVES:
+            gamma, steps, keep = known, int(gamma / known), True
+        solve = self._linear.resolvent(gamma, keep)
+        return [_lift(solve, gamma, steps, dt, g) for g in self._g]
 
     def _terms(self, weight: np.ndarray, clock: np.ndarray) -> kernels.Terms:
         if not self._wide or self._wide[0].shape[1] != len(weight):

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import cast
 
 import numpy as np
@@ -109,22 +109,32 @@ class Linear:
         pencils = [group.pencil for group in self.groups]
         return self.by_groups([(p.resolvent if keep else p.factorise)(gamma) for p in pencils])
 
-    def factorised(self) -> float | None:
-        """A γ whose resolvent needs no further factors, if the mesh is whole."""
-        pencils = [group.pencil for group in self.groups]
-        if self.M.comm.size > 1 or any(pencil.fill is None for pencil in pencils):
-            return None
-        found = {known[0] if (known := pencil.known_resolvent()) else None for pencil in pencils}
-        return found.pop() if len(found) == 1 else None
+    def propagator(
+        self, backend: Backend, dt: float, moments: int = 0
+    ) -> tuple[Convolution, float | None]:
+        """The backend's, and a γ for which it has left the factors that `resolvent` takes.
 
-    def propagator(self, backend: Backend, dt: float, moments: int = 0) -> Convolution:
-        """The backend's, which gets each group in the units that balance it."""
+        That is the γ it has asked for. Which others have factors depends on what ran before.
+        """
+        operators = list[_Noted]()
 
         def bind(pencil: Pencil) -> Convolution:
+            operators.append(one := _Noted(pencil))
             if moments:
-                return backend.bind_convolution(PencilOperator(pencil), dt, moments)
-            return cast(Convolution, backend.bind(PencilOperator(pencil), dt))
+                return backend.bind_convolution(one, dt, moments)
+            return cast(Convolution, backend.bind(one, dt))
 
+        propagate = self._joined(bind, dt)
+        # What a backend puts off until its first call, threads would each compute.
+        propagate(np.zeros((self.unknowns.rows, 1)))
+        asked = {one.gamma for one in operators}
+        # Coupled species have factors for each tolerance, and in other units.
+        plain = self.M.comm.size == 1 and all(g.pencil in self.pencils for g in self.groups)
+        shared = plain and len(asked) == 1 and all(g.pencil.fill is not None for g in self.groups)
+        return propagate, asked.pop() if shared else None
+
+    def _joined(self, bind: Callable[[Pencil], Convolution], dt: float) -> Convolution:
+        """One for all species, of what `bind` makes of each group in the units that balance it."""
         pencils = [group.balanced(dt) for group in self.groups]
         each = [p.propagator(bind) if isinstance(p, Gathered) else bind(p) for p in pencils]
         if len(self.pencils) == 1:
@@ -242,6 +252,16 @@ class Linear:
             return out
 
         return products[0] if len(self.pencils) == 1 else product
+
+
+class _Noted(PencilOperator):
+    """`gamma` is the largest that a backend has asked for."""
+
+    gamma = 0.0
+
+    def resolvent(self, gamma: float, tol: float = 1e-12) -> Product:
+        self.gamma = max(self.gamma, gamma)
+        return super().resolvent(gamma, tol)
 
 
 def _on(

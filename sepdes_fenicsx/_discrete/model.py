@@ -153,7 +153,8 @@ def _increments(
     equations: Equations, seen: Space, nodes: Nodes, cells: Cells[Quadrature] | None
 ) -> Increments:
     for w in equations.noises:
-        check_seamless(w.model, equations.domain, seen)
+        # A model may fail on the check's few points, and deferred work would fail the set-up.
+        check_seamless(w.model, equations.domain, dataclasses.replace(seen, defer=at_once))
     noises = equations.noises
     copied = {e.noise for e in equations.species if e.noise_flux is not None}
     inner = (

@@ -162,10 +162,8 @@ class BlockSystem(System):
     def _bound(self, dt: float, moments: int) -> tuple[Convolution, Rows | None]:
         known = self._shared.propagators
         if (dt, moments) not in known:
-            nodal = self._linear.propagator(self._backend, dt, moments)
-            # What a backend puts off until its first call, threads would each compute.
-            nodal(np.zeros((self._rows, 1)))
-            known[dt, moments] = nodal, self._forcing.response(nodal, dt)
+            nodal, gamma = self._linear.propagator(self._backend, dt, moments)
+            known[dt, moments] = nodal, self._forcing.response(nodal, dt, gamma)
         return known[dt, moments]
 
     def _propagate(

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._parallel import largest
 from . import chebyshev, kernels, solvers
 from .kernels import Block, Product, Terms
 from .rows import Rows
@@ -95,9 +96,14 @@ class Pencil:
     def solve_mass_once(self) -> Product:
         """As `solve_mass`, with no factors if the mass is well conditioned."""
         low, high = self.range.masses
-        if low < high < 100 * low:
-            return functools.partial(chebyshev.solve, self.M, (low, high))
-        return self.solve_mass
+        if not low < high < 100 * low:
+            return self.solve_mass
+        # A load is as large as its node is stiff, and its error must not show at slower ones.
+        free = np.diff(self.M.csr.indptr) > 1
+        rates = np.abs(self.K.diagonal() / self.M.diagonal())[free]
+        fastest, slowest = largest(self.M.comm, rates), -largest(self.M.comm, -rates)
+        contrast = fastest / max(slowest, 1e-24 * fastest) if fastest > 0 else 1.0
+        return functools.partial(chebyshev.solve, self.M, (low, high), contrast)
 
     @functools.cached_property
     def _scaled(self) -> Rows:
