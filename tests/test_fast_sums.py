@@ -55,6 +55,13 @@ def test_a_matrix_multiplies_a_stack_of_blocks(density, paths):
         matrix @ stack[:, 1:]
 
 
+def test_a_matrix_outlives_a_change_to_the_layout_of_its_source():
+    start, column = np.array([0, 2, 4], np.int64), np.array([0, 1, 0, 1], np.int64)
+    matrix = sx.Matrix(source := scipy.sparse.csr_array((np.arange(4.0), column, start)))
+    source.eliminate_zeros()
+    np.testing.assert_array_equal(matrix @ np.eye(2), [[0, 1], [2, 3]])
+
+
 def test_a_polynomial_with_a_full_mass_matrix():
     rng = np.random.default_rng(0)
     M, K, blocks = np.eye(9) + 0.2, rng.normal(size=(9, 9)), rng.normal(size=(2, 9, 3))

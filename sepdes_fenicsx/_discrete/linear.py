@@ -1,20 +1,15 @@
 """The linear part of the discrete equation: M du = (−K u + load) dt."""
 
 import functools
-import operator
-from collections.abc import Callable, Sequence
-from typing import cast
+from collections.abc import Sequence
 
 import numpy as np
 
-from .._contracts import Backend, Convolution
 from .._equation import Equation
 from .._linalg import (
     Block,
     Gathered,
-    Map,
     Pencil,
-    PencilOperator,
     Product,
     Rows,
     Schur,
@@ -27,12 +22,10 @@ from .._parallel import total
 from .algebraic import Algebraic, Blocks, part
 from .assembly import Assembled, eliminated
 from .boundary_data import BoundaryData
-from .groups import Group, groups, schur
+from .groups import groups, schur
 from .injection import Injection
 from .shift import least_shift
 from .unknowns import Unknowns
-
-DWARFED = 0.01  # Below this share of its group, a species would lose too much of its tolerance.
 
 
 class Linear:
@@ -108,70 +101,6 @@ class Linear:
         """(I − γA)⁻¹."""
         pencils = [group.pencil for group in self.groups]
         return self.by_groups([(p.resolvent if keep else p.factorise)(gamma) for p in pencils])
-
-    def propagator(
-        self, backend: Backend, dt: float, moments: int = 0
-    ) -> tuple[Convolution, float | None]:
-        """The backend's, and a γ for which it has left the factors that `resolvent` takes.
-
-        That is the γ it has asked for. Which others have factors depends on what ran before.
-        """
-        operators = list[_Noted]()
-
-        def bind(pencil: Pencil) -> Convolution:
-            operators.append(one := _Noted(pencil))
-            if moments:
-                return backend.bind_convolution(one, dt, moments)
-            return cast(Convolution, backend.bind(one, dt))
-
-        propagate = self._joined(bind, dt)
-        # What a backend puts off until its first call, threads would each compute.
-        propagate(np.zeros((self.unknowns.rows, 1)))
-        asked = {one.gamma for one in operators}
-        # Coupled species have factors for each tolerance, and in other units.
-        plain = self.M.comm.size == 1 and all(g.pencil in self.pencils for g in self.groups)
-        shared = plain and len(asked) == 1 and all(g.pencil.fill is not None for g in self.groups)
-        return propagate, asked.pop() if shared else None
-
-    def _joined(self, bind: Callable[[Pencil], Convolution], dt: float) -> Convolution:
-        """One for all species, of what `bind` makes of each group in the units that balance it."""
-        pencils = [group.balanced(dt) for group in self.groups]
-        each = [p.propagator(bind) if isinstance(p, Gathered) else bind(p) for p in pencils]
-        if len(self.pencils) == 1:
-            return each[0]
-        each = [
-            self._in_units(group, one, dt) for group, one in zip(self.groups, each, strict=True)
-        ]
-
-        def propagate(*vectors: Block, moments: Sequence[Block] = ()) -> Block:
-            out = np.zeros_like(vectors[0])
-            for group, one in zip(self.groups, each, strict=True):
-                out[group.rows] = _on(operator.itemgetter(group.rows), one, vectors, moments)
-            return out
-
-        return propagate
-
-    def _in_units(self, group: Group, balanced: Convolution, dt: float) -> Convolution:
-        """Where A couples weakly, one species can still dwarf another. Then each goes alone."""
-        if (count := len(group.species)) == 1:
-            return balanced
-        units, nodes = group.units(dt)[:, None], self.unknowns.nodes
-        members = np.repeat(np.eye(count), nodes.count, axis=0)
-        unit, weights = members @ units, members.T * np.tile(nodes.weights, count)
-        tight = (group.fed(np.diagflat(units), dt) > DWARFED * units).all()
-
-        def dwarfed(vectors: Sequence[Block]) -> bool:
-            sizes = np.sqrt(total(nodes.comm, sum(weights @ v**2 for v in vectors)))
-            fed = group.fed(sizes, dt) / units
-            return bool(((sizes > 0) & (fed < DWARFED * fed.max(axis=0))).any())
-
-        def propagate(*vectors: Block, moments: Sequence[Block] = ()) -> Block:
-            apart = not tight and dwarfed([*vectors, *moments])
-            factors = np.hsplit(members / unit, count) if apart else [1 / unit]
-            scalings = (functools.partial(np.multiply, factor) for factor in factors)
-            return unit * sum(_on(scaled, balanced, vectors, moments) for scaled in scalings)
-
-        return propagate
 
     def inner(self, u: Block, v: Block) -> np.ndarray:
         """In the inner product of M, by path, over all nodes of the species that evolve."""
@@ -252,25 +181,6 @@ class Linear:
             return out
 
         return products[0] if len(self.pencils) == 1 else product
-
-
-class _Noted(PencilOperator):
-    """`gamma` is the largest that a backend has asked for."""
-
-    gamma = 0.0
-
-    def resolvent(self, gamma: float, tol: float = 1e-12) -> Product:
-        self.gamma = max(self.gamma, gamma)
-        return super().resolvent(gamma, tol)
-
-
-def _on(
-    change: Map, propagate: Convolution, vectors: Sequence[Block], moments: Sequence[Block]
-) -> Block:
-    """A plain propagator never gets moments, and need not know the keyword."""
-    if moments:
-        return propagate(*map(change, vectors), moments=[*map(change, moments)])
-    return propagate(*map(change, vectors))
 
 
 def _loads(K: Rows, boundary: Sequence[BoundaryData], t: float) -> tuple[Block, Block]:

@@ -17,6 +17,7 @@ from .._parallel import total
 from .forcing import Forcing
 from .jacobian import Jacobian
 from .model import Model
+from .propagator import propagator
 from .resolvent import Resolvent, Shifted
 from .stretch import Stretch
 from .variance import Choice, choose_moments
@@ -162,7 +163,7 @@ class BlockSystem(System):
     def _bound(self, dt: float, moments: int) -> tuple[Convolution, Rows | None]:
         known = self._shared.propagators
         if (dt, moments) not in known:
-            nodal, gamma = self._linear.propagator(self._backend, dt, moments)
+            nodal, gamma = propagator(self._linear, self._backend, dt, moments)
             known[dt, moments] = nodal, self._forcing.response(nodal, dt, gamma)
         return known[dt, moments]
 

@@ -33,8 +33,10 @@ class Rows:
     ) -> None:
         self.csr = scipy.sparse.csr_array(rows, dtype=np.float64)
         self.csr.sum_duplicates()
-        if max(self.csr.nnz, *self.csr.shape) < 2**31:  # The kernels then need no copy.
-            self.csr.indptr, self.csr.indices, _ = kernels.sparse_arrays(self.csr)
+        if self.csr.indices.dtype != np.int32 and max(self.csr.nnz, *self.csr.shape) < 2**31:
+            # As the kernels take it. It must share all arrays with the caller's matrix, or none.
+            start, column, value = kernels.sparse_arrays(self.csr)
+            self.csr = scipy.sparse.csr_array((value.copy(), column, start), self.csr.shape)
         self.comm = comm
         height, width = self.csr.shape
         self.shape = (height, width if comm.size == 1 else height if columns is None else columns)
