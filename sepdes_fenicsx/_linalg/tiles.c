@@ -6,6 +6,7 @@
 #define DOWN _Pragma("GCC unroll 4") for (int r = 0; r < TALL; r++)
 #define ACROSS _Pragma("GCC unroll 4") for (int l = 0; l < count; l++)
 #define MOST (LANES == 8 ? 4 : 3) /* Vectors across a tile whose sums fit the registers. */
+#define LONG 1024 /* Longer rows come from outside the cache, in too many streams to foresee. */
 typedef VECTOR(double, TALL) tile;
 
 /* The tiles of the rows from `top` on, for `count` vectors of paths from p on. */
@@ -14,10 +15,17 @@ INLINE void across(const int count, int64_t top, int64_t p, int64_t n, int64_t w
                    double *const *blocks, double *out) {
   wide sum[TALL][MOST];
   DOWN ACROSS sum[r][l] = (wide){0};
-  for (int64_t k = a.start[top / TALL], end = a.start[top / TALL + 1]; k < end; k++)
-    DOWN ACROSS sum[r][l] += a.value[TALL * k + r] * ((wide *)(x + p + a.column[k] * w))[l];
+  for (int64_t k = a.start[top / TALL], end = a.start[top / TALL + 1]; k < end; k++) {
+    const wide *row = (wide *)(x + p + a.column[k] * w);
+    if (w > LONG) ACROSS __builtin_prefetch(row + l + 2 * count);
+    DOWN ACROSS sum[r][l] += a.value[TALL * k + r] * row[l];
+  }
   DOWN if (top + r < n) {
     const int64_t at = (top + r) * w + p;
+    if (w == 16) ACROSS { /* In a stack, the next block follows. */
+      __builtin_prefetch((wide *)(x + at + n * w) + l, 0, 2);
+      __builtin_prefetch((wide *)(out + at + n * w) + l, 1, 2);
+    }
     ACROSS sum[r][l] *= scale;
     for (int64_t j = 0; j < terms; j++)
       ACROSS sum[r][l] += ((wide *)(weights + j * w + p))[l] * ((wide *)(blocks[j] + at))[l];
