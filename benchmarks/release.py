@@ -67,8 +67,8 @@ WORK = {
 
 def compare(name, folder, label="", **environment):
     sides = [([folder, name], importing(where, **environment)) for where in (folder, ROOT)]
+    rounds = CLOSER.get(name + label, ROUNDS)
     # Where a process's blocks land in memory matters as much as the load does.
-    rounds = ROUNDS if label else CLOSER.get(name, ROUNDS)
     old, new = np.concatenate([in_turns(rounds, *sides) for _ in range(PROCESSES)])[:, :, 0].T
     row(name + label, float(np.median(old)), float(np.median(new)), spread(old / new))
 

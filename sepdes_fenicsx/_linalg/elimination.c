@@ -18,8 +18,8 @@ void fill(int64_t n, const Sparse *a, const int32_t *order, const int32_t *place
 
 /* Neighbouring panels are worked on together, as a front: an earlier one is read once for all. */
 #define FRONT 24
-#define VECTORS(l, first, count) _Pragma("GCC unroll 12") for (int l = first; l < first + count; l++)
-#define ALL VECTORS(l, 0, FRONT / LANES)
+#define VECTORS(count) _Pragma("GCC unroll 12") for (int l = 0; l < count; l++)
+#define ALL VECTORS(FRONT / LANES)
 
 /* What one column holds of the rows of a front. */
 typedef union {
@@ -45,13 +45,13 @@ typedef struct {
 INLINE void subtract(const int rows, const int width, int from, const Column *given, int64_t count,
                      const int32_t *column, const double *value, const int32_t *slot, Column *work) {
   wide weight[PANEL][3];
-  PIVOTS(r) VECTORS(l, 0, width) weight[r][l] = given[r].v[from + l];
+  PIVOTS(r) VECTORS(width) weight[r][l] = given[r].v[from + l];
   for (int64_t k = 0; k < count; k++) {
     wide *target = work[slot[column[k]]].v + from, sum[3];
     __builtin_prefetch(value + k * rows + 256);
-    VECTORS(l, 0, width) sum[l] = target[l];
-    PIVOTS(r) VECTORS(l, 0, width) sum[l] -= weight[r][l] * value[k * rows + r];
-    VECTORS(l, 0, width) target[l] = sum[l];
+    VECTORS(width) sum[l] = target[l];
+    PIVOTS(r) VECTORS(width) sum[l] -= weight[r][l] * value[k * rows + r];
+    VECTORS(width) target[l] = sum[l];
   }
 }
 

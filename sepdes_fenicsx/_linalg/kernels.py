@@ -144,7 +144,7 @@ class Sparse:
         weights, first = np.ascontiguousarray(weights), np.repeat(weights[0, 1:], w)
         x, y = None, None
         for start in range(0, len(weights), depth):
-            # Two blocks take turns: fresh pages for a large one cost as much as a sweep.
+            # Two blocks take turns, as each new large one would get fresh pages.
             x, y = y, empty(n + (depth - 1) * band, w) if x is None else x
             rows = weights[start : start + depth]
             arrays = address(rows), address(first), pointers(blocks), address(x), address(y)

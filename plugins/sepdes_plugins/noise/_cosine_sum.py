@@ -61,13 +61,6 @@ def _half_waves(count: int, wraps: bool) -> np.ndarray:
     return np.arange(count) + wraps * (np.arange(count) % 2)
 
 
-def _gather(weights: np.ndarray, columns: np.ndarray, size: int) -> sx.Matrix:
-    """From a grid of `size` nodes to the points, which have a row of weights each."""
-    start = np.arange(0, weights.size + 1, weights.shape[1])
-    rows = scipy.sparse.csr_array((weights.ravel(), columns.ravel(), start), (len(weights), size))
-    return sx.Matrix(rows)
-
-
 def _gathered(
     transforms: Sequence[Transform],
     counts: Sequence[int],
@@ -79,7 +72,9 @@ def _gathered(
 
     Each direction's transform gives twice the sum, as a DCT does, along the middle of three axes.
     """
-    gather = _gather(weights, columns, size)
+    start = np.arange(0, weights.size + 1, weights.shape[1])
+    rows = scipy.sparse.csr_array((weights.ravel(), columns.ravel(), start), (len(weights), size))
+    gather = sx.Matrix(rows)
 
     def evaluate(a: np.ndarray) -> np.ndarray:
         for d in reversed(range(len(counts))):
