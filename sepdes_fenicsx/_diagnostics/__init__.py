@@ -6,7 +6,7 @@ from .error_check import CheckedCall, Findings, percent
 from .form_quadrature import check_observable_tables, check_observables
 from .integral_comparison import check_coefficient, warn_unresolved, worst_error_in_space
 from .mesh_check import check_mesh
-from .model_checks import check_flows, check_model
+from .model_checks import check_model
 from .noise_periodicity import check_noise_periodicity
 from .paired_differences import MEAN, SPREAD
 from .peclet import check_fluxes
@@ -16,3 +16,4 @@ from .refinement_comparison import Comparison, claimed_order, compare, refined
 from .stale_data import StaleDataCheck
 from .step_check import check_step
 from .table_range import check_table_covers_mesh
+from .varying_flows import VaryingFlowCheck

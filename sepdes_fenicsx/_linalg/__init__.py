@@ -4,7 +4,7 @@ from . import gathered_pencil, kernels, small_exponentials
 from .convolution_substeps import by_substeps
 from .distributed_csr import DistributedCsr, block_diagonal, stacked
 from .gathered_pencil import GatheredPencil, make_pencil
-from .kernels.blocks import Block, Map, Product, WeightedBlocks, combine
+from .kernels.blocks import Block, FusedMap, Map, WeightedBlocks, combine
 from .krylov_projection import ReducedModel, arnoldi, one_field
 from .legendre import psi, restrictions
 from .matrix import Matrix

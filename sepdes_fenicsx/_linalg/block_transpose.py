@@ -11,7 +11,7 @@ import scipy.sparse
 from .._parallel import share_errors, without_size_limit
 from . import kernels
 from .distributed_csr import DistributedCsr
-from .kernels.blocks import Block, Map, Product, as_product
+from .kernels.blocks import Block, FusedMap, Map, as_fused_map
 
 type Message = tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]
 
@@ -63,14 +63,14 @@ class BlockTranspose:
                 result = kernels.checked(work(*local), *result.shape)
         return self._by_rows(result, widths)
 
-    def solver(self, make: Callable[[], Map]) -> Product:
+    def solver(self, make: Callable[[], Map]) -> FusedMap:
         """The `product` of the map that each rank makes. All ranks raise its errors."""
         with share_errors(self.comm):
             return self.product(make())
 
-    def product(self, whole: Map) -> Product:
+    def product(self, whole: Map) -> FusedMap:
         """Applies a linear map of whole blocks to split ones."""
-        return as_product(functools.partial(self.call, whole))
+        return as_fused_map(functools.partial(self.call, whole))
 
     def _by_paths(self, block: Block, widths: np.ndarray) -> Block:
         whole = kernels.empty(self._total, widths[self.comm.rank])

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from .._parallel import global_max, global_sum, shared_comm
 from . import kernels
 from .halo_product import HaloProduct
-from .kernels.blocks import Block, Product
+from .kernels.blocks import Block, FusedMap
 
 
 class DistributedCsr:
@@ -67,7 +67,7 @@ class DistributedCsr:
         return self.multiply(x)
 
     @functools.cached_property
-    def multiply(self) -> Product:
+    def multiply(self) -> FusedMap:
         return self.kernel.multiply
 
     @property

@@ -14,7 +14,7 @@ import numpy as np
 from .._parallel import share_errors
 from .block_transpose import BlockTranspose
 from .distributed_csr import DistributedCsr
-from .kernels.blocks import Block, Product, WeightedBlocks
+from .kernels.blocks import Block, FusedMap, WeightedBlocks
 from .numerical_range import NumericalRange
 from .pencil import CoupledPencil, Pencil
 from .pencil_family import PencilFamily
@@ -90,29 +90,29 @@ class GatheredPencil(Pencil):
     def stiff(self, x: Block) -> Block:
         return self._split.stiff(x)
 
-    def known_resolvent(self) -> tuple[float, Product] | None:
+    def known_resolvent(self) -> tuple[float, FusedMap] | None:
         known = self._whole().known_resolvent()
         # A backend may have needed another one for the paths of some rank.
         if len({*self.M.comm.allgather(known and known[0])}) == 1 and known:
             return known[0], self._transpose.product(known[1])
         return self._split.known_resolvent()
 
-    def resolvent(self, gamma: float, tol: float = 1e-12) -> Product:
+    def resolvent(self, gamma: float, tol: float = 1e-12) -> FusedMap:
         if (gamma, tol) not in self._resolvents:
             self._make_room()
             self._resolvents[gamma, tol] = self._solver(lambda pencil: pencil.resolvent(gamma, tol))
         return self._resolvents[gamma, tol]
 
-    def factorise(self, gamma: float, tol: float = 1e-12) -> Product:
+    def factorise(self, gamma: float, tol: float = 1e-12) -> FusedMap:
         return self._solver(lambda pencil: pencil.factorise(gamma, tol))
 
     @functools.cached_property
-    def solve_mass(self) -> Product:
+    def solve_mass(self) -> FusedMap:
         if self.M.is_diagonal:
             return self._split.solve_mass
         return self._solver(lambda pencil: pencil.solve_mass)
 
-    def mass_solver(self) -> Product:
+    def mass_solver(self) -> FusedMap:
         if self.M.is_diagonal:
             return self._split.solve_mass
         return self._transpose.solver(self._whole().mass_solver)
@@ -140,7 +140,7 @@ class GatheredPencil(Pencil):
 
         return self._by_width(cast(F, shared), lambda: bind(self._split))
 
-    def _solver(self, make: Callable[[Pencil], Product]) -> Product:
+    def _solver(self, make: Callable[[Pencil], FusedMap]) -> FusedMap:
         shared = self._transpose.solver(functools.partial(make, self._whole()))
         return self._by_width(shared, functools.partial(make, self._split))
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._parallel import global_sum
 from . import kernels
 from .distributed_csr import DistributedCsr
-from .kernels.blocks import Block, Map, Product, WeightedBlocks
+from .kernels.blocks import Block, FusedMap, Map, WeightedBlocks
 from .matrix import Matrix
 from .pencil import Pencil
 
@@ -112,7 +112,7 @@ class Operator:
         rows = np.column_stack([np.append(shifts, 0), weights])[::-1]
         return self._pencil.horner(scale, rows, blocks)
 
-    def resolvent(self, gamma: float, tol: float = 1e-12) -> Product:
+    def resolvent(self, gamma: float, tol: float = 1e-12) -> FusedMap:
         """Sets up solves with I − γA, which is factorised once.
 
         Args:

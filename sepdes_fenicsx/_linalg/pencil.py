@@ -8,7 +8,7 @@ import numpy as np
 
 from . import kernels
 from .distributed_csr import DistributedCsr
-from .kernels.blocks import Block, Product, WeightedBlocks
+from .kernels.blocks import Block, FusedMap, WeightedBlocks
 from .numerical_range import NumericalRange
 from .pencil_family import PencilFamily
 from .schur import SchurComplement
@@ -34,7 +34,7 @@ class Pencil:
         self._mass = self.family.mass(M)
         self.M, self.K, self.remainder = self._mass.matrix, K, remainder
         self.range = NumericalRange(self._mass, K, remainder, self.family.varies)
-        self._resolvents: dict[tuple[float, float], Product] = {}
+        self._resolvents: dict[tuple[float, float], FusedMap] = {}
         self._prepared: dict[float, SolverByTolerance] = {}
         self._lock = threading.RLock()  # Threads that need new factors wait for one set.
 
@@ -64,13 +64,13 @@ class Pencil:
         """−M A x."""
         return self.K @ x
 
-    def known_resolvent(self) -> tuple[float, Product] | None:
+    def known_resolvent(self) -> tuple[float, FusedMap] | None:
         """The largest γ of the kept resolvents, and the tightest resolvent that has it."""
         with self._lock:
             key = max(self._resolvents, key=lambda key: (key[0], -key[1]), default=None)
         return (key[0], self._resolvents[key]) if key and key[0] > 0 else None
 
-    def resolvent(self, gamma: float, tol: float = 1e-12) -> Product:
+    def resolvent(self, gamma: float, tol: float = 1e-12) -> FusedMap:
         """(I − γA)⁻¹, whose factors are kept, and serve other tolerances too."""
         with self._lock:
             if gamma not in self._prepared:
@@ -87,7 +87,7 @@ class Pencil:
             self._prepared.pop(gammas[0], None)
             self._resolvents = {k: v for k, v in self._resolvents.items() if k[0] != gammas[0]}
 
-    def factorise(self, gamma: float, tol: float = 1e-12) -> Product:
+    def factorise(self, gamma: float, tol: float = 1e-12) -> FusedMap:
         """(I − γA)⁻¹, whose factors are not kept."""
         return self._prepare(float(gamma))(tol)
 
@@ -115,10 +115,10 @@ class Pencil:
         return choice.factor_fill(abs(self.M) + abs(self.K))
 
     @functools.cached_property
-    def solve_mass(self) -> Product:
+    def solve_mass(self) -> FusedMap:
         return self._mass.solve
 
-    def mass_solver(self) -> Product:
+    def mass_solver(self) -> FusedMap:
         """M⁻¹, whose factors are not kept, unlike those of `solve_mass`."""
         return self._mass.solver()
 

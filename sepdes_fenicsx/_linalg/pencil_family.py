@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from .distributed_csr import DistributedCsr
 from .eigenvalue_bounds import scaled_mass_spectrum
-from .kernels.blocks import Product
+from .kernels.blocks import FusedMap
 from .solvers.setup import linear_solver
 
 
@@ -25,10 +25,10 @@ class Mass:
         return scaled_mass_spectrum(self.matrix)
 
     @functools.cached_property
-    def solve(self) -> Product:
+    def solve(self) -> FusedMap:
         return self.solver()
 
-    def solver(self) -> Product:
+    def solver(self) -> FusedMap:
         """M⁻¹, whose factors are not kept, unlike those of `solve`."""
         return linear_solver(self.matrix, may_gather=False, names=self._solver_names)(1e-12)
 

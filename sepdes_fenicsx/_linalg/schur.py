@@ -11,7 +11,7 @@ import numpy as np
 from .._parallel import global_sum
 from .block_transpose import BlockTranspose
 from .distributed_csr import DistributedCsr, stacked
-from .kernels.blocks import Block, Product, as_product
+from .kernels.blocks import Block, FusedMap, as_fused_map
 from .solvers.choice import choose_solver
 from .solvers.setup import linear_solver
 
@@ -23,7 +23,7 @@ class SparseInverse:
         self.Y, self.fields, self._names = Y, fields, solver_names
 
     @functools.cached_property
-    def solve(self) -> Product:
+    def solve(self) -> FusedMap:
         if choose_solver(self.Y, "coupled") == "gathered":
             whole = self.gathered  # A gathered pencil uses the same factors.
             return self.transpose.solver(lambda: whole.solve)
@@ -138,7 +138,7 @@ class SchurComplement:
 
     def solver(
         self, tol: float, right: DistributedCsr | None = None, names: set[str] | None = None
-    ) -> Product:
+    ) -> FusedMap:
         """The product with (this)⁻¹ right, by one solve with `augmented` and Woodbury's formula."""
         augmented, (rows, _), comm = self.augmented(), self.K.shape, self.K.comm
         right = right or self.K.diagonal_of(np.ones(rows))
@@ -164,4 +164,4 @@ class SchurComplement:
             x = solve_augmented(padded)[:rows]
             return x - U @ global_sum(comm, V.T @ x) if rank else x
 
-        return as_product(solve)
+        return as_fused_map(solve)

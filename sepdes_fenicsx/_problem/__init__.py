@@ -39,8 +39,8 @@ from .equations import (
 )
 from .expressions import nested_abs_fix, rewriting
 from .expressions.dependence import (
-    Computation,
     Dependence,
+    FieldComputation,
     computation_of,
     compute,
     expressions_in,

@@ -12,11 +12,11 @@ from .._parallel import share_errors, warn
 from .._stepping import Scheme
 from .checkpoint_writer import FINISHED
 from .frame_loop import FrameLoop
-from .observer_interface import Resumable
+from .observer_interface import CheckpointPart
 from .run_request import RunRequest
 
 
-class Resumption:
+class ResumePlan:
     """Refuses a checkpoint of another call, or one that has gone further than this one asks.
 
     `earlier` is the last call that has finished in the file. `only_reads` says that this call asks
@@ -71,7 +71,7 @@ class Resumption:
                 t = scheme.grid.time(call.reached)
                 raise self._gone_further(f"belongs to another T, and has come to t = {t:.12g}")
 
-    def restore(self, loop: FrameLoop, parts: Sequence[Resumable]) -> None:
+    def restore(self, loop: FrameLoop, parts: Sequence[CheckpointPart]) -> None:
         """Restores them all, or none with a warning that the paths begin again."""
         if not (stored := self._stored):
             return

@@ -7,7 +7,7 @@ from .._discretization import Unknowns
 from .._io import Arrays, CheckpointFile, Header, RunIdentity, StoredCheckpoint
 from .._stepping import PathState
 from .frame_loop import FrameLoop
-from .observer_interface import Resumable
+from .observer_interface import CheckpointPart
 
 FINISHED = "finished/"
 
@@ -26,7 +26,7 @@ class CheckpointWriter:
         loop: FrameLoop,
         paths: int,
         unknowns: Unknowns,
-        parts: Sequence[Resumable],
+        parts: Sequence[CheckpointPart],
         earlier: StoredCheckpoint | None,
     ) -> None:
         self._file, self._identity, self._loop, self._paths = file, identity, loop, paths

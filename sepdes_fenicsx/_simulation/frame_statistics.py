@@ -10,7 +10,7 @@ from .._discretization import Unknowns
 from .._io import Arrays, Header, StoredCheckpoint
 from .._statistics import Summary
 from .._stepping import WorkerPool
-from .observer_interface import Frame, Progress, Resumable
+from .observer_interface import CheckpointPart, Frame, Progress
 from .run_request import RunRequest
 
 
@@ -40,7 +40,7 @@ class SummaryStore:
         self.counts, self._slots = {}, {}
 
 
-class FrameStatistics(Resumable):
+class FrameStatistics(CheckpointPart):
     """The first group of ranks keeps all frames if there is output, and otherwise the last.
 
     The current round is kept apart until it has finished, since it may yet lose a path. A single

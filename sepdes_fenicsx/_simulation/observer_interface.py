@@ -47,7 +47,7 @@ class Observer:
         """Called last, also after an error. It may communicate only if it is `on_all_ranks`."""
 
 
-class Resumable:
+class CheckpointPart:
     """Has data that a checkpoint saves and restores."""
 
     def save(self, header: Header, progress: Progress) -> Arrays:

@@ -14,12 +14,12 @@ from .._io import CHECKPOINT_VERSION, CheckpointFile, RunIdentity, SavedStates, 
 from .._parallel import warn
 from .._stepping import Scheme, WorkerPool
 from . import signals
-from .checkpoint_resumption import Resumption
+from .checkpoint_resumption import ResumePlan
 from .checkpoint_writer import CheckpointWriter
 from .error_estimates import Errors, estimated_errors
 from .frame_loop import FrameLoop
 from .frame_statistics import FrameStatistics
-from .observer_interface import Observer, Resumable
+from .observer_interface import CheckpointPart, Observer
 from .observers.accuracy_checks import PecletCheck
 from .observers.observables import ObservablesObserver
 from .observers.paraview import ParaViewObserver
@@ -54,7 +54,7 @@ class RunContext:
         self._scheme, self._request, self._pool, self._seed = scheme, request, pool, seed
         self._provenance, model = provenance(scheme, request.times[-1]), scheme.model
         about = {"seed": seed, **self._provenance["settings"]}
-        resumption = Resumption(checkpoint, request) if checkpoint else None
+        resumption = ResumePlan(checkpoint, request) if checkpoint else None
         only_reads = bool(resumption and resumption.only_reads)
 
         self._statistics = statistics = FrameStatistics(request, pool, model.unknowns)
@@ -91,7 +91,7 @@ class RunContext:
             made.digests.update(changed_data)
             return made
 
-        parts = [statistics, *(o for o in observers if isinstance(o, Resumable))]
+        parts = [statistics, *(o for o in observers if isinstance(o, CheckpointPart))]
         resumption.verify(identity, scheme, observables)
         resumption.restore(loop, parts)
         if not only_reads:

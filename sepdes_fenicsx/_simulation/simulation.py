@@ -17,13 +17,13 @@ from .._diagnostics import (
     Findings,
     ResolutionCheck,
     StaleDataCheck,
-    check_flows,
+    VaryingFlowCheck,
     check_observable_tables,
     check_observables,
     plan_pilots,
 )
-from .._discretization import ChosenParameters, Fields, FrozenInputs, ObservableSet, Observe
-from .._errors import ToleranceError, integer
+from .._discretization import ChosenParameters, Fields, ObservableSet, Observe
+from .._errors import integer
 from .._io import CheckpointFile, File, check_ranks, locked
 from .._parallel import collective_call
 from .._problem import Problem
@@ -110,7 +110,7 @@ class Simulation:
             self._scheme = self._settings.scheme(problem, dt)
             self._model = self._scheme.model
             self._pilot_checks = PilotChecks(problem)
-        self._unknowns, self._flows_checked_until = self._model.unknowns, 0.0
+        self._unknowns, self._flows = self._model.unknowns, VaryingFlowCheck(self._model)
         with collective_call(self._unknowns.comm), self._model.inputs.loaded():
             grid = self._scheme.grid if self._scheme else TimeGrid.of(1.0)
             self._resolution = ResolutionCheck(self._model, grid)
@@ -322,7 +322,7 @@ class Simulation:
             if steps >= 2 * checked:  # Each check goes over all the steps so far.
                 with self._model.inputs.loaded():
                     self._resolution.check_run(checked := steps)
-                    self._check_flows_until(scheme.grid.time(steps))
+                    self._flows.check_until(scheme.grid.time(steps))
 
         with self._settings.pool(scheme) as pool:
             seed = choose_seed(seed, pool, self._model, range(count))
@@ -330,26 +330,9 @@ class Simulation:
         make_pool = functools.partial(self._settings.pool, scheme, in_memory=count)
         return ManualPaths(scheme, make_pool, seed, count, check, self._pilot_checks)
 
-    def _check_flows_until(self, T: float) -> None:
-        """A flow that changes may be at rest when the model is built, at time 0."""
-        if self._model.dependences.matrices.times and 2 * self._flows_checked_until < T:
-            self._flows_checked_until = T
-            for share in (0.29, 0.61, 0.93):
-                self._check_flows(dataclasses.replace(self._model.inputs, t=share * T))
-
-    def _check_flows(self, inputs: FrozenInputs) -> None:
-        # If the data are bad with these inputs, the run itself says so.
-        with contextlib.suppress(ValueError, ToleranceError), inputs.loaded():
-            check_flows(self._model)
-
     def _chosen_parameters(self, parameters: object, paths: range) -> ChosenParameters:
-        """The call's parameters. They may give a flow that the nominal ones do not warn of."""
-        model, declared = self._model, self._model.equations.parameters
-        chosen = ChosenParameters.checked(parameters, declared, paths)
-        in_matrices = [p for p in declared if p.symbol in model.dependences.matrices.parameters]
-        for numbers in chosen.extremes(in_matrices):
-            values = model.sampler.nominal().with_numbers(numbers)
-            self._check_flows(dataclasses.replace(model.inputs, parameters=values))
+        chosen = ChosenParameters.checked(parameters, self._model.equations.parameters, paths)
+        self._flows.check_parameters(chosen)
         return chosen
 
     def _compute[R: (RunResult, EnsembleResult)](
@@ -373,7 +356,7 @@ class Simulation:
                 mesh = self._unknowns.nodes.mesh
                 check_observables(observables, mesh)
                 self._resolution.check_run(steps)
-                self._check_flows_until(scheme.grid.time(steps))
+                self._flows.check_until(scheme.grid.time(steps))
                 check_observable_tables(observables, mesh, scheme.grid.time(steps))
         # With no seed to draw and no file to write, the ranks of a run have nothing to agree on.
         alone = not (

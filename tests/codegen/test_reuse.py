@@ -42,7 +42,7 @@ def test_later_paths_look_up_no_code_and_the_mesh_is_freed(monkeypatch):
     sim.ensemble(0.1, 3, parameters={"k": np.array([2.0, 3.0, 4.0])}, check=False)
     monkeypatch.delattr(forms_jit, "_jit_options")
     # This diagnostic has forms of its own, but runs for the call and not for each path.
-    monkeypatch.setattr("sepdes_fenicsx._simulation.simulation.check_flows", lambda model: None)
+    monkeypatch.setattr("sepdes_fenicsx._diagnostics.varying_flows.check_flows", lambda model: None)
     sim.ensemble(0.1, 2, parameters={"k": np.array([5.0, 6.0])}, check=False)
 
     mesh = weakref.ref(domain.mesh)

@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._contracts import Propagator
-from ..._linalg import Block, DistributedCsr, Map, Product, kernels
+from ..._linalg import Block, DistributedCsr, FusedMap, Map, kernels
 from ..._problem import TIME_TOLERANCE
 from .linear_part import LinearPart
 
@@ -73,7 +73,7 @@ class BoundaryLifting:
         out[-2], out[-1] = 0, u[-2] / self.step
         return out
 
-    def solve(self, resolvent: Product, gamma: float | np.ndarray, v: Block) -> Block:
+    def solve(self, resolvent: FusedMap, gamma: float | np.ndarray, v: Block) -> Block:
         """(I − γA)⁻¹ v."""
         out = kernels.empty(*v.shape)
         out[-2], out[-1] = v[-2], v[-1] + gamma / self.step * v[-2]

@@ -9,10 +9,10 @@ import numpy as np
 from ..._linalg import (
     Block,
     DistributedCsr,
+    FusedMap,
     GatheredPencil,
     Pencil,
     PencilFamily,
-    Product,
     SchurComplement,
     WeightedBlocks,
     block_diagonal,
@@ -147,7 +147,7 @@ class LinearPart:
         K = self._blocks if units is None else in_units(self._blocks, self.evolving, units)
         return schur_complement(self.evolving, K, self._algebraic, self.unknowns.nodes.mass)
 
-    def resolvent(self, gamma: float, keep: bool = True) -> Product:
+    def resolvent(self, gamma: float, keep: bool = True) -> FusedMap:
         """(I − γA)⁻¹. `keep` says whether its factors will serve again."""
         pencils = [group.pencil for group in self.groups]
         return self.by_groups([(p.resolvent if keep else p.factorise)(gamma) for p in pencils])
@@ -227,7 +227,7 @@ class LinearPart:
         """What values at the Dirichlet nodes project to on the others."""
         return self.solve_free(self.M @ values) if self.coupled else 0.0
 
-    def by_groups(self, products: Sequence[Product]) -> Product:
+    def by_groups(self, products: Sequence[FusedMap]) -> FusedMap:
         """Joins a product for each group into one for all species."""
 
         def product(

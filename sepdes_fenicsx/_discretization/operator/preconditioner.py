@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..._linalg import Block, Product, kernels
+from ..._linalg import Block, FusedMap, kernels
 from ..._parallel import global_sum
 from .jacobian import Entries, Jacobian
 from .linear_part import LinearPart
@@ -25,7 +25,7 @@ class JacobianPreconditioner:
         entries: Entries,
         gamma: np.ndarray,
         step: float,
-        factors: Callable[[int, float], Product],
+        factors: Callable[[int, float], FusedMap],
     ) -> None:
         self._linear, self._gamma = linear, gamma
         nodes, count, paths = linear.unknowns.nodes, len(linear.pencils), len(gamma)

@@ -18,7 +18,7 @@ import ufl
 from dolfinx import fem, la
 
 from ..._codegen import ReuseCache
-from ..._linalg import Block, DistributedCsr, Product, linear_solver
+from ..._linalg import Block, DistributedCsr, FusedMap, linear_solver
 from ..._mesh import LocatedPoint, PeriodicDofMap, basis, evaluate, owned_cells, positions
 from ..._parallel import global_sum, without_size_limit
 from ..._problem import Expr
@@ -256,7 +256,7 @@ class QuadratureEvaluation(EvaluationPoints):
         return np.array(evaluate(expression, self._nodes.mesh, self.rule)).ravel()
 
     @functools.cached_property
-    def _solve_mass(self) -> Product:
+    def _solve_mass(self) -> FusedMap:
         return linear_solver(self._nodes.mass)(1e-12)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..._errors import ToleranceError
-from ..._problem import Computation, Dependence, Expr, uniform_value
+from ..._problem import Dependence, Expr, FieldComputation, uniform_value
 from .parameter_values import ParameterValues
 
 UFL_LOCK = threading.RLock()  # Forms share their Constants, Functions and work vectors.
@@ -84,7 +84,7 @@ class FrozenInputs:
             return self._key(self.dependence, self.parameters, self._contents[1])
 
     @functools.cached_property
-    def _contents(self) -> tuple[dict[Expr, np.ndarray | float], dict[Computation, object]]:
+    def _contents(self) -> tuple[dict[Expr, np.ndarray | float], dict[FieldComputation, object]]:
         """The value of each symbol, and the digest of each computation's result."""
         contents: dict[Expr, np.ndarray | float] = dict.fromkeys(self.dependence.times, self.t)
         contents |= {symbol: self.species[symbol] for symbol in self.dependence.species}
@@ -92,7 +92,7 @@ class FrozenInputs:
         if first_path:
             contents |= {p: first_path.of_first_path(p) for p in self.dependence.parameters}
         _write(contents)
-        digests: dict[Computation, object] = {}
+        digests: dict[FieldComputation, object] = {}
         for computation in self.dependence.computations:
             key = self._key(computation.dependence, first_path, digests)
             arrays, digests[computation] = _result(computation, key)
@@ -104,7 +104,7 @@ class FrozenInputs:
     def _key(
         dependence: Dependence,
         parameters: ParameterValues | None,
-        digests: Mapping[Computation, object],
+        digests: Mapping[FieldComputation, object],
     ) -> object:
         return (
             parameters and parameters.key(dependence.parameters),
@@ -139,7 +139,7 @@ def _time_factors(dependence: Dependence) -> list[Callable[[], float]]:
     return _TIME_FACTORS[dependence]
 
 
-def _result(computation: Computation, key: object) -> tuple[list[np.ndarray], object]:
+def _result(computation: FieldComputation, key: object) -> tuple[list[np.ndarray], object]:
     """The outputs for the inputs that are loaded, and their digest on all ranks."""
     results = computation.results
     if key not in results:

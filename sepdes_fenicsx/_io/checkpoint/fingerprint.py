@@ -25,10 +25,10 @@ from ..._parallel import gather, global_sum, share_errors
 from ..._problem import (
     TIME_TOLERANCE,
     BoundaryPart,
-    Computation,
     DataInterpolant,
     Equation,
     Expr,
+    FieldComputation,
     HeldRegion,
     NoiseSymbols,
     NumpyData,
@@ -69,7 +69,7 @@ class Fingerprint:
         self._roles |= {parameter.symbol: parameter.name for parameter in equations.parameters}
         self._roles |= dict.fromkeys(model.dependences.everything.times, "t")
         self._roles |= {f: f"frozen {f.name}" for f in model.dependences.everything.species}
-        self._computations = dict[Computation, str]()
+        self._computations = dict[FieldComputation, str]()
         self.digests, self.arrays = dict[str, str](), dict[str, SampledValues]()
         for e in equations.species:
             for field in dataclasses.fields(Equation):

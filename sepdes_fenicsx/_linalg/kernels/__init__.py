@@ -3,8 +3,8 @@
 from .blocks import (
     LIMIT,
     Block,
+    FusedMap,
     Map,
-    Product,
     Term,
     WeightedBlocks,
     address,

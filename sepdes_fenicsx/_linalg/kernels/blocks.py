@@ -22,7 +22,7 @@ type Map = Callable[[Block], Block]
 LIMIT = 1e150  # Beyond this, squares overflow: a path has blown up.
 
 
-class Product(Protocol):
+class FusedMap(Protocol):
     """A linear map of blocks that can scale its result, and add to it, in the same pass."""
 
     def __call__(
@@ -85,7 +85,7 @@ def combine(terms: WeightedBlocks, out: Block | None = None) -> Block:
     )
 
 
-def as_product(linear_map: Map) -> Product:
+def as_fused_map(linear_map: Map) -> FusedMap:
     """Gives a plain linear map the arguments `scale`, `plus` and `out`."""
 
     def product(

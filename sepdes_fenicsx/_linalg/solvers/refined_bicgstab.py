@@ -10,7 +10,7 @@ from ..._errors import ToleranceError
 from .. import kernels
 from ..distributed_csr import DistributedCsr
 from ..kernels.bicgstab import IluBiCgStab
-from ..kernels.blocks import Block, Map, Product, WeightedBlocks
+from ..kernels.blocks import Block, FusedMap, Map, WeightedBlocks
 from .petsc_solver import PetscSolver
 from .sparse_lu import factorise
 
@@ -51,7 +51,7 @@ class RefinedBiCgStab:
             sizes = [_norms(self._right @ y)[0] for y in (v, x, self._product(1e-4, x))]
             self._gain = max(1.0, sizes[1] / sizes[0], sizes[2] / sizes[1])
 
-    def within(self, tol: float) -> Product:
+    def within(self, tol: float) -> FusedMap:
         return functools.partial(self._product, tol)
 
     def _product(

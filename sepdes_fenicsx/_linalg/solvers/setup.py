@@ -10,13 +10,13 @@ from ..._errors import ToleranceError
 from ..._parallel import global_sum
 from ..block_transpose import BlockTranspose
 from ..distributed_csr import DistributedCsr
-from ..kernels.blocks import Map, Product, as_product
+from ..kernels.blocks import FusedMap, Map, as_fused_map
 from . import choice, saddle_point, sparse_lu
 from .petsc_solver import PetscSolver
 from .refined_bicgstab import RefinedBiCgStab
 from .refined_lu import refined_lu
 
-type SolverByTolerance = Callable[[float], Product]
+type SolverByTolerance = Callable[[float], FusedMap]
 """For each tolerance, a solver with one matrix. They share what has been set up."""
 
 
@@ -40,9 +40,9 @@ def linear_solver(
         names.add(name)
 
     def with_fixed_tolerance(make: Callable[[float], Map]) -> SolverByTolerance:
-        def product(tol: float) -> Product:
+        def product(tol: float) -> FusedMap:
             solve = make(tol)
-            return as_product((lambda b: solve(right @ b)) if right else solve)
+            return as_fused_map((lambda b: solve(right @ b)) if right else solve)
 
         return reusing_tighter(product)
 
@@ -71,9 +71,9 @@ def linear_solver(
 
 def reusing_tighter(make: SolverByTolerance) -> SolverByTolerance:
     """For solvers whose tolerance is set once: one that is tight enough serves again."""
-    made: dict[float, Product] = {}
+    made: dict[float, FusedMap] = {}
 
-    def within(tol: float) -> Product:
+    def within(tol: float) -> FusedMap:
         if not any(known <= tol for known in made):
             made[tol] = make(tol)
         return made[max(known for known in made if known <= tol)]
@@ -81,11 +81,11 @@ def reusing_tighter(make: SolverByTolerance) -> SolverByTolerance:
     return within
 
 
-def _exact(solve: Product) -> SolverByTolerance:
+def _exact(solve: FusedMap) -> SolverByTolerance:
     return lambda tol: solve
 
 
-def _diagonal(matrix: DistributedCsr, right: DistributedCsr | None) -> Product:
+def _diagonal(matrix: DistributedCsr, right: DistributedCsr | None) -> FusedMap:
     if not (diagonal := matrix.diagonal()).all():
         raise sparse_lu.singular_matrix_error()
     right = right or DistributedCsr(scipy.sparse.eye_array(len(diagonal)))

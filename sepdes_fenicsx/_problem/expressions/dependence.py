@@ -18,7 +18,7 @@ from .symbols import Expr, FieldParameter, FrozenSpecies, FrozenTime, NumberPara
 
 
 @dataclass(eq=False)
-class Computation:
+class FieldComputation:
     """`run` fills the `outputs` from data that vary, as a flow is solved for a permeability.
 
     `results` keeps the latest outputs and their digest, by the values of the inputs.
@@ -45,7 +45,7 @@ class Dependence:
         self.data = list(data)
         self._time_types = (FrozenTime, Time) if any_time else (FrozenTime,)
         self.parameters, self.times, self.species = set[Expr](), set[Expr](), set[Expr]()
-        self.computations, self.time_factors = list[Computation](), list[Expr]()
+        self.computations, self.time_factors = list[FieldComputation](), list[Expr]()
         expressions = [expression for item in self.data for expression in expressions_in(item)]
         for terminal in (t for e in expressions for t in traverse_unique_terminals(e)):
             self._add(terminal)
@@ -94,14 +94,14 @@ def compute(
 ) -> None:
     """Fills the outputs by `run`: now if the inputs are steady, or else whenever they change."""
     if dependence := Dependence(inputs, any_time=True):
-        computation = Computation(inputs, dependence, outputs, run)
+        computation = FieldComputation(inputs, dependence, outputs, run)
         for output in outputs:
             output.computation = computation
     else:
         run()
 
 
-def computation_of(terminal: Expr) -> Computation | None:
+def computation_of(terminal: Expr) -> FieldComputation | None:
     return getattr(terminal, "computation", None)
 
 

@@ -7,11 +7,11 @@ import numpy as np
 from ..._discretization import ObservableSet
 from ..._io import Arrays, Header, StoredCheckpoint
 from ..._stepping import WorkerPool
-from ..observer_interface import Frame, Observer, Progress, Resumable
+from ..observer_interface import CheckpointPart, Frame, Observer, Progress
 from ..run_request import RunRequest
 
 
-class ObservablesObserver(Observer, Resumable):
+class ObservablesObserver(Observer, CheckpointPart):
     """Holds the values as observables × paths × frames, on every rank."""
 
     def __init__(self, request: RunRequest, pool: WorkerPool, observables: ObservableSet) -> None:

@@ -16,12 +16,12 @@ from ..._parallel import warn
 from ..._problem import Dependence
 from ..._stepping import Scheme, WorkerPool
 from ..frame_statistics import FrameStatistics
-from ..observer_interface import Frame, Observer, Progress, Resumable
+from ..observer_interface import CheckpointPart, Frame, Observer, Progress
 from ..run_request import RunRequest
 from .observables import ObservablesObserver
 
 
-class ParaViewObserver(Observer, Resumable):
+class ParaViewObserver(Observer, CheckpointPart):
     """Writes each frame as the last round of paths passes it, and the observables at the end."""
 
     def __init__(

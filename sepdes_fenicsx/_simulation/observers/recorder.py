@@ -9,12 +9,12 @@ from ..._io import Arrays, Header, StoredCheckpoint, node_order
 from ..._linalg import Block
 from ..._parallel import cores_and_memory, gather
 from ..._stepping import PathStepper, Scheme, WorkerPool
-from ..observer_interface import Frame, Observer, Progress, Resumable
+from ..observer_interface import CheckpointPart, Frame, Observer, Progress
 from ..recorded_quantities import RecordedQuantity
 from ..run_request import RunRequest
 
 
-class Recorder(Observer, Resumable, abc.ABC):
+class Recorder(Observer, CheckpointPart, abc.ABC):
     """Records each quantity as paths × frames × nodes, with the nodes in their `NodeOrder`.
 
     W is the sum of its increments from frame to frame. They depend on nothing but the seed, the
