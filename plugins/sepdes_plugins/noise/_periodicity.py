@@ -29,6 +29,8 @@ def periodic_embedding(periods: np.ndarray) -> Callable[[np.ndarray], np.ndarray
         waves, squares = np.eye(len(periods)), gram.diagonal()
     else:
         products = (waves[:, i] * waves[:, j]).T
+        # The solver's tolerance is absolute, and must not hide the shortest period.
+        size = min(size, 300 * np.sqrt(gram.diagonal().min()))
         best = scipy.optimize.linprog(
             -np.ones(len(waves)), None, None, products, gram[i, j] / size**2
         )
@@ -43,6 +45,19 @@ def periodic_embedding(periods: np.ndarray) -> Callable[[np.ndarray], np.ndarray
         return np.hstack([x @ across, radii * np.cos(angles), radii * np.sin(angles)])
 
     return embed
+
+
+def shortest_periods(periods: np.ndarray) -> np.ndarray:
+    """Periods with the same images, of which none gets shorter by adding another."""
+    periods, changed = periods.copy(), True
+    while changed:
+        changed = False
+        for i, j in itertools.permutations(range(len(periods)), 2):
+            overlap = periods[i] @ periods[j] / (periods[j] @ periods[j])
+            if abs(overlap) > 0.501:  # At a half, rounding could go back and forth.
+                periods[i] -= np.rint(overlap) * periods[j]
+                changed = True
+    return periods
 
 
 def periodised(covariance: Covariance, periods: np.ndarray, bounds: np.ndarray) -> Covariance:

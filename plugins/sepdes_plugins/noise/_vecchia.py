@@ -14,6 +14,7 @@ import scipy.spatial
 import sepdes_fenicsx as sx
 
 from ._cubic_table import Function, tabulated
+from ._periodicity import periodic_embedding
 
 _RESOLUTION = np.pi * 2**24  # Lattice steps per side of the box; irrational, to avoid ties.
 _NUGGET = 1e-11  # Keeps the conditioning solvable where neighbours are almost fully correlated.
@@ -21,14 +22,24 @@ _CHUNK_ENTRIES = 2**21  # Correlations at a time: enough to hide Python, and the
 
 
 def sampler(
-    space: sx.Space, embed: Function, correlation: Function, variance: float, neighbours: int
+    space: sx.Space,
+    stretch: np.ndarray,
+    periods: np.ndarray,
+    correlation: Function,
+    variance: float,
+    neighbours: int,
 ) -> Callable[[sx.Brownian], sx.Block]:
-    """Samples the field whose correlation is this function of the distance after `embed`."""
-    (low, high), periodic = space.bounds, len(space.periods) > 0
-    spacing = (high - low).max() / _RESOLUTION
+    """Samples the field whose correlation is this function of the distance.
+
+    Distances, and so the order and the neighbours, are those of the points `stretch @ x`, whose
+    `periods` are bent into circles.
+    """
+    (low, high), periodic, embed = space.bounds, len(periods) > 0, periodic_embedding(periods)
+    edges = stretch * (high - low)  # Its columns span the stretched bounding box.
+    spacing = np.abs(edges).sum(axis=1).max() / _RESOLUTION
     # Every rank builds the same model from the same integers, and keeps what its points need.
-    x = space.points[: len(low)].T - low
-    x = x - np.floor(x @ np.linalg.pinv(space.periods) + 1e-7) @ space.periods
+    x = (space.points[: len(low)].T - low) @ stretch.T - edges.clip(max=0).sum(axis=1)
+    x = x - np.floor(x @ np.linalg.pinv(periods) + 1e-7) @ periods
     own = np.rint(x / spacing).astype(np.int64)
     all_points, first = np.concatenate(space.comm.allgather(own)), space.comm.exscan(len(own)) or 0
 
