@@ -1,9 +1,9 @@
-"""Checks the `parameters` of a problem, and makes a symbol for each."""
+"""Checks the `parameters` of a problem and what is `given` of them, and makes their symbols."""
 
 import keyword
 import numbers
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,9 @@ from dolfinx.mesh import Mesh
 from .. import _registry
 from .._contracts import Noise
 from .._errors import number
+from .._mesh import Domain
 from .expressions.symbols import Expr, FieldParameter, NumberParameter
+from .measurements import Measurements, locate_measurements
 
 RESERVED = ("u", "v", "x", "t", "rng", "velocity")
 
@@ -22,7 +24,7 @@ RESERVED = ("u", "v", "x", "t", "rng", "velocity")
 class Parameter:
     """A named value. It is drawn from a `distribution` or a `noise` model, or else is `nominal`.
 
-    A distribution's nominal value is its median.
+    A distribution's nominal value is its median. A field may be conditioned on `measurements`.
     """
 
     name: str
@@ -30,29 +32,56 @@ class Parameter:
     nominal: float
     distribution: Any = None
     noise: Noise | None = None
+    measurements: Measurements | None = None
 
     @property
     def is_random(self) -> bool:
         return self.distribution is not None or self.noise is not None
 
 
-def build_parameters(given: object, mesh: Mesh, species: Collection[str | None]) -> list[Parameter]:
-    if not isinstance(given, Mapping | None):
-        raise TypeError(f"parameters must be a dict such as {{'k': 2.0}}, but is {given!r}.")
-    for name in given or {}:
+def build_parameters(
+    declared: object, measured: object, domain: Domain, species: Collection[str | None]
+) -> list[Parameter]:
+    """From the user's `parameters`, which are `declared`, and `given`, which is `measured`."""
+    if not isinstance(declared, Mapping | None):
+        raise TypeError(f"parameters must be a dict such as {{'k': 2.0}}, but is {declared!r}.")
+    for name in declared or {}:
         is_name = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
         if not is_name or name in RESERVED or name in species:
             raise ValueError(
                 f"A parameter cannot be called {name!r}. Functions take it by its name, so use one "
                 f"that suits Python, and is no species and none of {', '.join(RESERVED)}."
             )
-    return [_parameter(name, value, mesh) for name, value in (given or {}).items()]
+    parameters = [_parameter(name, value, domain.mesh) for name, value in (declared or {}).items()]
+    return _with_measurements(parameters, {} if measured is None else measured, domain)
 
 
 def quantiles(distribution: Any, shares: np.ndarray | float) -> np.ndarray:
     """SciPy's frozen distributions call this `ppf`, and its newer random variables `icdf`."""
     inverse = distribution.ppf if hasattr(distribution, "ppf") else distribution.icdf
     return np.asarray(inverse(shares), float)
+
+
+def _with_measurements(
+    parameters: list[Parameter], given: object, domain: Domain
+) -> list[Parameter]:
+    example = "{'Y': {(0.5, 2.0): 1.3}}"
+    if not isinstance(given, Mapping):
+        raise TypeError(f"given must be a dict such as {example}, but is {given!r}.")
+    fields = [p.name for p in parameters if p.noise]
+    for name in given:
+        if name not in fields:
+            raise ValueError(
+                f"given has the key {name!r}, but the parameters that are random fields are "
+                f"{fields}. Declare one with a noise model, as in parameters={{'Y': 'matern'}}, "
+                f"and name it, as in given={example}."
+            )
+    return [
+        replace(
+            p, measurements=locate_measurements(given.get(p.name), domain, f"given[{p.name!r}]")
+        )
+        for p in parameters
+    ]
 
 
 def _parameter(name: str, value: object, mesh: Mesh) -> Parameter:

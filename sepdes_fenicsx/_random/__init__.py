@@ -1,3 +1,3 @@
 """Random numbers: the Brownian motions behind every noise model."""
 
-from .brownian import FIELD_STREAM, Brownian, higher_moments, path_generator
+from .brownian import FIELD_STREAM, Brownian, PrescribedBrownian, higher_moments, path_generator

@@ -109,6 +109,21 @@ def higher_moments(brownian: Brownian, count: int) -> Iterator[Brownian]:
     return (_HigherMoment(**fields, _k=k, _all_moments=shared) for k in range(1, count))
 
 
+class PrescribedBrownian(Brownian):
+    """A step of length 1 for so many `paths`, with increments that are not simply drawn.
+
+    `prescribed` gives them as a new block, from an array of the motions' numbers.
+    """
+
+    def __init__(self, paths: int, prescribed: Callable[[np.ndarray], Block]) -> None:
+        super().__init__(0, FIELD_STREAM, range(paths), range(1), 1.0)
+        self._prescribed = prescribed
+
+    def increments(self, motions: MotionNumbers) -> Block:
+        listed = np.asarray(motions, np.int64)
+        return self._prescribed(listed.ravel() if listed.ndim else np.arange(int(listed)))
+
+
 def path_generator(seed: int, path: int, species: int) -> np.random.Generator:
     """The generator of a random initial state: independent of the noise, and of other paths."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1, species, path)))
