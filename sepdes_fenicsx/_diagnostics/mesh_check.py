@@ -46,7 +46,8 @@ def _compare_degrees(call: CheckedCall, problem: Problem, observe: Observe, path
 
     def of_degree(degree: int) -> _Version:
         with warnings.catch_warnings(action="ignore"):  # The Simulation has given them.
-            finer = discretize(problem, "fem", degree, str(model.settings["projection"]))
+            projection = str(model.settings["projection"])
+            finer = discretize(problem, "fem", degree, projection, sampler=model.sampler)
             scheme = dataclasses.replace(call.scheme, model=finer, shared=SetupCache())
             return _Version(scheme, ObservableSet(observe, finer, checked=False))
 

@@ -105,8 +105,12 @@ def discretize(
     degree: int = 1,
     projection: str = "nodal",
     defer: Defer = at_once,
+    sampler: ParameterSampler | None = None,
 ) -> DiscreteModel:
-    """`kind` is the user's `discretization`. Noise models may `defer` their set-up to a thread."""
+    """`kind` is the user's `discretization`. Noise models may `defer` their set-up to a thread.
+
+    The `sampler` of another model of this problem saves setting its random fields up again.
+    """
     settings = _checked_settings(problem, kind, degree, projection)
     equations = problem.equations
     nodes, l2_mass = _nodes_and_l2_product(equations, kind, degree)
@@ -117,11 +121,11 @@ def discretize(
     increments = _bind_noises(equations, space, nodes, quadrature)
     dependences = ModelDependences(equations, nodes, projects_initial=projection == "l2")
     fields = {
-        p.name: FieldSampler(p.noise, equations.domain).values
+        p.name: FieldSampler(p.noise, equations.domain, p.measurements).values
         for p in equations.parameters
-        if p.noise
+        if p.noise and not sampler
     }
-    sampler = ParameterSampler(equations.parameters, fields)
+    sampler = sampler or ParameterSampler(equations.parameters, fields)
 
     def build(equations: Equations, inputs: FrozenInputs) -> DiscreteModel:
         with inputs.loaded():

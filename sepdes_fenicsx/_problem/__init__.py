@@ -64,6 +64,7 @@ from .expressions.symbols import (
     VaryingConstant,
 )
 from .expressions.vanishing_terms import check_derivatives
+from .measurements import MeasuredValues, Measurements, locate_measurements
 from .observables import BuiltinObservable, Flux, Maximum, Minimum, Probe
 from .parameters import Parameter, quantiles
 from .point_sources import PointSource

@@ -51,13 +51,14 @@ def build_equations(
     calculus: str,
     form: SystemForm | None,
     given_parameters: object,
+    measurements: object,
 ) -> Equations:
     """The equations of these species. A scalar problem has one, whose name is None."""
     mesh = domain.mesh
     # Of degree 2, or UFL would simplify derivatives to zero before they can be refused.
     V = ufl.FunctionSpace(mesh.ufl_domain(), basix.ufl.element("P", mesh.basix_cell(), 2))
     unknowns = {name or "u": Unknown(V) for name in species}
-    parameters = build_parameters(given_parameters, mesh, species)
+    parameters = build_parameters(given_parameters, measurements, domain, species)
     steady = {"x": ufl.SpatialCoordinate(mesh)} | {p.name: p.symbol for p in parameters}
     symbols = ProblemSymbols(unknowns, steady, Time(mesh, 0.0), FrozenTime(mesh, 0.0))
     flows = {name: _flow(given.velocity, domain, name, symbols) for name, given in species.items()}

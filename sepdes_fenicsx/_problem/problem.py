@@ -17,6 +17,7 @@ from .expressions.dependence import varies
 from .expressions.rewriting import depends, weighted
 from .expressions.symbols import Data, Expr
 from .extra_forms import SystemForm
+from .measurements import MeasuredValues
 from .point_sources import Rates
 from .species import Species
 
@@ -53,8 +54,9 @@ class Problem:
         parameters: {name: value}. Data, terms and observables take these by name. A value is a
             number, a frozen SciPy distribution, or a noise model for a Gaussian field. The last
             two are drawn for each path.
+        given: {name: {point: value}}, the measurements that each draw of such a field honours.
         species: {name: Species} for a system, in place of all the above but `domain`,
-            `calculus`, `extra_form` and `parameters`.
+            `calculus`, `extra_form`, `parameters` and `given`.
 
     Raises:
         TypeError: If an argument is of the wrong kind, or a term is not written in UFL.
@@ -89,6 +91,7 @@ class Problem:
         sources: Rates = None,
         capacity: Data = None,
         parameters: Mapping[str, object] | None = None,
+        given: Mapping[str, MeasuredValues] | None = None,
     ) -> None:
         if isinstance(domain, Mesh):
             check_in(domain.comm)
@@ -112,7 +115,7 @@ class Problem:
         coupling = None if species is None else extra_form
         with collective_call(self.domain.mesh.comm):
             self.equations = build_equations(
-                _all_species(species, scalar), self.domain, calculus, coupling, parameters
+                _all_species(species, scalar), self.domain, calculus, coupling, parameters, given
             )
 
     def bilinear_form(self, u: Expr, v: Expr, species: str | None = None) -> ufl.Form:

@@ -155,7 +155,8 @@ def _law(parameter: Parameter) -> object:
     if parameter.distribution is not None:
         quartiles = quantiles(parameter.distribution, np.array([0.25, 0.5, 0.75]))
         return f"quartiles {quartiles.tolist()}"
-    return _described(parameter.noise or parameter.nominal)
+    given = f" given {parameter.measurements.by_point}" if parameter.measurements else ""
+    return _described(parameter.noise or parameter.nominal) + given
 
 
 def _described(value: object) -> str:
