@@ -43,17 +43,24 @@ def extension(name: str, source: str) -> ModuleType:
     return importlib.util.module_from_spec(spec)
 
 
+def is_for_named_processor() -> bool:
+    """Whether the user names the processor, so that the code serves on others than this one."""
+    return any(flag.startswith(("-march=", "-mcpu=")) for flag in _user_flags())
+
+
+def _user_flags() -> list[str]:
+    return shlex.split(os.environ.get("SEPDES_CFLAGS", ""))
+
+
 def _built(source: str, *options: str) -> Path:
-    command, flags = compiler("cc"), shlex.split(os.environ.get("SEPDES_CFLAGS", ""))
+    command, flags = compiler("cc"), _user_flags()
     mac, machine = platform.system() == "Darwin", platform.machine()
     # Under Rosetta, Python's architecture need not be the compiler's.
     common = _COMMON + (["-arch", machine] if mac else [])
     # GCC may pass two floats through an MMX register, which turns all later long doubles into NaN.
     common += ["-mno-mmx"] if machine == "x86_64" else []
-    # Code for a processor that the user names serves on others than this one.
-    named = any(flag.startswith(("-march=", "-mcpu=")) for flag in flags)
     # On Apple silicon, compilers tune for it by default.
-    tuning = [] if named or (mac and machine == "arm64") else ["-march=native"]
+    tuning = [] if is_for_named_processor() or (mac and machine == "arm64") else ["-march=native"]
     # Not every compiler knows -march=native, and only glibc has vector mathematics.
     attempts = [tuning, []] if mac else [tuning + _VECTOR_MATH, tuning, []]
 

@@ -1,19 +1,21 @@
-/* Sparse products, sums and dot products on blocks of n rows and w paths. A block of any width is
-   cut into runs of 16, 8, 4, 2 and 1 paths, whose kernels are in block_algebra_template.c. */
+/* Sparse products, sums and dot products on blocks of n rows and w paths. The kernels for their
+   runs of paths are in block_algebra_template.c. */
 
-/* INSTANCES */
+void (*combine_runs[1 + LONGEST_RUN])(int64_t, int64_t, int64_t, const Sparse *, const double *,
+                                      double, int64_t, const double *, double *const *, double *);
+void (*stage_runs[1 + LONGEST_RUN])(int64_t, int64_t, int64_t, int64_t, const Sparse *,
+                                    const double *, double, int64_t, const double *,
+                                    double *const *, double *);
+void (*dots_runs[1 + LONGEST_RUN])(int64_t, int64_t, int64_t, int64_t, double *const *,
+                                   const double *, double *);
 
-#define BY_RUNS(kernel, ...)                                                                      \
-  int64_t first = 0;                                                                              \
-  for (; first + 16 <= w; first += 16) kernel##16(n, w, first, __VA_ARGS__);                      \
-  for (; first + 8 <= w; first += 8) kernel##8(n, w, first, __VA_ARGS__);                         \
-  for (; first + 4 <= w; first += 4) kernel##4(n, w, first, __VA_ARGS__);                         \
-  for (; first + 2 <= w; first += 2) kernel##2(n, w, first, __VA_ARGS__);                         \
-  for (; first < w; first++) kernel##1(n, w, first, __VA_ARGS__)
-
-void combine(int64_t n, int64_t w, const Sparse *a, const double *x, double scale, int64_t terms,
-             const double *weights, double *const *blocks, double *out) {
+/* It does nothing, and returns 0, if an instance that it needs has yet to be compiled. */
+int combine(int64_t n, int64_t w, const Sparse *a, const double *x, double scale, int64_t terms,
+            const double *weights, double *const *blocks, double *out) {
+  for (int k = 0; k <= LONGEST_RUN; k++)
+    if (!combine_runs[k] && (k == LONGEST_RUN ? w >> k : w >> k & 1)) return 0;
   BY_RUNS(combine, a, x, scale, terms, weights, blocks, out);
+  return 1;
 }
 
 /* The product with each of `count` blocks in turn, by the kernel `combine` or `tiled`. */

@@ -1,5 +1,4 @@
-/* The kernels of block_algebra.c for one run of adjacent paths: COUNT vectors T in each row.
-   compiled.py instantiates this file for 16, 8, 4, 2 and 1 paths. */
+/* The kernels of block_algebra.c for one run of PATHS adjacent paths. */
 
 #define EACH _Pragma("GCC unroll 8") for (int l = 0; l < COUNT; l++)
 #define IN_REGISTERS 3 /* How many terms keep their weights in registers. */
@@ -7,7 +6,7 @@
 #define ROW(block, i) ((T *)((block) + (int64_t)(i) * w))
 
 /* sum = (row i of a sparse matrix) x. Two partial sums hide the latency of the additions. */
-INLINE void NAME(row)(T *sum, const Sparse a, int64_t i, const double *x, int64_t w) {
+INLINE void row_product(T *sum, const Sparse a, int64_t i, const double *x, int64_t w) {
   const int32_t *column = a.column;
   const double *value = a.value;
   int64_t k = a.start[i], end = a.start[i + 1];
@@ -21,9 +20,9 @@ INLINE void NAME(row)(T *sum, const Sparse a, int64_t i, const double *x, int64_
   EACH sum[l] += other[l];
 }
 
-INLINE void NAME(terms)(int64_t n, int64_t w, int64_t first, const Sparse a, const double *x,
-                        double scale, const int64_t terms, const double *weights,
-                        double *const *blocks, double *out) {
+INLINE void with_terms(int64_t n, int64_t w, int64_t first, const Sparse a, const double *x,
+                       double scale, const int64_t terms, const double *weights,
+                       double *const *blocks, double *out) {
   T weight[IN_REGISTERS][COUNT];
   const double *block[IN_REGISTERS];
   FEW {
@@ -34,7 +33,7 @@ INLINE void NAME(terms)(int64_t n, int64_t w, int64_t first, const Sparse a, con
     T sum[COUNT];
     EACH sum[l] = (T){0};
     if (a.start) {
-      NAME(row)(sum, a, i, x + first, w);
+      row_product(sum, a, i, x + first, w);
       EACH sum[l] *= scale;
     }
     FEW EACH sum[l] += weight[j][l] * ROW(block[j], i)[l];
@@ -45,12 +44,12 @@ INLINE void NAME(terms)(int64_t n, int64_t w, int64_t first, const Sparse a, con
 }
 
 /* out = scale a x + sum of weights[j] blocks[j], in one pass. The matrix may be absent. */
-static void NAME(combine)(int64_t n, int64_t w, int64_t first, const Sparse *matrix,
-                          const double *x, double scale, int64_t terms, const double *weights,
-                          double *const *blocks, double *out) {
+static void combine(int64_t n, int64_t w, int64_t first, const Sparse *matrix,
+                    const double *x, double scale, int64_t terms, const double *weights,
+                    double *const *blocks, double *out) {
   /* A local copy and constant counts let the compiler keep everything in registers. */
   const Sparse a = matrix ? *matrix : (Sparse){0};
-#define WITH(count) NAME(terms)(n, w, first, a, x, scale, count, weights, blocks, out)
+#define WITH(count) with_terms(n, w, first, a, x, scale, count, weights, blocks, out)
   if (terms == 0) WITH(0);
   else if (terms == 2) WITH(2);
   else if (terms == 3) WITH(3);
@@ -59,7 +58,7 @@ static void NAME(combine)(int64_t n, int64_t w, int64_t first, const Sparse *mat
 #undef WITH
 }
 
-INLINE void NAME(rows)(int64_t top, int64_t end, const int64_t w, int64_t first, const Sparse a,
+INLINE void stage_rows(int64_t top, int64_t end, const int64_t w, int64_t first, const Sparse a,
                        const double *x, double scale, const int64_t terms, const double *weights,
                        double *const *blocks, double *out) {
   double weight[1 + terms];
@@ -78,18 +77,17 @@ INLINE void NAME(rows)(int64_t top, int64_t end, const int64_t w, int64_t first,
 
 /* out = scale a x + weights (x, blocks) in the rows from `top` to before `end`. The rows of a
    stiffness matrix are so short that the overhead of `combine` would exceed their arithmetic. */
-static void NAME(stage)(int64_t end, int64_t w, int64_t first, int64_t top, const Sparse *a,
-                        const double *x, double scale, int64_t terms, const double *weights,
-                        double *const *blocks, double *out) {
-  const int64_t paths = COUNT * sizeof(T) / sizeof(double);
-  if (terms == 2 && w == paths) NAME(rows)(top, end, paths, 0, *a, x, scale, 2, weights, blocks, out);
-  else if (terms == 2) NAME(rows)(top, end, w, first, *a, x, scale, 2, weights, blocks, out);
-  else NAME(rows)(top, end, w, first, *a, x, scale, terms, weights, blocks, out);
+static void stage(int64_t end, int64_t w, int64_t first, int64_t top, const Sparse *a,
+                  const double *x, double scale, int64_t terms, const double *weights,
+                  double *const *blocks, double *out) {
+  if (terms == 2 && w == PATHS) stage_rows(top, end, PATHS, 0, *a, x, scale, 2, weights, blocks, out);
+  else if (terms == 2) stage_rows(top, end, w, first, *a, x, scale, 2, weights, blocks, out);
+  else stage_rows(top, end, w, first, *a, x, scale, terms, weights, blocks, out);
 }
 
 /* out[j] = the dot product of blocks[j] and y, path by path. */
-static void NAME(dots)(int64_t n, int64_t w, int64_t first, int64_t terms, double *const *blocks,
-                       const double *y, double *out) {
+static void dots(int64_t n, int64_t w, int64_t first, int64_t terms, double *const *blocks,
+                 const double *y, double *out) {
   for (int64_t top = 0; top < n; top += 128) /* These rows of y stay in cache. */
     for (int64_t j = 0; j < terms; j++) {
       T sum[COUNT];
@@ -99,7 +97,3 @@ static void NAME(dots)(int64_t n, int64_t w, int64_t first, int64_t terms, doubl
       EACH ROW(out + first, j)[l] += sum[l];
     }
 }
-
-#undef NAME
-#undef T
-#undef COUNT

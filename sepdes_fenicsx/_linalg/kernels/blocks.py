@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 import numpy.typing as npt
 
-from .compiled import block_library, bound_kernel, calls
+from .compiled import bound_kernel, calls, library_for
 
 type Block = npt.NDArray[np.float64]
 """Values of several paths, unknowns × paths."""
@@ -103,7 +103,8 @@ def dots(blocks: Sequence[Block], y: Block) -> np.ndarray:
     y = checked(y, len(y))
     blocks = [checked(block, *y.shape) for block in blocks]
     out = np.zeros((len(blocks), y.shape[1]))
-    block_library().dots(*y.shape, len(blocks), pointers(blocks), address(y), address(out))
+    library = library_for(y.shape[1], "dots")
+    library.dots(*y.shape, len(blocks), pointers(blocks), address(y), address(out))
     return out
 
 
@@ -145,13 +146,17 @@ def call_converted(
     terms: WeightedBlocks,
     out: Block | None,
 ) -> Block:
-    """Converts the arguments that `combine` of python_bindings.c has refused, and retries."""
+    """Converts the arguments that `combine` of python_bindings.c has refused, and retries.
+
+    The first block of a width also comes here, to have its kernels compiled.
+    """
     weights = np.empty((len(terms), paths := x.shape[1]))
     for j, (weight, _) in enumerate(terms):
         weights[j] = weight
     blocks = [checked(block, rows, paths) for _, block in terms]
     if out is not None:
         checked(out, rows, paths)
+    library_for(paths, "combine")
     if (result := run(x, scale, zip(weights, blocks, strict=True), out)) is None:
         raise ValueError("out must be a C-contiguous block of floats.")
     return result

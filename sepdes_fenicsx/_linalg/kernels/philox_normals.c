@@ -5,15 +5,17 @@
 
 typedef VECTOR(uint64_t, LANES) bits;
 
-#if LANES == 8
-#include <immintrin.h>
-#define PRODUCT(a, m) ((bits)_mm512_mul_epu32((__m512i)(a), _mm512_set1_epi64(m)))
-#elif LANES == 4
-#include <immintrin.h>
-#define PRODUCT(a, m) ((bits)_mm256_mul_epu32((__m256i)(a), _mm256_set1_epi64x(m)))
+/* The products of the low halves. GCC does not find this instruction by itself, and its header
+   immintrin.h takes longer to compile than all of this file. */
+INLINE bits low_product(bits a, uint64_t factor) {
+#if LANES > 2
+  bits product;
+  __asm__("vpmuludq %2, %1, %0" : "=v"(product) : "v"(a), "v"((bits){0} + factor));
+  return product;
 #else
-#define PRODUCT(a, m) (((a) & 0xffffffff) * (m))
+  return (a & 0xffffffff) * factor;
 #endif
+}
 
 #define ONE 0x3ff0000000000000ull
 /* Independent vectors in flight, to hide latencies. Philox's fit the registers in smaller groups. */
@@ -45,7 +47,7 @@ INLINE void philox(uint64_t key, const bits *pair, bits path, uint64_t step, bit
   uint64_t k0 = key, k1 = key >> 32;
   _Pragma("GCC unroll 10") for (int round = 0; round < 10; round++) {
     SOME {
-      bits p = PRODUCT(c0[v], 0xD2511F53ull), q = PRODUCT(c2[v], 0xCD9E8D57ull);
+      bits p = low_product(c0[v], 0xD2511F53ull), q = low_product(c2[v], 0xCD9E8D57ull);
       c0[v] = (q >> 32) ^ c1[v] ^ k0, c1[v] = q, c2[v] = (p >> 32) ^ c3[v] ^ k1, c3[v] = p;
     }
     k0 += 0x9E3779B9, k1 += 0xBB67AE85;
@@ -54,8 +56,8 @@ INLINE void philox(uint64_t key, const bits *pair, bits path, uint64_t step, bit
 }
 
 /* Adds the two normals of each pair to even and odd. */
-INLINE void add_pairs(uint64_t key, const bits *pair, bits path, uint64_t step, wide *even,
-                      wide *odd) {
+static __attribute__((noinline)) void
+add_pairs(uint64_t key, const bits *pair, bits path, uint64_t step, wide *even, wide *odd) {
   bits a[BATCH], b[BATCH];
   wide s[BATCH], power[BATCH], radius[BATCH], angle[BATCH], sum[BATCH], cosine[BATCH];
   _Pragma("GCC unroll 1") for (int v = 0; v < BATCH; v += GROUP)
@@ -139,8 +141,8 @@ INLINE void fill(const int across, uint64_t key, const Wanted *wanted, int64_t w
 /* out[i, p] = scale times the sum over `steps` steps of normal number numbers[i] of path p.
    Without numbers, they are 0 to n - 1. Without paths, they count up from first_path.
    It returns 0 if memory has run out. */
-int normals(uint64_t key, int64_t n, const int64_t *numbers, int64_t w, uint64_t first_path,
-            const int64_t *paths, uint64_t first_step, int64_t steps, double scale, double *out) {
+static int normals(uint64_t key, int64_t n, const int64_t *numbers, int64_t w, uint64_t first_path,
+                   const int64_t *paths, uint64_t first_step, int64_t steps, double scale, double *out) {
   int64_t slots = 1;
   while (numbers && 2 * slots < n) slots *= 2;
   int64_t *memory = malloc((3 * n + slots) * sizeof(int64_t));

@@ -2,7 +2,8 @@
    ctypes would take ten times as long as the kernel. A kernel is given by its address.
 
    Kernels trust shapes, so a call that finds an argument not as they read it does nothing, and
-   returns None: the caller then converts its arguments, or says what is wrong with them. */
+   returns None: the caller then converts its arguments, or says what is wrong with them. The same
+   happens where a kernel has yet to be compiled for a block's width. */
 #define NPY_NO_DEPRECATED_API NPY_1_7_API_VERSION
 #include <Python.h>
 #include <numpy/arrayobject.h>
@@ -112,8 +113,8 @@ static int read_term(PyObject *term, int64_t n, int64_t w, double *weights, doub
 /* (kernel, matrix, its rows, its columns, x, scale, terms, out) -> out, or a new block in place of
    None. For the kernels `combine` and `tiled`. Without a matrix, x only gives the width. */
 FUNCTION(combine, 8) {
-  void (*kernel)(int64_t, int64_t, const void *, const double *, double, int64_t, const double *,
-                 double *const *, double *) = PyLong_AsVoidPtr(arg[0]);
+  int (*kernel)(int64_t, int64_t, const void *, const double *, double, int64_t, const double *,
+                double *const *, double *) = PyLong_AsVoidPtr(arg[0]);
   const void *matrix = PyLong_AsVoidPtr(arg[1]);
   const int64_t n = PyNumber_AsSsize_t(arg[2], NULL), m = PyNumber_AsSsize_t(arg[3], NULL);
   const double scale = PyFloat_AsDouble(arg[5]);
@@ -128,9 +129,11 @@ FUNCTION(combine, 8) {
   double **blocks = (double **)(weights + count * w);
   int64_t j = 0;
   while (j < count && read_term(ITEM(terms, j), n, w, weights + j * w, blocks + j)) j++;
+  int done = 1;
   if (j < count) out = PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
   else if ((out = out == Py_None ? new_block(n, w) : Py_NewRef(out)))
-    RUN(n * w, kernel(n, w, matrix, DATA(x), scale, count, weights, blocks, DATA(out)));
+    RUN(n * w, done = kernel(n, w, matrix, DATA(x), scale, count, weights, blocks, DATA(out)));
+  if (!done) Py_SETREF(out, Py_NewRef(Py_None));
   PyMem_Free(weights);
   Py_DECREF(terms);
   return out;

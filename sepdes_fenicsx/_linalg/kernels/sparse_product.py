@@ -7,9 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-from ..._codegen import c_compiler
 from .blocks import Block, WeightedBlocks, address, call_converted, checked, empty, pointers
-from .compiled import block_library, bound_kernel
+from .compiled import block_library, bound_kernel, horner_of_one_path, kernel_address, library_for
 
 TILE_ROWS, DIAGONAL_ROWS = 4, 8  # TALL and DIAGONAL in tiled_product.c.
 CACHE_BYTES = 10_000_000  # What the stages in one sweep of `horner` may keep in use.
@@ -39,9 +38,9 @@ class SparseKernel:
         if x.shape[1] != m:
             raise ValueError(f"Expected blocks of {m} rows, but got a stack of shape {x.shape}.")
         x, out = checked(x.reshape(count * m, w), count * m), empty(count * n, w)
-        entry = c_compiler.entry(block_library(), self._name)
-        block_library().stacked(
-            entry, self._layout_struct, n, count, m, w, address(x), address(out)
+        library = library_for(w, "combine") if self._name == "combine" else block_library()
+        library.stacked(
+            kernel_address(self._name), self._layout_struct, n, count, m, w, address(x), address(out)
         )
         return out.reshape(count, n, w)
 
@@ -71,7 +70,7 @@ class SparseKernel:
             rows = weights[start : start + depth]
             arrays = address(rows), address(first), pointers(blocks), address(x), address(y)
             if y.size:
-                block_library().horner(
+                library_for(w, "stage", "combine").horner(
                     n, w, self._struct, band, scale, len(rows), len(blocks), *arrays
                 )
         assert y is not None
@@ -85,7 +84,7 @@ class SparseKernel:
         for vector, block in zip(work, blocks, strict=False):
             vector[rows] = block[:, 0]
         sizes = len(weights), len(blocks)
-        block_library().horner_of_one_path(
+        horner_of_one_path()(
             length, pointers(tiles), scale, *sizes, address(weights), address(work)
         )
         return work[len(blocks) + len(weights) % 2, rows, None].copy()

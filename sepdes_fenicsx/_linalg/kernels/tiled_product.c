@@ -34,8 +34,8 @@ INLINE void across(const int count, int64_t top, int64_t p, int64_t n, int64_t w
 }
 
 /* As `combine` of block_algebra.c. */
-void tiled(int64_t n, int64_t w, const Sparse *a, const double *x, double scale, int64_t terms,
-           const double *weights, double *const *blocks, double *out) {
+static int tiled(int64_t n, int64_t w, const Sparse *a, const double *x, double scale, int64_t terms,
+                 const double *weights, double *const *blocks, double *out) {
   const int32_t *column = a->column;
   const double *value = a->value;
   for (int64_t top = 0; top < n; top += TALL) {
@@ -63,6 +63,7 @@ void tiled(int64_t n, int64_t w, const Sparse *a, const double *x, double scale,
       }
     }
   }
+  return 1;
 }
 
 /* For one path, vectors must span rows. So its tiles run down a diagonal: row r of one has the
@@ -89,8 +90,8 @@ INLINE void stage_by_diagonals(int64_t length, const Sparse a, const double *x, 
 
 /* As `horner` of block_algebra.c. The work holds the blocks and two vectors of zeros, which take
    turns: stage j reads number j % 2 of them. */
-void horner_of_one_path(int64_t length, const Sparse *a, double scale, int64_t stages,
-                        int64_t terms, const double *weights, double *work) {
+static void horner_of_one_path(int64_t length, const Sparse *a, double scale, int64_t stages,
+                               int64_t terms, const double *weights, double *work) {
   for (int64_t j = 0; j < stages; j++, weights += 1 + terms) {
     double *x = work + (terms + j % 2) * length, *y = work + (terms + (j + 1) % 2) * length;
     if (terms == 2) stage_by_diagonals(length, *a, x, scale, 2, weights, work, y);

@@ -1,27 +1,5 @@
 /* Packs LU factors into panels, and solves with them for blocks of any width. */
 
-/* The caller's equation i is row[i] of the factors, and its unknown i is their column[i]. */
-typedef struct {
-  Panels lower, upper;
-  const double *scale;
-  Sparse right;
-  const int32_t *row, *column;
-} Factors;
-
-#define HEIGHT(rows, kernel, a, ...)                                                              \
-  case rows:                                                                                      \
-    kernel(rows, at[0], at[4] - at[1], a->column + at[1], a->value + at[2], __VA_ARGS__);         \
-    break;
-#define BY_HEIGHT(kernel, a, p, ...)                                                              \
-  do {                                                                                            \
-    const int64_t *at = a->bounds + 3 * p;                                                        \
-    switch (at[3] - at[0]) {                                                                      \
-      HEIGHT(1, kernel, a, __VA_ARGS__) HEIGHT(2, kernel, a, __VA_ARGS__)                         \
-      HEIGHT(3, kernel, a, __VA_ARGS__) HEIGHT(4, kernel, a, __VA_ARGS__)                         \
-      HEIGHT(5, kernel, a, __VA_ARGS__) HEIGHT(6, kernel, a, __VA_ARGS__)                         \
-    }                                                                                             \
-  } while (0)
-
 /* Cuts an upper triangular matrix into panels, and returns their number. `column` and `value`
    are written if they are given, each row over its pivot. `seen` and `slot` are n zeros each. */
 int64_t pack(int64_t n, const Sparse *a, int64_t *seen, int32_t *slot, int64_t *bounds,
@@ -53,19 +31,12 @@ int64_t pack(int64_t n, const Sparse *a, int64_t *seen, int32_t *slot, int64_t *
   return count;
 }
 
-/* INSTANCES */
+void (*solve_runs[1 + LONGEST_RUN])(int64_t, int64_t, int64_t, const void *, const double *, double,
+                                    int64_t, const double *, double *const *, double *, void *);
 
 /* out = scale (the solution for b) + sum of weights[j] blocks[j], where `out` may be any of the
    other blocks. `work` has room for n rows of up to 16 paths. */
-void solve(int64_t n, int64_t w, const Factors *factors, const double *b, double scale,
+void solve(int64_t n, int64_t w, const void *factors, const double *b, double scale,
            int64_t terms, const double *weights, double *const *blocks, double *out, void *work) {
-#define RUNS(paths)                                                                               \
-  for (; first + paths <= w; first += paths)                                                      \
-    solve##paths(n, w, first, *factors, b, scale, terms, weights, blocks, out, work)
-  int64_t first = 0;
-  RUNS(16);
-  RUNS(8);
-  RUNS(4);
-  RUNS(2);
-  RUNS(1);
+  BY_RUNS(solve, factors, b, scale, terms, weights, blocks, out, work);
 }

@@ -1,7 +1,5 @@
 """Stores LU factors for the C kernel that solves with them for a whole block of paths."""
 
-import ctypes
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -9,9 +7,8 @@ from typing import Self
 import numpy as np
 import scipy.sparse
 
-from ..._codegen import c_compiler
 from .blocks import Block, WeightedBlocks, address, checked, empty, pointers
-from .compiled import read
+from .compiled import block_library, library_for
 from .sparse_product import check_size, sparse_arrays
 
 TINY = 1e-200  # No factor keeps a smaller entry.
@@ -56,7 +53,7 @@ class TriangularPanels:
 
         def pack(column: np.ndarray | None, value: np.ndarray | None) -> int:
             given = (np.zeros(n, np.int64), np.zeros(n, np.int32), bounds, column, value, pivots)
-            return _library().pack(n, rows, *map(address, given), tiny)
+            return block_library().pack(n, rows, *map(address, given), tiny)
 
         count, has_values = pack(None, None), pivots is not None
         column, value = (
@@ -105,22 +102,7 @@ class LuFactors:
             raise ValueError("out must be a C-contiguous block of floats.")
         work = empty(self._rows, min(b.shape[1], 16))
         terms = len(plus), address(weights), pointers(blocks)
-        _library().solve(
+        library_for(b.shape[1], "solve").solve(
             *b.shape, self._struct, address(b), scale, *terms, address(out), address(work)
         )
         return out
-
-
-@functools.cache
-def _library() -> ctypes.CDLL:
-    template = read("triangular_solve_template")
-    instances = "".join(
-        f"#define PATHS {paths}\n#define NAME(name) name##{paths}\n{template}"
-        for paths in (16, 8, 4, 2, 1)
-    )
-    source = read("simd", "panel_layout", "triangular_solve")
-    library = c_compiler.load(source.replace("/* INSTANCES */", instances))
-    i, p = ctypes.c_int64, ctypes.c_void_p
-    library.pack.argtypes = [i, p, p, p, p, p, p, p, ctypes.c_double]
-    library.solve.argtypes = [i, i, p, p, ctypes.c_double, i, p, p, p, p]
-    return library

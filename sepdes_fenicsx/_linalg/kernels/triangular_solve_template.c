@@ -1,18 +1,31 @@
 /* The solve of triangular_solve.c for PATHS adjacent paths of blocks that are w paths wide.
-   It works on a copy x in the factors' order. triangular_solve.py instantiates it for each PATHS. */
+   It works on a copy x in the factors' order. */
+
+/* The caller's equation i is row[i] of the factors, and its unknown i is their column[i]. */
+typedef struct {
+  Panels lower, upper;
+  const double *scale;
+  Sparse right;
+  const int32_t *row, *column;
+} Factors;
+
+#define HEIGHT(rows, kernel, a, ...)                                                              \
+  case rows:                                                                                      \
+    kernel(rows, at[0], at[4] - at[1], a->column + at[1], a->value + at[2], __VA_ARGS__);         \
+    break;
+#define BY_HEIGHT(kernel, a, p, ...)                                                              \
+  do {                                                                                            \
+    const int64_t *at = a->bounds + 3 * p;                                                        \
+    switch (at[3] - at[0]) {                                                                      \
+      HEIGHT(1, kernel, a, __VA_ARGS__) HEIGHT(2, kernel, a, __VA_ARGS__)                         \
+      HEIGHT(3, kernel, a, __VA_ARGS__) HEIGHT(4, kernel, a, __VA_ARGS__)                         \
+      HEIGHT(5, kernel, a, __VA_ARGS__) HEIGHT(6, kernel, a, __VA_ARGS__)                         \
+    }                                                                                             \
+  } while (0)
 
 #define SMALLER(a, b) ((a) < (b) ? (a) : (b))
 #define UNROLLED(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < (count); i++)
 #define PREFETCH __builtin_prefetch /* The factors outgrow the caches. */
-
-/* A row of x is COUNT vectors T. */
-#define COUNT (PATHS / SMALLER(PATHS, LANES))
-#define T NAME(T)
-#if PATHS > 1
-typedef VECTOR(double, SMALLER(PATHS, LANES)) T;
-#else
-typedef double T;
-#endif
 
 /* Twelve vectors stay in the registers of AVX2, so a tall panel takes its paths in parts. */
 #define PART (rows * COUNT <= 12 ? COUNT : 2)
@@ -26,8 +39,8 @@ typedef double T;
   UNROLLED(line, (PATHS * 8 + 63) / 64) PREFETCH((char *)(row) + 64 * line)
 
 /* Eliminates one panel from the transposed system: its rows are final, and update later ones. */
-INLINE void NAME(scatter)(const int rows, int64_t top, int64_t count, const int32_t *column,
-                          const double *value, T *x) {
+INLINE void scatter(const int rows, int64_t top, int64_t count, const int32_t *column,
+                    const double *value, T *x) {
   PARTS {
     T own[PANEL][COUNT];
     PIVOTS(r) {
@@ -47,8 +60,8 @@ INLINE void NAME(scatter)(const int rows, int64_t top, int64_t count, const int3
 }
 
 /* Solves for the rows of one panel, all later rows being known. */
-INLINE void NAME(gather)(const int rows, int64_t top, int64_t count, const int32_t *column,
-                         const double *value, const double *scale, T *x) {
+INLINE void gather(const int rows, int64_t top, int64_t count, const int32_t *column,
+                   const double *value, const double *scale, T *x) {
   PARTS {
     T own[PANEL][COUNT];
     PIVOTS(r) PREFETCH(X_PART(top + r - 24));
@@ -67,10 +80,11 @@ INLINE void NAME(gather)(const int rows, int64_t top, int64_t count, const int32
   }
 }
 
-static void NAME(solve)(int64_t n, int64_t w, int64_t first, const Factors a, const double *b,
-                        double scale, int64_t terms, const double *weights, double *const *blocks,
-                        double *out, T *x) {
-  T sum[COUNT];
+static void solve(int64_t n, int64_t w, int64_t first, const Factors *factors, const double *b,
+                  double scale, int64_t terms, const double *weights, double *const *blocks,
+                  double *out, void *work) {
+  const Factors a = *factors;
+  T *x = work, sum[COUNT];
   for (int64_t i = 0; i < n; i++) { /* x = right b */
     PREFETCH_ROW(X_ROW(a.row[SMALLER(i + 16, n - 1)]));
     PREFETCH_ROW(b + first + (i + 320) * w);
@@ -79,8 +93,8 @@ static void NAME(solve)(int64_t n, int64_t w, int64_t first, const Factors a, co
       ALL sum[l] += a.right.value[k] * BLOCK_ROW(b, a.right.column[k])[l];
     ALL X_ROW(a.row[i])[l] = sum[l];
   }
-  for (int64_t p = 0; p < *a.lower.count; p++) BY_HEIGHT(NAME(scatter), (&a.lower), p, x);
-  for (int64_t p = *a.upper.count; p--;) BY_HEIGHT(NAME(gather), (&a.upper), p, a.scale, x);
+  for (int64_t p = 0; p < *a.lower.count; p++) BY_HEIGHT(scatter, (&a.lower), p, x);
+  for (int64_t p = *a.upper.count; p--;) BY_HEIGHT(gather, (&a.upper), p, a.scale, x);
   for (int64_t i = n; i--;) {
     PREFETCH_ROW(X_ROW(a.column[i - SMALLER(i, 16)]));
     ALL sum[l] = scale * X_ROW(a.column[i])[l];
@@ -91,6 +105,3 @@ static void NAME(solve)(int64_t n, int64_t w, int64_t first, const Factors a, co
     ALL BLOCK_ROW(out, i)[l] = sum[l];
   }
 }
-
-#undef PATHS
-#undef NAME
