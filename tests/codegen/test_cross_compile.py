@@ -17,7 +17,7 @@ import sepdes_fenicsx as sx
 from sepdes_fenicsx._codegen import c_compiler
 from sepdes_fenicsx._codegen.cache import CompilerError
 from sepdes_fenicsx._linalg import eigenvalue_bounds, kernels
-from sepdes_fenicsx._linalg.kernels import bicgstab, triangular_solve
+from sepdes_fenicsx._linalg.kernels import bicgstab, compiled
 from sepdes_fenicsx._linalg.solvers import elimination
 
 HEADERS = Path("/usr/aarch64-linux-gnu/include")
@@ -56,13 +56,14 @@ def sources():
         sx.Simulation(problem, 0.01).run(0.01)
         found[:] = [code for code in found if "void evaluate" in code]
         assert {"NODES" in code for code in found} == {True, False}
-        kernels.compiled.block_library.__wrapped__()
+        for cached in "block_library", "library_for", "kernel_address":
+            patch.setattr(compiled, cached, getattr(compiled, cached).__wrapped__)
+        compiled.compile_all()
         eigenvalue_bounds._library.__wrapped__()
         elimination._library.__wrapped__()
-        triangular_solve._library.__wrapped__()
         for real in "fd":
             bicgstab._library.__wrapped__(real, 16)
-    return found
+    return set(found)
 
 
 @pytest.fixture

@@ -1,6 +1,10 @@
 /* Gaussian elimination without pivoting, straight into the panels of panel_layout.c. Both triangles
    have one pattern. Unknown i of the factors is order[i] of the matrix, and place is the inverse. */
 
+/* The loops that count are vectorised by hand, so -O3 would only double the time to compile. The
+   second option lets GCC fuse multiplications and additions. */
+#pragma GCC optimize("O1", "expensive-optimizations", "strict-aliasing", "tree-slp-vectorize")
+
 /* The pattern of the upper factor, by walks up the elimination tree (Liu, 1990). Row i takes its
    columns in ascending order from next[i] on. Without `column` they are only counted. */
 void fill(int64_t n, const Sparse *a, const int32_t *order, const int32_t *place, int32_t *parent,

@@ -22,13 +22,14 @@ INLINE bits low_product(bits a, uint64_t factor) {
 #define BATCH 6
 #define GROUP 3
 #define ALL _Pragma("GCC unroll 6") for (int v = 0; v < BATCH; v++)
+#define ROLLED _Pragma("GCC unroll 1") /* For loops whose copies would only take time to compile. */
 #define SOME _Pragma("GCC unroll 3") for (int v = 0; v < GROUP; v++)
 
 /* The sum of term[k] x^(2k), for a whole batch by turns: each alone would wait for itself. */
 INLINE void series(const double *term, const int count, const wide *x, wide *sum) {
   wide square[BATCH];
   ALL square[v] = x[v] * x[v], sum[v] = (wide){0} + term[count - 1];
-  _Pragma("GCC unroll 1") for (int k = count - 2; k >= 0; k--)
+  ROLLED for (int k = count - 2; k >= 0; k--)
     ALL sum[v] = sum[v] * square[v] + term[k];
 }
 
@@ -60,7 +61,7 @@ static __attribute__((noinline)) void
 add_pairs(uint64_t key, const bits *pair, bits path, uint64_t step, wide *even, wide *odd) {
   bits a[BATCH], b[BATCH];
   wide s[BATCH], power[BATCH], radius[BATCH], angle[BATCH], sum[BATCH], cosine[BATCH];
-  _Pragma("GCC unroll 1") for (int v = 0; v < BATCH; v += GROUP)
+  ROLLED for (int v = 0; v < BATCH; v += GROUP)
     philox(key, pair + v, path, step, a + v, b + v);
   /* The logarithm of x in (0, 1] is 2 atanh s, around the nearest power of two. */
   ALL {
@@ -88,6 +89,8 @@ add_pairs(uint64_t key, const bits *pair, bits path, uint64_t step, wide *even, 
   }
 }
 
+#define PADDING (BATCH * LANES) /* Zeros after the pairs, which fill the last batch. */
+
 /* The pairs to compute, and for each the rows that take its even and its odd normal, or -1. */
 typedef struct {
   int64_t count, *pair, (*row)[2];
@@ -108,6 +111,7 @@ static void list_pairs(Wanted *wanted, int64_t n, const int64_t *numbers, int64_
     row[*j][half] = i;
   }
   wanted->count = count;
+  for (int i = 0; i < PADDING; i++) pair[count + i] = 0;
 }
 
 /* For the paths from p to before `end`: a vector spans `across` of them, or if that is 1, pairs. */
@@ -117,10 +121,7 @@ INLINE void fill(const int across, uint64_t key, const Wanted *wanted, int64_t w
   const int64_t count = wanted->count, down = LANES / across;
   for (int64_t top = 0; p < end && top < count; top += BATCH * down) {
     bits pair[BATCH];
-    ALL for (int l = 0; l < LANES; l++) {
-      const int64_t j = top + v * down + l / across;
-      pair[v][l] = j < count ? wanted->pair[j] : 0;
-    }
+    ALL for (int l = 0; l < LANES; l++) pair[v][l] = wanted->pair[top + v * down + l / across];
     for (int64_t q = p; q < end; q += across) {
       bits path;
       for (int l = 0; l < LANES; l++) path[l] = first_path + q + l % across;
@@ -128,11 +129,11 @@ INLINE void fill(const int across, uint64_t key, const Wanted *wanted, int64_t w
       wide z[2][BATCH];
       ALL z[0][v] = z[1][v] = (wide){0};
       for (int64_t s = 0; s < steps; s++) add_pairs(key, pair, path, first_step + s, z[0], z[1]);
-      ALL for (int64_t l = 0, j = top + v * down; l < down && j < count; l++, j++)
+      ROLLED for (int64_t j = 0; j < BATCH * down && top + j < count; j++)
         for (int half = 0; half < 2; half++) {
-          const int64_t row = wanted->row[j][half];
-          if (row >= 0 && across == 1) out[row * w + q] = scale * z[half][v][l];
-          if (row >= 0 && across > 1) *(wide *)(out + row * w + q) = scale * z[half][v];
+          const int64_t row = wanted->row[top + j][half];
+          if (row >= 0 && across == 1) out[row * w + q] = scale * ((double *)z[half])[j];
+          if (row >= 0 && across > 1) *(wide *)(out + row * w + q) = scale * z[half][j];
         }
     }
   }
@@ -145,10 +146,10 @@ static int normals(uint64_t key, int64_t n, const int64_t *numbers, int64_t w, u
                    const int64_t *paths, uint64_t first_step, int64_t steps, double scale, double *out) {
   int64_t slots = 1;
   while (numbers && 2 * slots < n) slots *= 2;
-  int64_t *memory = malloc((3 * n + slots) * sizeof(int64_t));
+  int64_t *memory = malloc((3 * n + PADDING + slots) * sizeof(int64_t));
   if (!memory) return 0;
-  Wanted wanted = {0, memory, (int64_t(*)[2])(memory + n)};
-  list_pairs(&wanted, n, numbers, memory + 3 * n, slots);
+  Wanted wanted = {0, memory, (int64_t(*)[2])(memory + n + PADDING)};
+  list_pairs(&wanted, n, numbers, memory + 3 * n + PADDING, slots);
   const int64_t full = w - w % LANES;
   fill(LANES, key, &wanted, w, 0, full, first_path, paths, first_step, steps, scale, out);
   fill(1, key, &wanted, w, full, w, first_path, paths, first_step, steps, scale, out);
