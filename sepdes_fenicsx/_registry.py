@@ -1,8 +1,11 @@
 """Finds plugins through entry points, and loads only the one that is asked for."""
 
+import functools
 import inspect
+import os
+import sys
 import weakref
-from importlib.metadata import EntryPoint, entry_points
+from importlib.metadata import EntryPoint, EntryPoints, entry_points
 from typing import Any
 
 from ._contracts import Backend, Integrator, Noise, Plugin
@@ -31,6 +34,7 @@ def integrator(name: str, /, **options: object) -> Integrator:
     - `setdm-phi1()`: exponential Euler with φ₁ on the noise too.
     - `convolution(moments=None)`: keeps the variance of modes that decay within a step.
     - `etd-rk2(moments=None)`: as `convolution`, and of second order in the drift.
+    - `shark(moments=None)`: as `etd-rk2`, and of strong order 3/2 with smooth additive noise.
     - `milstein()`: of strong order 1 with multiplicative noise that commutes.
     - `positive-splitting()`: keeps the solution from becoming negative.
     - `tamed(taming='jacobian')`: for drifts that grow faster than linearly.
@@ -132,16 +136,36 @@ def label(plugin: Plugin) -> str:
     if name := _CREATED_NAMES.get(id(plugin)):
         return name
     target = f"{type(plugin).__module__}:{type(plugin).__qualname__}"
-    points = (p for group, _ in KINDS.values() for p in entry_points(group=group))
+    points = (p for group, _ in KINDS.values() for p in _entry_points(group))
     return next((p.name for p in points if p.value == target), type(plugin).__name__)
 
 
 def installed(kind: str) -> dict[str, list[EntryPoint]]:
     """The entry points of a kind by name, none of them loaded."""
     by_name: dict[str, list[EntryPoint]] = {}
-    for point in sorted(entry_points(group=KINDS[kind][0]), key=lambda p: (p.name, package(p))):
+    for point in sorted(_entry_points(KINDS[kind][0]), key=lambda p: (p.name, package(p))):
         by_name.setdefault(point.name, []).append(point)
     return by_name
+
+
+def _entry_points(group: str) -> EntryPoints:
+    """Reading them takes milliseconds, so it is done again only if the search path has changed."""
+    folders = tuple((os.path.abspath(folder), _modification_time(folder)) for folder in sys.path)
+    return _read_entry_points(folders, tuple(map(id, sys.meta_path))).select(group=group)
+
+
+@functools.lru_cache(1)
+def _read_entry_points(*_search_path: object) -> EntryPoints:
+    groups = {group for group, _ in KINDS.values()}
+    return EntryPoints(point for point in entry_points() if point.group in groups)
+
+
+def _modification_time(folder: str) -> int | None:
+    """Installing or removing a package changes that of its folder."""
+    try:
+        return os.stat(folder or ".").st_mtime_ns
+    except OSError:
+        return None
 
 
 def package(point: EntryPoint) -> str:
@@ -151,6 +175,8 @@ def package(point: EntryPoint) -> str:
 
 def load(kind: str, name: str) -> type[Plugin]:
     """The plugin class that is installed under this name."""
+    if isinstance(name, str) and name not in installed(kind):
+        _read_entry_points.cache_clear()  # A package's list may have been rewritten in place.
     known = installed(kind)
     if not isinstance(name, str) or name not in known:
         raise PluginError(

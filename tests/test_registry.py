@@ -1,10 +1,12 @@
 """Finding plugins, with packages that are broken or claim a name twice."""
 
+import os
 import sys
 
 import pytest
 
 import sepdes_fenicsx as sx
+from sepdes_fenicsx import _registry
 from sepdes_fenicsx._cli import main
 
 GOOD = """
@@ -45,6 +47,28 @@ def test_only_the_requested_plugin_is_loaded(install):
     with pytest.raises(sx.PluginError, match="other"):
         sx.integrator("unknown")
     assert "pkg_wanted" in sys.modules and "pkg_other" not in sys.modules
+
+
+def test_packages_are_read_once_until_one_is_installed_or_removed(install, tmp_path, monkeypatch):
+    reads, read = [], _registry.entry_points
+    monkeypatch.setattr(_registry, "entry_points", lambda: reads.append(1) or read())
+    sx.integrator("setdm0"), sx.integrator("setdm1"), sx.noise("white")
+    assert len(reads) == 1
+
+    os.utime(tmp_path, (0, 0))  # So that the next change shows, however coarse the clock is.
+    install("setdm0", "pkg_rival", GOOD)
+    with pytest.raises(sx.PluginError, match="more than once"):
+        sx.integrator("setdm0")
+    sys.path.remove(str(tmp_path))
+    assert sx.integrator("setdm0").order == 0.5
+
+
+def test_a_list_of_plugins_that_is_rewritten_in_place_is_read_again(install, tmp_path):
+    install("old", "pkg_edited", GOOD)
+    sx.integrator("old")
+    listed = tmp_path / "pkg_edited-1.dist-info" / "entry_points.txt"
+    listed.write_text(listed.read_text().replace("old", "new"))
+    assert sx.integrator("new").order == 0.75
 
 
 @pytest.mark.parametrize(
