@@ -5,7 +5,9 @@
 The error is the root mean square at T over a code's own nodes, against a spectral solution on the
 same Brownian paths. Each method takes the cheapest grid and step that meet the target, and each
 code its fastest method. Set-up and compilation are left out, and the peers get their random
-numbers for nothing. Ratios are medians, with their range. An argument 1 or 2 runs one dimension.
+numbers for nothing. Ratios are medians, with their range.
+
+The argument `diffrax` leaves out py-pde, and 1 or 2 runs one dimension.
 """
 
 import functools
@@ -25,14 +27,32 @@ import scipy.fft
 
 import sepdes_fenicsx as sx
 from cases import row, spread, table
-from rivals import in_turns, solve
+from rivals import KnownPath, in_turns, solve
 
 D, T, TARGETS = 0.005, 2.0, (0.01, 0.002)
 JUDGED, TIMED = 8, {1: 2048, 2: 256}  # Paths.
-CELLS = (6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96)
-STEPS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 120, 160, 240, 320, 480, 960)
+CELLS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 18, 20, 24, 28, 32, 40, 48, 64, 80, 96)
+STEPS = (2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 24, 30, 40, 48, 64, 80, 96, 120, 160, 240, 320, 480, 960)
 FINE = STEPS[-1]
 WAVES = {1: [[1], [2], [3], [4]], 2: [[1, 0], [0, 1], [1, 1], [1, -1]]}
+RUN = {"seed": 1, "every": T, "progress": False, "check": False}
+
+# Our variants, as keywords of Simulation.
+OURS = [
+    {"integrator": "shark", "degree": 2},
+    {"integrator": "shark", "degree": 4},
+    {"integrator": "etd-rk2", "degree": 2},
+]
+# Diffrax's solvers. A stage is the drift at u + a·(the stage before) + w·ΔW + h·H, where H is the
+# space-time Lévy area, and the step adds b times it. These are (a, w, h, b) for each stage.
+TABLEAUS = {
+    "Euler": [(0, 0, 0, 1)],
+    "Heun": [(0, 0, 0, 1 / 2), (1, 1, 0, 1 / 2)],
+    "SEA": [(0, 1 / 2, 1, 1)],
+    "SRA1": [(0, 0, 0, 1 / 3), (3 / 4, 3 / 4, 3 / 2, 2 / 3)],
+    "ShARK": [(0, 0, 1, 2 / 5), (5 / 6, 5 / 6, 1, 3 / 5)],
+}
+LAPLACIANS = ("differences", "FFT", "Fourier matrices")
 warnings.filterwarnings("ignore")  # The search tries grids and steps that are too coarse.
 
 
@@ -58,10 +78,9 @@ def symbol(cells, dim):
     return -D * (2 * np.pi * cells) ** 2 * np.sum(np.square(k), axis=0)
 
 
-def simulation(dim, cells, steps, integrator="setdm1", degree=1, noise_dt=None):
-    space = {"degree": degree, "discretization": "lumped" if degree == 1 else "fem"}
-    options = {"backend": sx.backend("auto", tol=1e-6), "noise_dt": noise_dt, "threads": 1}
-    return sx.Simulation(problem(dim, cells), T / steps, integrator=integrator, **space, **options)
+def simulation(dim, cells, steps, **keywords):
+    backend = sx.backend("auto", tol=1e-6)
+    return sx.Simulation(problem(dim, cells), T / steps, backend=backend, threads=1, **keywords)
 
 
 @functools.cache
@@ -82,9 +101,17 @@ def increments(dim, steps):
     """Those of our seed 1: paths × steps × modes."""
     if steps < FINE:
         return increments(dim, FINE).reshape(JUDGED, steps, -1, 9).sum(axis=2)
-    options = {"seed": 1, "record": ["W"], "every": T / FINE, "progress": False}
-    result = simulation(dim, 10, FINE).ensemble(T, JUDGED, **options)
+    options = RUN | {"record": ["W"], "every": T / FINE}
+    result = simulation(dim, 10, FINE, discretization="lumped").ensemble(T, JUDGED, **options)
     return np.diff(result.recorded["W"], axis=1) @ np.linalg.pinv(modes(result.nodes, dim))
+
+
+@functools.cache
+def areas(dim, steps):
+    """The space-time Lévy areas H = ∫ (1/2 − s/Δt) dW of those steps, likewise."""
+    parts = FINE // steps
+    weights = 0.5 - (np.arange(parts) + 0.5) / parts
+    return weights @ increments(dim, FINE).reshape(JUDGED, steps, parts, 9)
 
 
 @functools.cache
@@ -112,29 +139,31 @@ def error(u, x, dim):
     return float(np.sqrt(np.mean((u.reshape(JUDGED, -1) - truth.real) ** 2)))
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Ours:
     dim: int
-    integrator: str
-    degree: int
+    keywords: dict
     code = "ours"
 
     def __str__(self):
-        return f"{self.integrator}, " + ("lumped" if self.degree == 1 else f"degree {self.degree}")
+        return ", ".join(v if isinstance(v, str) else f"{k} {v}" for k, v in self.keywords.items())
+
+    def work(self, cells, steps):
+        """Nodes × steps."""
+        return (cells * self.keywords.get("degree", 1)) ** self.dim * steps
 
     def error(self, cells, steps):
-        sim = simulation(self.dim, cells, steps, self.integrator, self.degree, T / FINE)
-        paths = sim.start(JUDGED, seed=1)
+        sim = simulation(self.dim, cells, steps, noise_dt=T / FINE, **self.keywords)
         try:
-            paths.advance(T)
+            result = sim.ensemble(T, JUDGED, record=True, **RUN)
         except sx.BlowUpError:
             return math.inf
-        return error(paths.values["u"], paths.nodes, self.dim)
+        return error(result.recorded["u"][:, -1], result.nodes, self.dim)
 
     def entry(self, cells, steps):
         """Its error, and the work to time."""
-        sim = simulation(self.dim, cells, steps, self.integrator, self.degree)
-        work = functools.partial(sim.ensemble, T, TIMED[self.dim], seed=1, progress=False)
+        sim = simulation(self.dim, cells, steps, **self.keywords)
+        work = functools.partial(sim.ensemble, T, TIMED[self.dim], **RUN)
         return tried(self, cells, steps), work
 
 
@@ -144,57 +173,62 @@ class Explicit:
 
     dim: int
     scheme: str = "Euler"
-    fourier: bool = False
+    laplacian: str = "differences"
 
     def __str__(self):
-        return f"{self.scheme}, {'Fourier' if self.fourier else 'differences'}"
+        return f"{self.scheme}, {self.laplacian}"
+
+    def work(self, cells, steps):
+        """Nodes × evaluations of the drift."""
+        return cells**self.dim * steps * len(TABLEAUS[self.scheme])
+
+    def diffusion(self, u, xp):
+        cells, axes = u.shape[-1], tuple(range(-self.dim, 0))
+        if self.laplacian == "FFT":
+            transformed = symbol(cells, self.dim) * xp.fft.rfftn(u, axes=axes)
+            return xp.fft.irfftn(transformed, u.shape[-self.dim :], axes=axes)
+        if self.laplacian == "Fourier matrices":
+            matrix = np.fft.irfft(symbol(cells, 1) * np.fft.rfft(np.eye(cells)), cells)
+            return u @ matrix if self.dim == 1 else u @ matrix + matrix @ u
+        near = sum(xp.roll(u, shift, axis) for shift in (1, -1) for axis in axes)
+        return D * cells**2 * (near - 2 * self.dim * u)
 
     def rate(self, u, xp):
-        cells, axes = u.shape[-1], tuple(range(-self.dim, 0))
-        if self.fourier:
-            transformed = symbol(cells, self.dim) * xp.fft.rfftn(u, axes=axes)
-            return xp.fft.irfftn(transformed, axes=axes) + u - u * u * u
-        near = sum(xp.roll(u, shift, axis) for shift in (1, -1) for axis in axes)
-        return D * cells**2 * (near - 2 * self.dim * u) + u - u * u * u
+        return self.diffusion(u, xp) + u - u * u * u
 
     def error(self, cells, steps):
         x, dt = centres(cells, self.dim), T / steps
         u, e = initial(x, self.dim), modes(x, self.dim)
-        for dW in increments(self.dim, steps).swapaxes(0, 1):
-            first = dt * self.rate(u, np)
-            u = u + first + np.tensordot(dW, e, 1)
-            if self.scheme == "Heun":
-                u += (dt * self.rate(u, np) - first) / 2
+        for n in range(steps):
+            dW, H = (np.tensordot(of(self.dim, steps)[:, n], e, 1) for of in (increments, areas))
+            stage, change = 0, dW
+            for a, w, h, b in TABLEAUS[self.scheme]:
+                stage = dt * self.rate(u + a * stage + w * dW + h * H, np)
+                change = change + b * stage
+            u = u + change
         return error(u, x, self.dim)
-
-
-class Known(diffrax.AbstractPath):
-    increments: jax.Array
-    t0, t1 = 0.0, T
-
-    def evaluate(self, t0, t1=None, left=True, **_):
-        return self.increments[jax.numpy.round(t0 / T * len(self.increments)).astype(int)]
 
 
 class Diffrax(Explicit):
     @property
     def code(self):
-        return "Diffrax with FFT" if self.fourier else "Diffrax"
+        return f"Diffrax, {self.laplacian}"
 
     def entry(self, cells, steps):
         x = centres(cells, self.dim)
         e = jax.numpy.asarray(np.moveaxis(modes(x, self.dim), 0, -1))
 
-        def path(dW):
+        def path(noise):
             drift = diffrax.ODETerm(lambda t, u, _: self.rate(u, jax.numpy))
-            terms = [drift, diffrax.ControlTerm(lambda t, u, _: e, Known(dW))]
+            terms = [drift, diffrax.ControlTerm(lambda t, u, _: e, KnownPath(*noise, T))]
             return solve(terms, getattr(diffrax, self.scheme)(), initial(x, self.dim), T, steps)
 
         # Batches that stay in the cache are faster than one of all paths.
         batch = 128 if cells**self.dim < 200 else 16
-        run = jax.jit(lambda dW: jax.lax.map(path, dW, batch_size=batch))
-        dW = jax.numpy.tile(increments(self.dim, steps), (TIMED[self.dim] // JUDGED, 1, 1))
-        return error(np.asarray(run(dW))[:JUDGED], x, self.dim), lambda: np.asarray(run(dW))
+        run = jax.jit(lambda noise: jax.lax.map(path, noise, batch_size=batch))
+        copies = (TIMED[self.dim] // JUDGED, 1, 1)
+        noise = [jax.numpy.tile(of(self.dim, steps), copies) for of in (increments, areas)]
+        return error(np.asarray(run(noise))[:JUDGED], x, self.dim), lambda: np.asarray(run(noise))
 
 
 class AllenCahn(pde.SDEBase):
@@ -244,39 +278,51 @@ def tried(method, cells, steps):
 
 
 def cheapest(method, target):
-    """The cells and steps that meet the target with the least nodes × steps, or None."""
+    """The cells and steps that meet the target with the least work, or None."""
     i, found = 0, []
     for cells in CELLS:
 
         def at(i, cells=cells):
             return tried(method, cells, STEPS[i])
 
-        # More steps, until the grid's error is all that is left.
-        while not found and i + 1 < len(STEPS) and not at(i) <= target:
-            if at(i + 1) > target and 0.95 * at(i) < at(i + 1) < 1.05 * at(i):
+        # About twice the steps, until the grid's error is all that is left.
+        while not found and i + 3 < len(STEPS) and not at(i) <= target:
+            if at(i + 3) > target and 0.8 * at(i) < at(i + 3) < 1.2 * at(i):
                 break
-            i += 1
+            i += 3
         while i and at(i - 1) <= target:
             i -= 1
         if at(i) <= target:
-            found.append((cells**method.dim * STEPS[i], cells, STEPS[i]))
+            found.append((method.work(cells, STEPS[i]), cells, STEPS[i]))
         if found and min(found)[1] < cells:
             break
     return min(found)[1:] if found else None
 
 
 def methods(dim):
-    yield from (Ours(dim, *one) for one in itertools.product(["setdm-phi1", "etd-rk2"], [1, 2]))
-    yield from (Diffrax(dim, *one) for one in itertools.product(["Euler", "Heun"], [False, True]))
-    yield PyPde(dim)
+    yield from (Ours(dim, keywords) for keywords in OURS)
+    yield from (Diffrax(dim, *one) for one in itertools.product(TABLEAUS, LAPLACIANS))
+    if "diffrax" not in sys.argv:
+        yield PyPde(dim)
+
+
+def contenders(dim, target):
+    """The cells and steps of each method. Those of Diffrax that are far behind are not timed."""
+    found = {one: grid for one in methods(dim) if (grid := cheapest(one, target))}
+
+    def is_far_behind(one):
+        least = min(other.work(*grid) for other, grid in found.items() if other.code == one.code)
+        return isinstance(one, Diffrax) and one.work(*found[one]) > 1.25 * least
+
+    return {one: grid for one, grid in found.items() if not is_far_behind(one)}
 
 
 table("", "Target", "Code", "Method", "Cells", "Steps", "Error", "ms a path", "Time / ours")
-for dim, target in itertools.product(map(int, sys.argv[1:] or (1, 2)), TARGETS):
-    choices = {one: found for one in methods(dim) if (found := cheapest(one, target))}
+for dim, target in itertools.product([d for d in (1, 2) if str(d) in sys.argv] or (1, 2), TARGETS):
+    choices = contenders(dim, target)
     errors, works = zip(*(one.entry(*found) for one, found in choices.items()), strict=True)
     assert max(errors) <= 1.001 * target, "A peer differs from its stand-in."
-    entries = [*zip(choices, errors, in_turns(works, 3).T, strict=True)]
+    entries = [*zip(choices, errors, in_turns(works, 5).T, strict=True)]
     fastest = {}
     for entry in sorted(entries, key=lambda entry: np.median(entry[2])):
         fastest.setdefault(entry[0].code, entry)

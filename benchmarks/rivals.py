@@ -13,6 +13,21 @@ import numpy as np
 jax.config.update("jax_enable_x64", True)
 
 
+class KnownPath(diffrax.AbstractPath):
+    """Brownian motions on [0, t1], from their increments and Lévy areas in equal steps."""
+
+    increments: jax.Array
+    areas: jax.Array
+    t1: float
+    t0 = 0.0
+
+    def evaluate(self, t0, t1=None, left=True, use_levy=False):
+        step = jax.numpy.round(t0 / self.t1 * len(self.increments)).astype(int)
+        if use_levy:
+            return diffrax.SpaceTimeLevyArea(t1 - t0, self.increments[step], self.areas[step])
+        return self.increments[step]
+
+
 def solve(terms, solver, u, T, steps):
     """Diffrax at its fastest: fixed steps, no derivatives, and only the end is kept."""
     options = {"adjoint": diffrax.ForwardMode(), "max_steps": steps, "throw": False}

@@ -39,7 +39,7 @@ def ours(D, paths, steps, integrator):
         initial=START,
     )
     sim = sx.Simulation(problem, DT, integrator=integrator, discretization="lumped", threads=1)
-    return lambda: sim.ensemble(steps * DT, paths, seed=1, progress=False)
+    return lambda: sim.ensemble(steps * DT, paths, seed=1, progress=False, check=False)
 
 
 def with_numpy(D, paths, steps, integrator):
