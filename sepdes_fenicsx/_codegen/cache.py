@@ -53,7 +53,8 @@ def cached(
         if not compiler_id:
             raise CompilerError(
                 f"No C compiler: {command[0]!r} is not on PATH, and the cache '{root}' lacks code "
-                "that this call needs. Install gcc or clang, or set CC."
+                "that this call needs. Install gcc or clang, or set CC. A cache that is filled and "
+                "used with SEPDES_CFLAGS=-march=... holds the kernels for any number of paths."
             )
         with _build_lock(folder):
             return _find(folder, compiler_id) or _build_entry(folder, compiler_id, build)

@@ -40,7 +40,14 @@ class SparseKernel:
         x, out = checked(x.reshape(count * m, w), count * m), empty(count * n, w)
         library = library_for(w, "combine") if self._name == "combine" else block_library()
         library.stacked(
-            kernel_address(self._name), self._layout_struct, n, count, m, w, address(x), address(out)
+            kernel_address(self._name),
+            self._layout_struct,
+            n,
+            count,
+            m,
+            w,
+            address(x),
+            address(out),
         )
         return out.reshape(count, n, w)
 
