@@ -19,7 +19,7 @@ from .._problem import Data, Expr, datum
 from .._random import Brownian
 
 _PROBE_COUNT = 48
-_PATHS = 8
+_PATHS = 16  # A whole run of the kernels, so that no other instance is compiled for this check.
 _JUMP_TOLERANCE = 0.01  # Of the largest value. The sides of a mesh match only up to a tolerance.
 
 

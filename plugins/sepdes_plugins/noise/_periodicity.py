@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable
 
 import numpy as np
-import scipy.optimize
+import scipy  # It loads scipy.optimize, which is slow to import, at its first use.
 
 type Covariance = Callable[[np.ndarray, np.ndarray], np.ndarray]
 

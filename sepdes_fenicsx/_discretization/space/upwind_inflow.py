@@ -11,8 +11,7 @@ from collections.abc import Iterator, Sequence
 
 import basix
 import numpy as np
-import scipy.optimize
-import scipy.sparse
+import scipy.sparse  # SciPy loads scipy.optimize, which is slow to import, at its first use.
 import ufl
 from dolfinx import fem
 from ufl.algorithms.map_integrands import map_integrands

@@ -19,9 +19,7 @@ from ..periodic_sides import Periodic
 from ..weights import Weight
 from .cleaning import clean
 from .distribute import distribute
-from .format_detection import read_file
 from .gmsh.periodic_section import periodic_translations
-from .gmsh.reader import read_model
 from .raw_mesh import MeshError, RawMesh, points_in_3d
 
 
@@ -89,6 +87,10 @@ def read_mesh(
 
 
 def _read(source: object, tags: str | None, groups_only: bool = False) -> RawMesh:
+    # The readers and meshio are slow to import, and many runs read no file.
+    from .format_detection import read_file
+    from .gmsh.reader import read_model
+
     if not isinstance(source, str | os.PathLike):
         model = getattr(source, "model", source)
         if not hasattr(model, "getPhysicalGroups"):
