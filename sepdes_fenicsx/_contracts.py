@@ -120,7 +120,9 @@ class System(abc.ABC):
             term: a function that returns UFL. It takes by name any of `u`, `x`, `t`, `f`, `b`,
                 their derivatives `df` and `db` by u, `b_db` (b ∂b/∂u, summed over the species
                 that share a noise), `dW` and the local variance `c`. It may also take all species
-                `us`, their unshifted drifts `fs`, the index `species` and the Gårding `shift`.
+                `us`, their unshifted drifts `fs`, the index `species`, the Gårding `shift` and the
+                `correction`, by which f exceeds Stratonovich's drift, or None if that is unknown.
+                With several noises, `b * dW` is their sum.
             name: what error messages call the term.
 
         Returns:
@@ -320,6 +322,8 @@ class Integrator(Plugin, abc.ABC):
             "resolvent(A)", "resolvent(A+J)" or "convolution". The checks of the step use it.
         relative_cost: the cost of a step over that of exponential Euler. A built-in integrator that
             declares it offers itself to a Simulation with neither a `dt` nor an `integrator`.
+        stratonovich_noise: whether it integrates in Stratonovich's sense where f lacks Itô's
+            correction, as with transport noise. Otherwise such problems are refused.
         revision: raise it when a correction changes the scheme's results. Resuming an older
             checkpoint then gives a warning.
 
@@ -340,6 +344,7 @@ class Integrator(Plugin, abc.ABC):
     additive_weak_order: ClassVar[float | None] = None
     noise_filter: ClassVar[str | None] = None
     relative_cost: ClassVar[float | None] = None
+    stratonovich_noise: ClassVar[bool] = False
     revision: int = 0
 
     @abc.abstractmethod
@@ -378,6 +383,8 @@ class Space:
         defer: `defer(work)` calls `work(pool)`, with an Executor of the simulation's threads, and
             returns a function that waits for the result. The set-up may go on meanwhile, so `work`
             must not use the mesh or `comm`.
+        on_boundary: whether the points lie on a part of the boundary. They are then the nodes too,
+            and the weights are areas.
 
     Example:
         >>> class Ramp(sx.Noise):  # W(x, t) = x β(t)
@@ -402,6 +409,7 @@ class Space:
     _order: Callable[[], np.ndarray]
     periods: np.ndarray
     defer: Defer = at_once
+    on_boundary: bool = False
 
     @functools.cached_property
     def node_ids(self) -> np.ndarray:

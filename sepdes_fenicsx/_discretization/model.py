@@ -21,17 +21,17 @@ from .boundary.local_rates import LocalRates
 from .boundary.point_sources import PointSourceLoad
 from .initial_state import InitialState
 from .model_dependences import ModelDependences
-from .noise.increments import WienerIncrements, flux_space, noise_space
+from .noise.increments import WienerIncrements, noise_space, quadrature_space
 from .noise.random_fields import FieldSampler
 from .operator.boundary_lifting import BoundaryLifting
 from .operator.linear_part import LinearPart
 from .space import finite_volume, galerkin
 from .space.assembly import AssembledSpecies, assemble, lumped
 from .space.evaluation_points import EvaluationPoints, Nodes, QuadratureEvaluation
-from .term_kernels.cell_kernel import CellQuadrature
 from .terms.capacity import Capacity
 from .terms.drift_and_noise import DriftAndNoise
 from .terms.load_terms import LoadTerms
+from .terms.term_quadratures import TermQuadratures
 from .unknowns import Unknowns
 from .varying.frozen_inputs import FrozenInputs, loaded_inputs, naming_values
 from .varying.parameter_values import ParameterSampler
@@ -67,7 +67,7 @@ class DiscreteModel:
     terms: DriftAndNoise
     initial: InitialState
     assembled: Sequence[AssembledSpecies]
-    quadrature: CellQuadrature[QuadratureEvaluation] | None  # Of terms with derivatives.
+    quadratures: TermQuadratures  # Of the terms that are not pointwise.
     dependences: ModelDependences
     sampler: ParameterSampler
     inputs: FrozenInputs
@@ -111,10 +111,10 @@ def discretize(
     equations = problem.equations
     nodes, l2_mass = _nodes_and_l2_product(equations, kind, degree)
     points = QuadratureEvaluation(nodes) if projection == "l2" else nodes
-    quadrature = _derivative_quadrature(equations, nodes, degree)
+    quadratures = TermQuadratures(equations, nodes)
     # The noise comes before the matrices, so that its deferred set-up runs during their assembly.
     space = noise_space(equations.domain, nodes, points, defer)
-    increments = _bind_noises(equations, space, nodes, quadrature)
+    increments = _bind_noises(equations, space, nodes, quadratures)
     dependences = ModelDependences(equations, nodes, projects_initial=projection == "l2")
     fields = {
         p.name: FieldSampler(p.noise, equations.domain).values
@@ -127,10 +127,10 @@ def discretize(
         with inputs.loaded():
             assembled, linear = _matrices(equations, nodes, settings, bool(dependences.matrices))
             terms = _drift_and_noise(
-                equations, settings, linear, assembled, points, quadrature, increments
+                equations, settings, linear, assembled, points, quadratures, increments
             )
             initial = InitialState(equations, points, linear, terms.capacities)
-        parts = (points, space, l2_mass, linear, increments, terms, initial, assembled, quadrature)
+        parts = (points, space, l2_mass, linear, increments, terms, initial, assembled, quadratures)
         return DiscreteModel(equations, settings, *parts, dependences, sampler, inputs)
 
     inputs = FrozenInputs(dependences.everything, sampler.nominal())
@@ -174,7 +174,7 @@ def new_terms(model: DiscreteModel) -> DriftAndNoise:
         model.linear,
         model.assembled,
         model.points,
-        model.quadrature,
+        model.quadratures,
         model.increments,
     )
 
@@ -216,28 +216,25 @@ def _nodes_and_l2_product(
     return nodes, nodes.mass if kind == "fem" else nodes.reduce(mass)
 
 
-def _derivative_quadrature(
-    equations: Equations, nodes: Nodes, degree: int
-) -> CellQuadrature[QuadratureEvaluation] | None:
-    """The quadrature of fluxes and of terms with gradients, if there are any."""
-    if not any(e.has_derivatives for e in equations.species):
-        return None
-    # This degree is exact for a quadratic flux, which then conserves the energy as it should.
-    return CellQuadrature(nodes, QuadratureEvaluation(nodes, 3 * degree - 1))
-
-
 def _bind_noises(
-    equations: Equations,
-    space: Space,
-    nodes: Nodes,
-    quadrature: CellQuadrature[QuadratureEvaluation] | None,
+    equations: Equations, space: Space, nodes: Nodes, quadratures: TermQuadratures
 ) -> WienerIncrements:
-    in_fluxes = {e.noise for e in equations.species if e.noise_flux is not None}
-    flux_spaces = {}
-    if quadrature and in_fluxes:
-        at_quadrature = flux_space(equations.domain, nodes, quadrature.points, space.defer)
-        flux_spaces = {k: at_quadrature for k, w in enumerate(equations.noises) if w in in_fluxes}
-    return WienerIncrements([w.model for w in equations.noises], space, flux_spaces)
+    """A noise in a flux has a further field for each direction, inside the cells."""
+    domain, own_spaces = equations.domain, {}
+    terms = [term for e in equations.species for term in e.noise_terms]
+    in_fluxes = {term.noise for term in terms if term.flux is not None}
+    for k, noise in enumerate(equations.noises):
+        if noise.boundary:
+            facets = quadratures.facets[noise.boundary]
+            on_facets = quadrature_space(domain, nodes, facets, facets.ids, space.defer)
+            own_spaces[k] = [replace(on_facets, on_boundary=True)]
+        elif noise in in_fluxes:
+            assert quadratures.cells is not None
+            points = quadratures.cells.points
+            ids = nodes.keys(points.rule).ravel()
+            in_cells = quadrature_space(domain, nodes, points, ids, space.defer)
+            own_spaces[k] = [space, *[in_cells] * domain.mesh.geometry.dim]
+    return WienerIncrements([noise.model for noise in equations.noises], space, own_spaces)
 
 
 def _assemble(
@@ -318,7 +315,7 @@ def _drift_and_noise(
     linear: LinearPart,
     assembled: Sequence[AssembledSpecies],
     points: EvaluationPoints,
-    quadrature: CellQuadrature[QuadratureEvaluation] | None,
+    quadratures: TermQuadratures,
     increments: WienerIncrements,
 ) -> DriftAndNoise:
     species, unknowns = equations.species, linear.unknowns
@@ -334,8 +331,10 @@ def _drift_and_noise(
     }
     rates_as_loads = {i: rates for i, rates in local_rates.items() if i not in nodal_rates}
     loads = None
-    if quadrature or rates_as_loads or any(e.algebraic for e in species):
-        loads = LoadTerms(equations, linear, points, quadrature, increments, rates_as_loads)
+    if quadratures.are_needed or rates_as_loads or any(e.algebraic for e in species):
+        loads = LoadTerms(
+            equations, linear, assembled, points, quadratures, increments, rates_as_loads
+        )
     solve = linear.solve_free if linear.coupled else None
     return DriftAndNoise(
         equations,

@@ -60,7 +60,9 @@ class ModelDependences:
             initial += [e.initial, e.capacity]
         self.data_vary_alone = bool(Dependence(data))
         self.matrices, self.data = Dependence(matrices), Dependence(matrices + data)
-        terms_need_data = any(e.algebraic or e.local_rates or e.shift is None for e in species)
+        terms_need_data = any(
+            e.algebraic or e.local_rates or e.noisy_boundaries or e.shift is None for e in species
+        )
         self.terms = Dependence(terms + self.data.data if terms_need_data else terms)
         self.initial = Dependence(initial + self.data.data if projects_initial else initial)
         self.equation = Dependence(self.data.data + terms)

@@ -31,10 +31,8 @@ from .equation_builder import DIFFUSIVITY_REMEDY
 from .equations import (
     Equation,
     Equations,
-    NoiseSymbols,
     argument_name,
     derivative,
-    gradients,
     is_random,
 )
 from .expressions import nested_abs_fix, rewriting
@@ -47,13 +45,22 @@ from .expressions.dependence import (
     is_uniform,
     varies,
 )
-from .expressions.rewriting import TIME_TOLERANCE, depends, just_after, switches, weighted
+from .expressions.rewriting import (
+    TIME_TOLERANCE,
+    depends,
+    gradients,
+    just_after,
+    nonlocal_values,
+    switches,
+    weighted,
+)
 from .expressions.symbols import (
     Data,
     Expr,
     FieldParameter,
     FrozenSpecies,
     Function,
+    NonlocalValue,
     NumberParameter,
     ObservedField,
     OperationRecorder,
@@ -64,6 +71,8 @@ from .expressions.symbols import (
     VaryingConstant,
 )
 from .expressions.vanishing_terms import check_derivatives
+from .noise_terms import NoiseSymbols, NoiseTerm
+from .nonlocal_terms import convolve, integral, probe_pairs
 from .observables import BuiltinObservable, Flux, Maximum, Minimum, Probe
 from .parameters import Parameter, quantiles
 from .point_sources import PointSource

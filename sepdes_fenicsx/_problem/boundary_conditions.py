@@ -1,13 +1,14 @@
 """Boundary conditions, and the facets that they hold on."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 import ufl
 
+from .._contracts import Noise
 from .._mesh import (
     Domain,
     Where,
@@ -20,6 +21,8 @@ from .._parallel import share_errors, warn
 from .data.conversion import boundary_coefficient, datum
 from .data.numpy_data import NumpyData
 from .expressions.symbols import Data, Expr, ProblemSymbols
+
+type Noises = Noise | str | Sequence[Noise | str] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,9 @@ class Neumann:
 
     Args:
         g: The diffusive flux that enters. It may depend on x, t, u and the other species.
+        noise: A model of W, or a list of them, which adds b dW/dt to g. Each part of the boundary
+            has its own W.
+        noise_coefficient: b, given like g. The default is 1.
 
     Example:
         >>> radiation = sx.Neumann(lambda u: 5.67e-8 * (300**4 - u**4))
@@ -50,6 +56,8 @@ class Neumann:
     """
 
     g: Data = 0.0
+    noise: Noises = None
+    noise_coefficient: Data = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +68,7 @@ class Robin:
         alpha: α, data of either sign, which may depend on x and t.
         g: Data, which may depend on x, t, u and the other species. For an exchange with
             surroundings at the value X₀, it is αX₀.
+        noise, noise_coefficient: As for `Neumann`.
 
     Example:
         >>> cooled = sx.Robin(alpha=8.0, g=8.0 * 20)
@@ -68,6 +77,8 @@ class Robin:
 
     alpha: Data
     g: Data = 0.0
+    noise: Noises = None
+    noise_coefficient: Data = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +87,7 @@ class TotalFlux:
 
     Args:
         g: Data, which may depend on x, t, u and the other species. 0 is a closed wall.
+        noise, noise_coefficient: As for `Neumann`.
 
     Example:
         >>> settling = sx.Problem(
@@ -84,6 +96,8 @@ class TotalFlux:
     """
 
     g: Data = 0.0
+    noise: Noises = None
+    noise_coefficient: Data = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +140,7 @@ class BoundaryPart:
 
     `advective` marks the conditions that count what the flow carries, whose α is given by the
     velocity. Data that depend on the species are in `g_of_state`, and `g` is then None.
+    The `noise` and the `noise_coefficient` are as the user gave them.
     """
 
     name: str
@@ -136,10 +151,15 @@ class BoundaryPart:
     g: Expr | NumpyData | None
     advective: Literal["total flux", "inflow"] | None = None
     g_of_state: Expr | None = None
+    noise: Noises = None
+    noise_coefficient: Data = None
 
     @property
     def has_data(self) -> bool:
-        return self.g is not None or self.g_of_state is not None
+        return self.g is not None or self.g_of_state is not None or self.noise is not None
+
+    def argument_name(self, keyword: str) -> str:
+        return f"{keyword} of {self.name}"
 
     def ds(self, degree: int | None = None) -> ufl.Measure:
         # Every part is number 1 of its own measure, so all parts share their compiled forms.
@@ -222,6 +242,7 @@ def _part(
             )
         case TotalFlux():
             part = replace(part, advective="total flux")
+    part = replace(part, noise=condition.noise, noise_coefficient=condition.noise_coefficient)
     if (g := state_term(condition.g, f"g of {name}")) is not None:
         return replace(part, g_of_state=g)
     return replace(part, g=_data(condition.g, domain, f"g of {name}", symbols))
@@ -244,6 +265,8 @@ def _data(
 
 
 def _are_equal(first: Condition, second: Condition) -> bool:
+    if getattr(first, "noise", None) is not None:  # Each part has a noise of its own.
+        return False
     return type(first) is type(second) and all(
         a is b or (isinstance(a, numbers.Real) and isinstance(b, numbers.Real) and a == b)
         for a, b in zip(vars(first).values(), vars(second).values(), strict=True)

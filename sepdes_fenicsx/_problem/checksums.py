@@ -15,6 +15,7 @@ from .boundary_conditions import BoundaryPart, HeldRegion
 from .data.numpy_data import NumpyData
 from .equations import Equations, argument_name
 from .expressions.dependence import computation_of, varies
+from .expressions.symbols import NonlocalValue
 from .point_sources import PointSource
 
 _TIMES = (0.618, 61.8)  # Besides t = 0, where many data vanish, as they do at round times.
@@ -29,6 +30,9 @@ def checksums(equations: Equations, skip: Collection[str] = ()) -> dict[str, int
     for e in equations.species:
         data |= {argument_name(f.name, e.name): getattr(e, f.name) for f in dataclasses.fields(e)}
         data[argument_name("extra_form", e.name)] = e.extra(u, v)
+        del data[argument_name("noise_terms", e.name)]
+        data[argument_name("noise_coefficient", e.name)] = [t.coefficient for t in e.noise_terms]
+        data[argument_name("noise_flux", e.name)] = e.noise_fluxes
     data["coupling in extra_form"] = [form(u, v) for form in equations.coupling.values()]
     mesh = equations.domain.mesh
     return {
@@ -61,6 +65,8 @@ def _arrays(value: object, mesh: Mesh) -> Iterator[np.ndarray]:
             for leaf in ufl.corealg.traversal.traverse_unique_terminals(value):
                 if computation := computation_of(leaf):
                     yield from _arrays([*computation.inputs], mesh)
+                elif isinstance(leaf, NonlocalValue):
+                    yield from _arrays(leaf.integrand, mesh)
                 elif varies(leaf):
                     continue
                 elif isinstance(leaf, fem.Function):

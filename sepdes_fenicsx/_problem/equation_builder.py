@@ -4,7 +4,7 @@ import functools
 import inspect
 import itertools
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,7 +13,6 @@ import basix.ufl
 import numpy as np
 import ufl
 
-from .. import _registry
 from .._errors import choice, number
 from .._function_checks import warn_if_random
 from .._mesh import Domain, Where
@@ -23,7 +22,7 @@ from .boundary_conditions import BoundaryPart, locate_conditions
 from .checksums import checksums
 from .data import conversion, user_functions
 from .data.numpy_data import DataInterpolant, NumpyData, Shape, trial_points
-from .equations import Equation, Equations, ExtraForm, NoiseSymbols, argument_name, gradients
+from .equations import Equation, Equations, ExtraForm, argument_name
 from .expressions import rewriting
 from .expressions.dependence import varies
 from .expressions.symbols import (
@@ -37,6 +36,8 @@ from .expressions.symbols import (
     Unknown,
 )
 from .extra_forms import SystemForm, blocks, has_flux, species_form
+from .noise_terms import NoiseSymbols, NoiseTerm, build_noise_terms, build_noises
+from .nonlocal_terms import allowing_nonlocal_terms
 from .parameters import build_parameters
 from .point_sources import locate_sources, recharge_load
 from .species import Species
@@ -62,11 +63,7 @@ def build_equations(
     symbols = ProblemSymbols(unknowns, steady, Time(mesh, 0.0), FrozenTime(mesh, 0.0))
     flows = {name: _flow(given.velocity, domain, name, symbols) for name, given in species.items()}
     symbols = _with_velocity(symbols, _only_velocity(species, flows))
-    noises = {
-        name: NoiseSymbols(_registry.resolve("noise", given.noise), Unknown(V), Unknown(V))
-        for name, given in species.items()
-        if given.noise is not None
-    }
+    noises = {name: own for name in species if (own := build_noises(species[name].noise, V))}
     coupled = (
         {} if form is None else blocks(form, [*map(str, species)], V, domain, symbols.operator)
     )
@@ -88,16 +85,17 @@ def build_equations(
             domain,
             _with_velocity(own_symbols, flows[name].velocity),
             flows[name],
-            noises.get(shared or name),
+            noises.get(shared or name, []),
             given.calculus or calculus,
             has_coupled_flux,
         )
         if block := coupled.pop((i, i), None):
             e = replace(e, extra_form=functools.partial(_with_block, e, block))
         equations.append(e)
-    result = Equations(
-        domain, symbols.time, equations, [*noises.values()], coupled, parameters, symbols.steady
-    )
+    # A noise's place in this list fixes its random numbers, so those of the boundary come last.
+    listed = [noise for own in noises.values() for noise in own]
+    listed += [term.noise for e in equations for term in e.noise_terms if term.noise.boundary]
+    result = Equations(domain, symbols.time, equations, listed, coupled, parameters, symbols.steady)
     _check_system(result)
     return replace(result, checksums=checksums(result))
 
@@ -151,7 +149,7 @@ def _check_system(equations: Equations) -> None:
         has_initial = e.initial is not None and not isinstance(
             e.initial, ResultFunction | DataInterpolant
         )
-        if e.noise or has_initial or e.shift != 0 or e.capacity is not None:
+        if e.noise_terms or has_initial or e.shift != 0 or e.capacity is not None:
             raise ValueError(
                 f"Species {e.name!r} is algebraic, so it follows the others at every moment. Give "
                 "it no noise, initial, capacity or garding_shift."
@@ -168,13 +166,6 @@ def _check_system(equations: Equations) -> None:
                 f"The {argument_name('diffusivity', e.name)} depends on the algebraic species "
                 f"{other.name!r}. Write it in the species that evolve, or move that part into flux."
             )
-    for e in equations.species:
-        if e.stratonovich and equations.has_nonlocal_noise_term(e):
-            raise ValueError(
-                f"{argument_name('calculus', e.name)} is 'stratonovich', but the noise term has a "
-                "gradient, a noise_flux or an algebraic species in it. Use 'ito' and add the "
-                "correction yourself: for b = σ ∂ₓu and a scalar W it is σ²c/2 more diffusivity."
-            )
 
 
 def _equation(
@@ -183,7 +174,7 @@ def _equation(
     domain: Domain,
     names: ProblemSymbols,
     flow: _Flow,
-    noise: NoiseSymbols | None,
+    noises: Sequence[NoiseSymbols],
     calculus: str,
     has_coupled_flux: bool,
 ) -> Equation:
@@ -203,6 +194,24 @@ def _equation(
         known = {key: symbol for key, symbol in names.data.items() if key != "x"}
         return _term(_as_function_of_t(value, known), domain, source, known, 0)
 
+    def read(value: Data, name: str, default: int, shapes: Sequence[Shape] = ((),)) -> Expr:
+        with allowing_nonlocal_terms(domain, u.ufl_function_space()):
+            return _term(value, domain, name, symbols, default, shapes)
+
+    def terms_of(
+        noises: Sequence[NoiseSymbols], b: Data, sigma: Data, label: Callable[[str], str]
+    ) -> list[NoiseTerm]:
+        if noises:
+            return build_noise_terms(noises, b, sigma, read, label, dim)
+        if sigma is not None:
+            raise ValueError(
+                f"{label('noise_flux')} has no noise to drive it. Pass noise=, such as 'white'."
+            )
+        if b is not None:
+            message = f"{label('noise_coefficient')} has no effect without a noise. Pass noise=..."
+            warn(domain.mesh.comm, message)
+        return []
+
     symbols, (q, water) = names.terms, flow
     u, D = symbols[name or "u"], given.diffusivity
     absent = D is None or (name is not None and isinstance(D, numbers.Real) and D == 0)
@@ -216,25 +225,14 @@ def _equation(
         _check_condition(part, diffuses, q is not None, in_system=name is not None)
     if (capacity := given.capacity) is not None:
         capacity = _capacity(capacity, domain, label("capacity"), names)
-    default_b = 1 if given.noise_flux is None else 0
-    b = _term(given.noise_coefficient, domain, label("noise_coefficient"), symbols, default_b)
     dim = domain.mesh.geometry.dim
-    g = sigma = None
-    if given.flux is not None:
-        g = _term(given.flux, domain, label("flux"), symbols, 0, [(dim,)])
-    if given.noise_flux is not None:
-        sigma = _term(given.noise_flux, domain, label("noise_flux"), symbols, 0, [(), (dim, dim)])
-    if sigma is not None and noise is None:
-        raise ValueError(
-            f"{label('noise_flux')} has no noise to drive it. Pass noise=, such as 'white'."
-        )
+    noise_terms = terms_of(noises, given.noise_coefficient, given.noise_flux, label)
+    for part in parts:
+        own = build_noises(part.noise, u.ufl_function_space(), part)
+        noise_terms += terms_of(own, part.noise_coefficient, None, part.argument_name)
+    g = None if given.flux is None else read(given.flux, label("flux"), 0, [(dim,)])
     if not isinstance(given.algebraic, bool | np.bool_):
         raise TypeError(f"{label('algebraic')} must be True or False, but is {given.algebraic!r}.")
-    if given.noise_coefficient is not None and noise is None:
-        warn(
-            domain.mesh.comm,
-            f"{label('noise_coefficient')} has no effect without a noise. Pass noise=...",
-        )
     if (form := given.extra_form) is not None:
         form = species_form(
             form, u.ufl_function_space(), domain, label("extra_form"), names.operator
@@ -249,13 +247,11 @@ def _equation(
         boundary=parts,
         extra_form=form,
         shift=_shift(given.garding_shift, label("garding_shift")),
-        drift=_term(given.drift, domain, label("drift"), symbols, 0),
-        noise=noise,
-        noise_coefficient=b if noise else ufl.as_ufl(0),
+        drift=read(given.drift, label("drift"), 0),
+        noise_terms=noise_terms,
         stratonovich=choice(calculus, "calculus", ("ito", "stratonovich")) != "ito",
         initial=_initial(given.initial, domain, name, names.data),
-        flux=None if _is_zero(g) else g,
-        noise_flux=None if _is_zero(sigma) else sigma,
+        flux=None if isinstance(g, ufl.classes.Zero) else g,
         algebraic=bool(given.algebraic),
         sources=locate_sources(given.sources, domain, label("sources"), rate, water),
         capacity=capacity,
@@ -264,12 +260,30 @@ def _equation(
         water_inflow=water.inflow,
         recharge_load=recharge_load(given.sources, domain, label("sources"), names.data, water),
     )
-    if any(map(gradients, equation.local_rates)):
+    if any(map(rewriting.gradients, equation.local_rates)):
         raise ValueError(
             f"The {label('boundary data and sources')} may depend on the species, but not on their "
             "gradients. Add a Species(algebraic=True) for the derivative."
         )
+    _check_boundary_noise(equation)
     return equation
+
+
+def _check_boundary_noise(e: Equation) -> None:
+    for term in e.noise_terms:
+        if (part := term.noise.boundary) is None:
+            continue
+        b, name = term.coefficient, part.argument_name("noise_coefficient")
+        has_normal = ufl.algorithms.extract_type(b, ufl.classes.GeometricFacetQuantity)
+        if has_normal or rewriting.gradients(b):
+            raise ValueError(
+                f"{name} may not hold the normal or a gradient. Write it in x, t and the species."
+            )
+        if e.stratonovich and e.u in ufl.algorithms.extract_coefficients(b):
+            raise ValueError(
+                f"{name} depends on the solution. In Stratonovich's sense that has no limit, since "
+                "the correction grows like 1/(mesh width). Use calculus='ito'."
+            )
 
 
 def _as_function_of_t(rate: Data, symbols: Symbols) -> Data:
@@ -400,10 +414,6 @@ def _is_by_species(values: Mapping[Where, Data], domain: Domain) -> bool:
     """Whether these are the fields of a system's result, rather than data by region."""
     named = [isinstance(f, ResultFunction) and f.name == key for key, f in values.items()]
     return any(named) and all(named) and not values.keys() <= domain.regions.keys()
-
-
-def _is_zero(term: Expr | None) -> bool:
-    return isinstance(term, ufl.classes.Zero)
 
 
 def _shift(value: float | str, name: str) -> float | None:

@@ -1,30 +1,22 @@
 """The checked equations of a problem, in UFL and free of any choice of numerics."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import ufl
 
 from .. import forms
-from .._contracts import Noise
 from .._mesh import Domain
 from .boundary_conditions import BoundaryPart, HeldRegion
 from .data.numpy_data import DataInterpolant, NumpyData
-from .expressions.rewriting import depends
-from .expressions.symbols import Expr, ResultFunction, Symbols, Time, Unknown
+from .expressions.rewriting import depends, gradients, nonlocal_values
+from .expressions.symbols import Expr, NonlocalValue, ResultFunction, Symbols, Time
+from .noise_terms import NoiseSymbols, NoiseTerm
 from .parameters import Parameter
 from .point_sources import PointSource
 
 type ExtraForm = Callable[[Expr, Expr], ufl.Form]
-
-
-@dataclass(frozen=True, eq=False)
-class NoiseSymbols:
-    """One independent noise, with symbols for its increment and its local variance c(x)."""
-
-    model: Noise
-    dW: Expr
-    c: Expr
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +37,10 @@ class Equation:
     extra_form: ExtraForm | None
     shift: float | None = field(metadata={"keyword": "garding_shift"})
     drift: Expr
-    noise: NoiseSymbols | None
-    noise_coefficient: Expr
+    noise_terms: Sequence[NoiseTerm]
     stratonovich: bool = field(metadata={"keyword": "calculus"})
     initial: Expr | NumpyData | None
     flux: Expr | None
-    noise_flux: Expr | None
     algebraic: bool
     sources: Sequence[PointSource] | None = None
     capacity: Expr | None = None
@@ -61,8 +51,21 @@ class Equation:
 
     @property
     def terms(self) -> list[Expr]:
-        given = (self.drift, self.flux, self.noise_coefficient, self.noise_flux)
-        return [term for term in given if term is not None] + self.local_rates
+        """All expressions that steps evaluate, with the integrands of their nonlocal terms."""
+        given = [self.drift, *([] if self.flux is None else [self.flux]), *self.noise_expressions]
+        return given + [value.integrand for value in nonlocal_values(*given)] + self.local_rates
+
+    @property
+    def noise_expressions(self) -> list[Expr]:
+        return [expression for term in self.noise_terms for expression in term.expressions]
+
+    @property
+    def noise_fluxes(self) -> list[Expr]:
+        return [term.flux for term in self.noise_terms if term.flux is not None]
+
+    @property
+    def noisy_boundaries(self) -> list[BoundaryPart]:
+        return [term.noise.boundary for term in self.noise_terms if term.noise.boundary]
 
     @property
     def local_rates(self) -> list[Expr]:
@@ -72,8 +75,7 @@ class Equation:
 
     @property
     def has_derivatives(self) -> bool:
-        fluxes = self.flux is not None or self.noise_flux is not None
-        return fluxes or bool(gradients(self.drift + self.noise_coefficient))
+        return self.flux is not None or bool(self.noise_fluxes) or any(map(gradients, self.terms))
 
     def diffusion(self, u: Expr, v: Expr) -> list[ufl.Form]:
         return [] if self.diffusivity is None else [forms.diffusion(self.diffusivity, u, v)]
@@ -123,9 +125,21 @@ class Equations:
     checksums: dict[str, int] = field(default_factory=dict)
 
     @property
-    def noise_indices(self) -> list[int | None]:
-        """The number of the noise that drives each species."""
-        return [self.noises.index(e.noise) if e.noise else None for e in self.species]
+    def noise_indices(self) -> list[list[int]]:
+        """The numbers of the noises that drive each species inside the domain."""
+        return [
+            [self.noises.index(term.noise) for term in e.noise_terms if not term.noise.boundary]
+            for e in self.species
+        ]
+
+    @functools.cached_property
+    def nonlocal_values(self) -> list[NonlocalValue]:
+        return nonlocal_values(*(term for e in self.species for term in e.terms))
+
+    @property
+    def state_symbols(self) -> list[Expr]:
+        """The fields that terms may read: the species, and then the nonlocal values."""
+        return [*(e.u for e in self.species), *self.nonlocal_values]
 
     @property
     def random(self) -> bool:
@@ -144,59 +158,50 @@ class Equations:
             for pair in f.driven_by
         ]
 
-    def has_nonlocal_noise_term(self, e: Equation) -> bool:
-        """Whether the noise term depends on the species in a way that ∂ᵤb at a point misses."""
-        terms = [e.noise_coefficient, *([] if e.noise_flux is None else [e.noise_flux])]
-        used = [other for other in self.species if any(depends(term, other.u) for term in terms)]
-        pointwise = (
-            other.noise_flux is None and not (other.algebraic or gradients(other.noise_coefficient))
-            for other in [e, *used]
-        )
-        return bool(used) and not all(pointwise)
+    def noise_slopes(
+        self, term: NoiseTerm, noise: NoiseSymbols, drifts: Sequence[Expr] | None = None
+    ) -> list[Expr] | None:
+        """The summands b_j ∂b/∂u_j, where b is the term's, and `noise` drives species j by b_j.
 
-    def quantities(self, e: Equation, shift: float) -> dict[str, Expr]:
-        """The expressions that an integrator's terms may name. f is Itô's, with the shift."""
-        u, b, zero = e.u, e.noise_coefficient, ufl.as_ufl(0)
-        dW, c = (e.noise.dW, e.noise.c) if e.noise else (zero, zero)
-        species, fs = self.species.index(e), tuple(map(self._ito_drift, self.species))
-        f, b_db = fs[species] + shift * u, self._b_db(e, fs)
-        x, us = ufl.SpatialCoordinate(self.domain.mesh), tuple(other.u for other in self.species)
-        return {
-            **{"u": u, "x": x, "t": self.time, "dW": dW, "c": c},
-            **{"f": f, "df": derivative(f, u), "b": b, "db": derivative(b, u), "b_db": b_db},
-            **{"us": us, "fs": fs, "species": species, "shift": ufl.as_ufl(shift)},
-        }
+        It is None if values at a point do not give them. Given `drifts`, species at rest add none.
+        """
+        slopes = []
+        for j, other in enumerate(self.species):
+            if not any(depends(expression, other.u) for expression in term.expressions):
+                continue
+            if other.algebraic:
+                return None
+            for driving in other.noise_terms:
+                if driving.noise is not noise or driving.is_zero:
+                    continue
+                if driving.is_load or not term.is_pointwise:
+                    return None
+                db, drift = derivative(term.coefficient, other.u), drifts[j] if drifts else None
+                slopes.append(_product_with_limit(other.u, driving.coefficient, db, drift))
+        return slopes
 
-    def _ito_drift(self, e: Equation) -> Expr:
-        return e.drift + self._b_db(e) * e.noise.c / 2 if e.noise and e.stratonovich else e.drift
+    def correction(self, e: Equation, drifts: Sequence[Expr] | None = None) -> Expr | None:
+        """Itô's drift less Stratonovich's: ½ b ∂ᵤb c, summed over the noises. None if unknown."""
+        total = ufl.as_ufl(0)
+        for term in e.noise_terms:
+            if (slopes := self.noise_slopes(term, term.noise, drifts)) is None:
+                return None
+            total += sum(slopes, ufl.as_ufl(0)) * term.noise.c / 2
+        return total
 
-    def _b_db(self, e: Equation, drifts: Sequence[Expr] | None = None) -> Expr:
-        """b ∂ᵤb over the species that share a noise. Given `drifts`, those at rest add nothing."""
-        terms = (
-            _product_with_limit(
-                other, derivative(e.noise_coefficient, other.u), drifts[i] if drifts else None
-            )
-            for i, other in enumerate(self.species)
-            if other.noise is e.noise
-        )
-        return sum(terms, ufl.as_ufl(0))
+    def lacks_ito_form(self, e: Equation) -> bool:
+        """Whether it is in Stratonovich's sense, and no pointwise correction makes it Itô's."""
+        return e.stratonovich and self.correction(e) is None
+
+    def drift(self, e: Equation) -> Expr:
+        """The drift in Itô's sense, or as it was given if the equation `lacks_ito_form`."""
+        correction = self.correction(e) if e.stratonovich else None
+        return e.drift if correction is None else e.drift + correction
 
 
 def argument_name(keyword: str, species: str | None) -> str:
     """The name of a keyword argument in messages."""
     return keyword if species is None else f"{keyword} of species {species!r}"
-
-
-def gradients(term: Expr) -> list[Expr]:
-    """The gradients of species that occur in a term."""
-    if not ufl.algorithms.extract_type(term, ufl.classes.CompoundDerivative):
-        return []
-    found = ufl.algorithms.extract_type(ufl.algorithms.expand_derivatives(term), ufl.classes.Grad)
-    return [
-        g
-        for g in found
-        if any(isinstance(c, Unknown) for c in ufl.algorithms.extract_coefficients(g))
-    ]
 
 
 def is_random(initial: Expr | NumpyData | None) -> bool:
@@ -210,9 +215,8 @@ def derivative(expression: Expr, symbol: Expr) -> Expr:
     return ufl.algorithms.expand_derivatives(ufl.diff(expression, symbol))
 
 
-def _product_with_limit(e: Equation, db: Expr, drift: Expr | None) -> Expr:
+def _product_with_limit(u: Expr, b: Expr, db: Expr, drift: Expr | None) -> Expr:
     """b · db. Where that is 0 · ∞ it is the limit, ½ for b = √u, or 0 if there is none."""
-    u, b = e.u, e.noise_coefficient
     if isinstance(db, ufl.classes.Zero):
         return db
     product = ufl.conditional(ufl.eq(b, 0), 0, b * db)

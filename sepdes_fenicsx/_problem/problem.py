@@ -6,11 +6,10 @@ import ufl
 from dolfinx.mesh import Mesh
 
 from .. import forms
-from .._contracts import Noise
 from .._errors import choice
 from .._mesh import Domain, LocatedFacets, as_domain
 from .._parallel import check_in, collective_call
-from .boundary_conditions import Boundary
+from .boundary_conditions import Boundary, Noises
 from .equation_builder import build_equations
 from .equations import ExtraForm
 from .expressions.dependence import varies
@@ -36,11 +35,12 @@ class Problem:
             in the pores. Other data and observables may take it by the name `velocity`.
         advection: "convective" for q·∇X, or "conservative" for ∇·(qX).
         drift: f, a number or a function of any of u, x and t that returns UFL.
-            It may hold first derivatives, and so may the other terms.
+            It may hold first derivatives, `sx.integral` and `sx.convolve`, as may the other terms.
         flux: g, a vector given like f, which adds −∇·g.
         noise_flux: σ, given like f, which adds ∇·(σ dW⃗), with a copy of W for each direction.
-        noise: the model of W, by name or as an instance.
-        noise_coefficient: b, given like f. The default is 1, or 0 with a noise_flux.
+        noise: the model of W, by name or as an instance. A list gives independent noises.
+        noise_coefficient: b, given like f. The default is 1, or 0 with a noise_flux. With
+            several noises, this and `noise_flux` may be lists with one entry for each.
         sources: {point: rate}, the mass that enters there in unit time. A rate may depend on t
             and u. `sx.Inflow(value)` gives the value of a well's water, or of the "recharge".
         boundary: {where: condition}, or one condition for all of it. The rest is Neumann(0).
@@ -76,7 +76,7 @@ class Problem:
         velocity: Data = None,
         advection: str = "convective",
         drift: Data = None,
-        noise: Noise | str | None = None,
+        noise: Noises = None,
         noise_coefficient: Data = None,
         boundary: Boundary = None,
         initial: Data = None,

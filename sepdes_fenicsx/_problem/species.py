@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._contracts import Noise
-from .boundary_conditions import Boundary
+from .boundary_conditions import Boundary, Noises
 from .equations import ExtraForm
 from .expressions.symbols import Data
 from .point_sources import Rates
@@ -16,8 +15,8 @@ class Species:
     Its functions take the species by name, and `u` is the species itself.
 
     Args:
-        shares_noise_with: The species whose W drives this one too. Otherwise its `noise` is
-            independent of the others'.
+        shares_noise_with: The species whose noises drive this one too, with this one's own
+            `noise_coefficient`. Otherwise its `noise` is independent of the others'.
         algebraic: If true, it has no time derivative: at every moment a(u, v) = ∫ f v, where f may
             depend on the species that evolve.
         calculus: "ito" or "stratonovich". By default, that of the `Problem`.
@@ -37,7 +36,7 @@ class Species:
     velocity: Data = None
     advection: str = "convective"
     drift: Data = None
-    noise: Noise | str | None = None
+    noise: Noises = None
     noise_coefficient: Data = None
     boundary: Boundary = None
     initial: Data = None

@@ -29,16 +29,32 @@ SAFETY = 1.5  # On an error that is extrapolated from its change with the step.
 class ReferenceIntegrator(Integrator):
     """Exponential Heun, with Milstein's term where the noise is pointwise."""
 
+    stratonovich_noise = True
+
     def bind(self, system: System, dt: float) -> Step:
-        propagate, noise = system.exponential(dt), system.noise
-        with contextlib.suppress(ValueError):
+        propagate = system.exponential(dt)
+        try:
             noise = system.pointwise(lambda b, b_db, dW, c: b * dW + b_db * (dW**2 - dt * c) / 2)
+        except ValueError:
+            noise = _by_differences(system, dt)
 
         def step(t: float, u: Block, dW: Block) -> Block:
             F, G = dt * system.drift(t, u), noise(t, u, dW)
             return propagate(u, F + G, dt * system.drift(t + dt, propagate(u, F + G)) - F)
 
         return step
+
+
+def _by_differences(system: System, dt: float) -> Step:
+    """The noise term, with a difference for Milstein's term wherever the correction is known."""
+    half = system.pointwise(lambda b, dW, correction: 0 if correction is None else b * dW / 2)
+    mean = system.pointwise(lambda correction: 0 if correction is None else dt * correction)
+
+    def noise(t: float, u: Block, dW: Block) -> Block:
+        G = system.noise(t, u, dW)
+        return G + half(t, u + G, dW) - half(t, u, dW) - mean(t, u)
+
+    return noise
 
 
 class UserProblemChecks:
@@ -57,7 +73,7 @@ class UserProblemChecks:
         scheme = self._case.start(integrator, 1, range(1)).scheme
         self._radius = BlockStepper(scheme, SEED, range(1)).system.spectral_radius()
         species = model.equations.species
-        terms = [b for e in species for b in (e.noise_coefficient, e.noise_flux) if b is not None]
+        terms = [b for e in species for b in e.noise_expressions]
         constant = not any(depends(b, e.u) for b in terms for e in species)
         self._additive = constant and bool(model.equations.noises)
 

@@ -232,7 +232,7 @@ class Separately(sx.Integrator):
         ({}, {"integrator": "positive-splitting"}, "setdm1"),
         ({}, {"integrator": Separately()}, "setdm1"),
         ({}, {"discretization": "fv"}, "lumped"),
-        ({"calculus": "stratonovich"}, {}, "Use 'ito'"),
+        ({"calculus": "stratonovich"}, {}, "'heun'"),
     ],
 )
 def test_what_would_drop_a_term_is_refused(noise, changes, options, message):

@@ -86,8 +86,8 @@ class DampedNewton:
             f"Newton's method of the integrator 'implicit' did not converge in the step to t = "
             f"{t:g}, with dt = {h:g}. The step has no stable solution within reach: the drift "
             "grows faster than 1/dt, jumps or is not defined there, or a part that the Jacobian "
-            "lacks (a flux, a gradient or an algebraic species) is stiff. Use a smaller dt, or for "
-            "a drift that jumps the integrator 'semi-implicit'."
+            "lacks (a flux, a gradient, a nonlocal term or an algebraic species) is stiff. Use a "
+            "smaller dt, or for a drift that jumps the integrator 'semi-implicit'."
         )
 
     def _converged(

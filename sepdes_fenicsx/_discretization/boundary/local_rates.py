@@ -57,7 +57,7 @@ class LocalRates:
         self.expression = ufl.as_ufl(0)
         for part, factor, ds in loads:
             if part.g_of_state is not None:
-                self.expression += self._term(part.g_of_state, _facet_shares(factor, ds, nodes))
+                self.expression += self._term(part.g_of_state, facet_shares(factor, ds, nodes))
         for source, factor in sources:
             if not source.depends_on_state:
                 continue
@@ -122,7 +122,7 @@ class LocalRates:
         return self._kernels[term](t, lambda j: sampling @ species[j], out)
 
 
-def _facet_shares(factor: Expr, ds: ufl.Measure, nodes: Nodes) -> np.ndarray:
+def facet_shares(factor: Expr, ds: ufl.Measure, nodes: Nodes) -> np.ndarray:
     """∫ factor · v ds for each basis function v."""
     vector = la.vector(nodes.V.dofmap.index_map)
     for form in compiled_parts(factor * ufl.TestFunction(nodes.V) * ds, nodes.mesh):

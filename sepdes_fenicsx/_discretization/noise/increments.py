@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -16,39 +15,40 @@ from ..._mesh import Domain
 from ..._parallel import Defer, at_once
 from ..._problem import Data, datum
 from ..._random import Brownian
-from ..space.evaluation_points import EvaluationPoints, Nodes, QuadratureEvaluation, sorting_order
+from ..boundary.facet_points import FacetPoints
+from ..space.evaluation_points import EvaluationPoints, Nodes, sorting_order
 from ..term_kernels.pointwise_kernel import finite_at_points
 
-COPY_STRIDE = 2**16  # Copy d of noise k draws from the stream k + COPY_STRIDE (d + 1).
+COPY_STRIDE = 2**16  # Field number j of noise k draws from the stream k + COPY_STRIDE j.
 
 
 class WienerIncrements:
     """Samples the increments of all noises of a problem.
 
-    An increment is a block of `rows`. It holds each noise at the points of `space`. Then, for each
-    noise in `flux_spaces`, it holds one independent copy for each direction, at that space's
-    points.
+    An increment is a block of `rows`, with the fields of each noise in turn. A noise has one field
+    at the points of `space`, or else an independent one on each of its `own_spaces`. `spaces` and
+    `samplers` are those of each noise's first field.
     """
 
     def __init__(
-        self, noises: Sequence[Noise], space: Space, flux_spaces: Mapping[int, Space]
+        self, noises: Sequence[Noise], space: Space, own_spaces: Mapping[int, Sequence[Space]]
     ) -> None:
-        self.samplers = [_bind(noise, space) for noise in noises]
+        self.spaces, self.samplers = list[Space](), list[Sampler]()
+        self._streams: list[tuple[int, Sampler, int]] = []
+        self.slices, rows = [list[slice]() for _ in noises], 0
+        for k, noise in enumerate(noises):
+            spaces = own_spaces.get(k, [space])
+            samplers = {place: _bind(noise, place) for place in dict.fromkeys(spaces)}
+            self.spaces.append(spaces[0])
+            self.samplers.append(samplers[spaces[0]])
+            for j, place in enumerate(spaces):
+                count = len(place.weights)
+                self._streams.append((k + COPY_STRIDE * j, samplers[place], count))
+                self.slices[k].append(slice(rows, rows + count))
+                rows += count
         self.variances = [functools.cache(sampler.variance) for sampler in self.samplers]
-        self._streams = [
-            (k, sampler, len(space.weights)) for k, sampler in enumerate(self.samplers)
-        ]
-        for k, flux_points in flux_spaces.items():
-            sampler, directions = _bind(noises[k], flux_points), range(flux_points.bounds.shape[1])
-            self._streams += [
-                (k + COPY_STRIDE * (d + 1), sampler, len(flux_points.weights)) for d in directions
-            ]
         self.streams = [stream for stream, _, _ in self._streams]
-        ends = np.cumsum([0, *(count for _, _, count in self._streams)]).tolist()
-        self.rows = ends[-1] if noises else len(space.weights)
-        self.slices = [list[slice]() for _ in noises]
-        for (stream, _, _), span in zip(self._streams, itertools.pairwise(ends), strict=True):
-            self.slices[stream % COPY_STRIDE].append(slice(*span))
+        self.rows = rows if noises else len(space.weights)
 
     def __call__(self, seed: int, paths: Sequence[int], draws: range, noise_dt: float) -> Block:
         """ΔW over the steps `draws` of the noise's grid."""
@@ -66,7 +66,7 @@ class WienerIncrements:
         draw: int = 0,
         node: int = 1,
     ) -> list[Brownian]:
-        """The Brownian motions that drive each noise and each copy."""
+        """The Brownian motions that drive each field."""
         return [Brownian(seed, k, paths, draws, noise_dt, draw, node) for k in self.streams]
 
     def sample(self, motions: Sequence[Brownian], paths: int) -> Block:
@@ -79,7 +79,7 @@ class WienerIncrements:
         )
 
     def parts(self, dW: Block, k: int) -> list[Block]:
-        """The rows of noise number k in dW, and then those of each of its copies."""
+        """The fields of noise number k in dW."""
         return [dW[rows] for rows in self.slices[k]]
 
 
@@ -89,11 +89,19 @@ def _bind(noise: Noise, space: Space) -> Sampler:
     return sampler
 
 
-def flux_space(domain: Domain, nodes: Nodes, points: QuadratureEvaluation, defer: Defer) -> Space:
-    """A Space whose nodes are a flux's quadrature points, so that white noise is white there."""
-    ids, comm = nodes.keys(points.rule).ravel(), nodes.comm
+def quadrature_space(
+    domain: Domain,
+    nodes: Nodes,
+    points: EvaluationPoints | FacetPoints,
+    ids: np.ndarray,
+    defer: Defer,
+) -> Space:
+    """A Space whose nodes are quadrature points, so that white noise is white in their measure."""
+    comm = nodes.comm
     start, size = comm.exscan(len(ids)) or 0, comm.allreduce(len(ids))
-    mass = scipy.sparse.diags_array(points.weights, offsets=start, shape=(len(ids), size))
+    # On an axis of symmetry the weight is 0. The noise has no effect there, but must be finite.
+    sizes, rows = np.where(points.weights > 0, points.weights, 1), np.arange(len(ids))
+    mass = scipy.sparse.csr_array((sizes, (rows, start + rows)), shape=(len(ids), size))
     return dataclasses.replace(
         noise_space(domain, nodes, points, defer),
         nodes=points.x,
@@ -105,7 +113,7 @@ def flux_space(domain: Domain, nodes: Nodes, points: QuadratureEvaluation, defer
 
 
 def noise_space(
-    domain: Domain, nodes: Nodes, points: EvaluationPoints, defer: Defer = at_once
+    domain: Domain, nodes: Nodes, points: EvaluationPoints | FacetPoints, defer: Defer = at_once
 ) -> Space:
     """The Space that noise models are bound to. Its mass and weights are the L² product's."""
 

@@ -1,5 +1,6 @@
 """Chooses the fewest Legendre moments that keep most of a step's variance, by Itô's isometry."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Protocol
@@ -7,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from ..._linalg import Block, ReducedModel, small_exponentials
+from ..._parallel import global_max
 from ..model import DiscreteModel
 from .trial_increments import TrialIncrements, is_additive
 
@@ -53,7 +55,23 @@ def choose_moments(model: DiscreteModel, dt: float) -> MomentChoice:
     first = trials.term(dt / 2, model.initial(0, range(1))[:, 0])
     is_fixed = is_additive(model) and not model.dependences.terms
     terms = [first] if is_fixed else [first, trials.bare()]
-    return fewest(np.max([missed(model, dt, trials, G) for G in terms], axis=0))
+    shares = np.max([missed(model, dt, trials, G) for G in terms], axis=0)
+    moments = max(fewest(shares).moments, _moments_for_boundary_noise(model, dt))
+    return MomentChoice(moments, float(shares[moments - 1]))
+
+
+def _moments_for_boundary_noise(model: DiscreteModel, dt: float) -> int:
+    """Such noise feeds the fastest modes. They hold little variance, but all near that boundary.
+
+    A mode of rate λ needs about 1.5 √(λ dt) moments, and λ is up to four times K's diagonal over
+    M's. Unlike an eigenvalue's estimate, that is the same on any ranks.
+    """
+    rate = 0.0
+    for e, pencil in zip(model.equations.species, model.linear.pencils, strict=True):
+        if e.noisy_boundaries:
+            rates = pencil.K.diagonal() / pencil.M.diagonal()
+            rate = max(rate, global_max(model.unknowns.comm, rates))
+    return min(math.ceil(math.pi * math.sqrt(dt * rate)), MAX_MOMENTS)
 
 
 def missed(

@@ -46,9 +46,11 @@ class TrialIncrements:
         """G for b = 1."""
         model = self._model
         G = np.zeros((model.unknowns.rows + model.unknowns.tail, self._count))
-        for part, k in zip(model.unknowns.split(G), model.equations.noise_indices, strict=True):
-            if k is not None:
-                part[:] = model.points.project(model.increments.parts(self._dW, k)[0])
+        for part, noises in zip(
+            model.unknowns.split(G), model.equations.noise_indices, strict=True
+        ):
+            for k in noises:
+                part += model.points.project(model.increments.parts(self._dW, k)[0])
         G[model.unknowns.fixed] = 0
         return G
 
@@ -175,7 +177,7 @@ def is_timed(model: DiscreteModel) -> bool:
 def is_linear(model: DiscreteModel) -> bool:
     """Whether the drift's slope is the same at every time and state, and has no derivatives."""
     species = model.equations.species
-    if any(e.has_derivatives or e.local_rates for e in species):
+    if model.equations.nonlocal_values or any(e.has_derivatives or e.local_rates for e in species):
         return False
     slopes = (derivative(e.drift, other.u) for e in species for other in species)
     symbols = [model.equations.time, *(e.u for e in species)]
@@ -183,5 +185,4 @@ def is_linear(model: DiscreteModel) -> bool:
 
 
 def _noise_terms(model: DiscreteModel) -> list[Expr]:
-    species = model.equations.species
-    return [b for e in species for b in (e.noise_coefficient, e.noise_flux) if b is not None]
+    return [b for e in model.equations.species for b in e.noise_expressions]

@@ -13,12 +13,9 @@ from ..._problem import (
     Expr,
     Function,
     Unknown,
-    argument_name,
-    depends,
     derivative,
     expression,
     just_after,
-    rewriting,
     switches,
     user_functions,
 )
@@ -29,6 +26,7 @@ from ..term_kernels.pointwise_kernel import NodalTerms, PointwiseKernel
 from ..unknowns import Unknowns
 from ..varying.frozen_inputs import loaded_inputs
 from .capacity import Capacity
+from .integrator_terms import IntegratorTerms
 from .load_terms import LoadTerms, split_gradients
 
 
@@ -37,8 +35,7 @@ class DriftAndNoise:
 
     A term is evaluated at the `points` and integrated against the basis functions, and `solve`
     applies the inverse of `time_mass` to that load. Without `solve`, the values at the nodes are
-    the result. `quantities` are the expressions f, b and so on of each species, divided by its
-    capacity. `load_terms` holds the parts that are not pointwise, if there are any.
+    the result. `load_terms` holds the parts that are not pointwise, if there are any.
     `nodal_rates` are the local rates that join the drift, with the lumped mass of each species.
     """
 
@@ -68,8 +65,8 @@ class DriftAndNoise:
         loads = load_terms.F if load_terms else {}
         added = [drift + loads.get(i, 0) for i, drift in enumerate(self._local_drifts)]
         local = self._divided(load_terms.local if load_terms else equations, added)
-        self.quantities = [*map(local.quantities, local.species, shifts)]
-        self._symbols = [*(e.u for e in equations.species), *(w.dW for w in equations.noises)]
+        self._terms = IntegratorTerms(local, shifts, load_terms.G if load_terms else {})
+        self._symbols = [*equations.state_symbols, *(w.dW for w in equations.noises)]
         self._symbols += [*load_terms.F.values(), *load_terms.G.values()] if load_terms else []
         given = (term for e in equations.species for term in e.terms)
         self.switches = any(switches(term, equations.time) for term in given)
@@ -77,9 +74,9 @@ class DriftAndNoise:
 
     def projected(self, term: Function, name: str) -> Callable[..., Block]:
         """Compiles a function of the quantities into a function of (t, u, dW) on blocks."""
-        names = user_functions.parameters(term, name, self.quantities[0])
-        numbers = range(len(self.quantities))
-        compiled = [self.compile(self._expression(term, names, i), name) for i in numbers]
+        names = user_functions.parameters(term, name, self._terms.quantities[0])
+        numbers = range(len(self._equations.species))
+        compiled = [self.compile(self._terms.as_ufl(term, names, i), name) for i in numbers]
         in_one_call = (
             None if self._solve or self.load_terms else self._nodal_kernels(compiled).bind()
         )
@@ -131,7 +128,7 @@ class DriftAndNoise:
         ]
         added = [0] * len(species) if points else self._local_drifts
         divided = self._divided(dataclasses.replace(self._equations, species=species), added)
-        f = divided.quantities(divided.species[i], 0.0)["f"]
+        f = divided.drift(divided.species[i])
         return None if isinstance(f, ufl.classes.Zero) else self.compile(f, "drift", points)
 
     def variance(self, c: Expr, points: EvaluationPoints) -> np.ndarray:
@@ -156,52 +153,32 @@ class DriftAndNoise:
         value = self.load_terms.inputs(t, u)
         return np.concatenate([value(e.u) for e in self._equations.species])
 
+    def state(self, t: float, u: Block) -> list[Block]:
+        """The nodal values of the `state_symbols`, from a block that has been `completed`."""
+        if not self.load_terms:
+            return self._unknowns.split(u)
+        return [*map(self.load_terms.completed_inputs(t, u), self._equations.state_symbols)]
+
     def _divided(self, equations: Equations, added: Sequence[Expr]) -> Equations:
         """The equations with f/θ + added in place of f, and b/θ in place of b."""
         species = [
             dataclasses.replace(
                 e,
                 drift=e.drift / capacity.symbol + more,
-                noise_coefficient=e.noise_coefficient / capacity.symbol,
+                noise_terms=[
+                    dataclasses.replace(term, coefficient=term.coefficient / capacity.symbol)
+                    for term in e.noise_terms
+                ],
             )
             for e, capacity, more in zip(equations.species, self.capacities, added, strict=True)
         ]
         return dataclasses.replace(equations, species=species)
 
-    def _expression(self, term: Function, names: Sequence[str], i: int) -> Expr:
-        """An integrator's term for species number i, as UFL."""
-        e, q = self._equations.species[i], self.quantities[i]
-        if e.algebraic:
-            return ufl.as_ufl(0)
-        if not self.load_terms or not (
-            i in self.load_terms.G or self._equations.has_nonlocal_noise_term(e)
-        ):
-            return user_functions.call(term, names, q)
-        b, dW, unavailable = (Unknown(e.u.ufl_function_space()) for _ in range(3))
-        given = (
-            dict.fromkeys(["db", "b_db"], unavailable)
-            if self._equations.has_nonlocal_noise_term(e)
-            else {}
-        )
-        given |= {"b": b, "dW": dW, "c": unavailable} if i in self.load_terms.G else {}
-        if i in self.load_terms.G and not self._equations.has_nonlocal_noise_term(e):
-            given |= dict.fromkeys(["db", "b_db"], ufl.as_ufl(0))
-        result = ufl.as_ufl(user_functions.call(term, names, {**q, **given}))
-        if depends(result, unavailable) or not _uses_only_product(result, b, dW):
-            raise ValueError(
-                f"This integrator needs the {argument_name('noise_coefficient', e.name)} or its "
-                "derivative at each point, or c(x), but that noise term has a gradient, a "
-                "noise_flux or an algebraic species in it. Use one that takes only b · dW, such as "
-                "'setdm1' or 'semi-implicit'."
-            )
-        replacements = {b: ufl.as_ufl(1), dW: q["b"] * q["dW"] + self.load_terms.G.get(i, 0)}
-        return rewriting.replaced(result, replacements)
-
     @functools.cached_property
     def _derivatives(self) -> dict[tuple[int, int], PointwiseKernel]:
         return {
             (i, j): self.compile(entry, "drift", self._unknowns.nodes)
-            for i, row in enumerate(self.quantities)
+            for i, row in enumerate(self._terms.quantities)
             for j, e in enumerate(self._equations.species)
             if not (e.algebraic or isinstance(entry := derivative(row["f"], e.u), ufl.classes.Zero))
         }
@@ -222,7 +199,7 @@ class DriftAndNoise:
         fields = [] if dW is None else [self._increments.parts(dW, k)[0] for k in noises]
         if self.load_terms is None:
             return [*map(points.values, self._unknowns.split(u)), *fields].__getitem__
-        value, first = self.load_terms.inputs(t, u, dW), len(self.quantities)
+        value, first = self.load_terms.inputs(t, u, dW), len(self._equations.state_symbols)
 
         def block(j: int) -> Block:
             return (
@@ -260,16 +237,3 @@ class DriftAndNoise:
             return out
         out[fixed] = out[rows:] = 0
         return out if plus is None else np.add(out, plus, out=out)
-
-
-def _uses_only_product(term: Expr, b: Expr, dW: Expr) -> bool:
-    """Whether the term is p + q · b · dW, where neither p nor q depends on b or dW."""
-    conditions = ufl.algorithms.extract_type(term, ufl.classes.Condition)
-    if any(depends(condition, symbol) for condition in conditions for symbol in (b, dW)):
-        return False
-    for factor, other in ((b, dW), (dW, b)):
-        partial = derivative(term, factor)
-        alone = rewriting.replaced(partial, {other: ufl.zero()})
-        if depends(partial, factor) or not isinstance(alone, ufl.classes.Zero):
-            return False
-    return True

@@ -30,7 +30,7 @@ from ..._problem import (
     Expr,
     FieldComputation,
     HeldRegion,
-    NoiseSymbols,
+    NonlocalValue,
     NumpyData,
     Parameter,
     PointSource,
@@ -40,6 +40,7 @@ from ..._problem import (
     as_expression,
     computation_of,
     is_random,
+    probe_pairs,
     region_indicator,
     varies,
 )
@@ -74,6 +75,9 @@ class Fingerprint:
         for e in equations.species:
             for field in dataclasses.fields(Equation):
                 value = getattr(e, field.name)
+                if field.name == "noise_terms":
+                    self._add_noise_terms(e)
+                    continue
                 if field.name == "extra_form":
                     value = e.extra(
                         ufl.TrialFunction(self._nodes.V), ufl.TestFunction(self._nodes.V)
@@ -109,6 +113,32 @@ class Fingerprint:
         whole, order = gather(self._nodes.comm, values), self._nodes.order
         return self.add_values(name, whole[order] if len(whole) else whole, share)
 
+    def add_noises(self) -> None:
+        """A noise model is linear in its normal numbers, so one sample shows any change of it."""
+        increments, comm = self._model.increments, self._nodes.comm
+        dW = increments(0, range(1), range(1), 1.0)
+        for k, space in enumerate(increments.spaces):
+            field = increments.parts(dW, k)[0]
+            if space.on_boundary:
+                whole, order = gather(comm, field), space.node_order
+                self.add_values("noise", whole[order] if len(whole) else whole, COMPUTED)
+            else:
+                self.add_nodal("noise", self._model.points.project(field), COMPUTED)
+
+    def _add_noise_terms(self, e: Equation) -> None:
+        """Under the user's keywords, as stored checkpoints have a single noise."""
+        noise, coefficient, flux = (
+            argument_name(keyword, e.name)
+            for keyword in ("noise", "noise_coefficient", "noise_flux")
+        )
+        if not e.noise_terms:
+            self.add(coefficient, ufl.zero())
+        for k, term in enumerate(e.noise_terms):
+            self.add(noise, self._model.equations.noises.index(term.noise))
+            self.add(noise, term.noise.boundary and term.noise.boundary.ds())
+            self.add(coefficient, term.coefficient)
+            self.add(f"{flux}[{k}]" if k else flux, term.flux)
+
     def _describe(self, name: str, value: object) -> object:
         match value:
             case list():
@@ -130,8 +160,6 @@ class Fingerprint:
                 return _rounded(value)
             case ufl.Measure():
                 return self._measure(name, value)
-            case NoiseSymbols():
-                return self._model.equations.noises.index(value)
             case NumpyData():  # An initial state, which is compared once it is drawn.
                 return is_random(value)
             case ufl.Form():
@@ -242,7 +270,16 @@ class Fingerprint:
         field.x.array[:] = self._model.sampler.field(parameter, 0, 0)
         return self._function(f"parameter {parameter.name!r}", field)
 
+    def _nonlocal(self, name: str, value: NonlocalValue) -> str:
+        integrand = self._scalar(name, value.integrand)
+        if value.kernel is None:
+            return _digest("integral", integrand)
+        samples = np.array(value.kernel(*probe_pairs(self._nodes.bounds)))
+        return _digest("convolve", integrand, self.add_values(name, samples, 1e-10))
+
     def _function(self, name: str, function: fem.Function) -> str:
+        if isinstance(function, NonlocalValue):
+            return self._nonlocal(name, function)
         mesh, element = self._nodes.mesh, function.ufl_element()
         degree = element.embedded_superdegree
         if element.is_quadrature:  # It has values at its own points alone.

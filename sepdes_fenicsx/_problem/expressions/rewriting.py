@@ -6,14 +6,40 @@ import ufl
 from ufl import classes as uc
 
 from .flattening import flattened
-from .symbols import Expr
+from .symbols import Expr, NonlocalValue, Unknown
 
 TIME_TOLERANCE = 1e-12
 """A share of a time that is above its rounding error, and far below a step."""
 
 
 def depends(expression: Expr, symbol: Expr) -> bool:
-    return any(t is symbol for t in ufl.corealg.traversal.traverse_unique_terminals(expression))
+    """Whether the symbol occurs in it, or in one of its nonlocal terms."""
+    return any(
+        t is symbol or (isinstance(t, NonlocalValue) and depends(t.integrand, symbol))
+        for t in ufl.corealg.traversal.traverse_unique_terminals(expression)
+    )
+
+
+def nonlocal_values(*expressions: Expr) -> list[NonlocalValue]:
+    """The nonlocal terms in them and within each other, in the order in which they were made."""
+    found = set[NonlocalValue]()
+    for expression in expressions:
+        for t in ufl.corealg.traversal.traverse_unique_terminals(expression):
+            if isinstance(t, NonlocalValue):
+                found |= {t, *nonlocal_values(t.integrand)}
+    return sorted(found, key=NonlocalValue.count)
+
+
+def gradients(term: Expr) -> list[Expr]:
+    """The gradients of species and of nonlocal values that occur in a term."""
+    if not ufl.algorithms.extract_type(term, uc.CompoundDerivative):
+        return []
+    found = ufl.algorithms.extract_type(ufl.algorithms.expand_derivatives(term), uc.Grad)
+    return [
+        g
+        for g in found
+        if any(isinstance(c, Unknown) for c in ufl.algorithms.extract_coefficients(g))
+    ]
 
 
 def rewritten(expression: Expr, rule: Callable[[Expr], Expr]) -> Expr:

@@ -58,6 +58,13 @@ class Unknown(ufl.Coefficient):
     __bool__ = _truth
 
 
+class NonlocalValue(Unknown):
+    """The symbol for ∫ kernel(x, y) integrand(y) dy. Without a `kernel`, it is a plain integral."""
+
+    integrand: Expr
+    kernel: Callable[[np.ndarray, np.ndarray], np.ndarray] | None
+
+
 class ObservedField(fem.Function):
     """A species in an observable. UFL keeps its derivatives, even if it is constant on cells."""
 
