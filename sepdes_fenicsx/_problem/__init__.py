@@ -71,6 +71,7 @@ from .expressions.symbols import (
     VaryingConstant,
 )
 from .expressions.vanishing_terms import check_derivatives
+from .measurements import MeasuredValues, Measurements, locate_measurements
 from .noise_terms import NoiseSymbols, NoiseTerm
 from .nonlocal_terms import convolve, integral, probe_pairs
 from .observables import BuiltinObservable, Flux, Maximum, Minimum, Probe
