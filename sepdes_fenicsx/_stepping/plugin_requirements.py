@@ -48,11 +48,16 @@ def _check_commuting(model: DiscreteModel, name: str) -> None:
         ]
         first, second = (found[0] if found else [] for found in slopes)
         if first is None or second is None or not _have_equal_sums(first, second, model):
+            used = [
+                repr(other.name or "u")
+                for other in equations.species
+                if any(rewriting.depends(b, other.u) for b in e.noise_expressions)
+            ]
             raise ValueError(
                 f"The integrator {name!r} needs noise that commutes, but this noise does not "
-                f"commute: the {argument_name('noise_coefficient', e.name)} depends on a species "
-                "that an independent noise drives too, and the order of the two matters. Use "
-                "'setdm1', or another integrator that `sepdes plugins` lists without this need."
+                f"commute: the {argument_name('noise_coefficient', e.name)} depends on "
+                f"{' and '.join(used)}, which an independent noise drives too. Use 'setdm1', or "
+                "another integrator that `sepdes plugins` lists without this need."
             )
 
 
