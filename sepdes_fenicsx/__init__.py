@@ -23,6 +23,8 @@ from ._problem import (
     Robin,
     Species,
     TotalFlux,
+    convolve,
+    integral,
     table,
 )
 from ._random import Brownian
@@ -41,6 +43,7 @@ __all__ = [
     "Maximum", "Minimum", "MultilevelResult", "Neumann", "Noise", "Operator", "PluginError",
     "Probe", "Problem", "Propagator", "Quantile", "Robin", "RunResult", "Sampler", "Simulation",
     "Space", "Species", "Step", "System", "ToleranceError", "TotalFlux", "backend", "box",
-    "combine", "convergence", "darcy", "draw", "forms", "integrator", "load", "mesh_convergence",
-    "multilevel", "noise", "plot", "psi", "read_mesh", "split_ranks", "table",
+    "combine", "convergence", "convolve", "darcy", "draw", "forms", "integral", "integrator",
+    "load", "mesh_convergence", "multilevel", "noise", "plot", "psi", "read_mesh", "split_ranks",
+    "table",
 ]  # fmt: skip

@@ -32,6 +32,7 @@ def integrator(name: str, /, **options: object) -> Integrator:
     - `convolution(moments=None)`: keeps the variance of modes that decay within a step.
     - `etd-rk2(moments=None)`: as `convolution`, and of second order in the drift.
     - `milstein()`: of strong order 1 with multiplicative noise that commutes.
+    - `heun()`: for Stratonovich noise whose coefficient holds a gradient or a nonlocal term.
     - `positive-splitting()`: keeps the solution from becoming negative.
     - `tamed(taming='jacobian')`: for drifts that grow faster than linearly.
     - `rosenbrock()`: linearises the drift at each step, for stiff reactions.

@@ -74,7 +74,7 @@ class ResolutionCheck:
         self._fluxes = {
             argument_name(keyword, e.name): NumpyEvaluator(flux, self._mesh)
             for e in model.equations.species
-            for keyword, flux in [("flux", e.flux), ("noise_flux", e.noise_flux)]
+            for keyword, flux in [("flux", e.flux), *(("noise_flux", s) for s in e.noise_fluxes)]
             if flux is not None
         }
         for name, flux in self._fluxes.items():
@@ -139,8 +139,13 @@ class ResolutionCheck:
         yield CheckedDatum(
             argument_name("drift", e.name), NumpyEvaluator(e.drift, mesh), self._rule
         )
-        b = NumpyEvaluator(e.noise_coefficient, mesh)
-        yield CheckedDatum(argument_name("noise_coefficient", e.name), b, self._rule)
+        for term in e.noise_terms:
+            b, part = NumpyEvaluator(term.coefficient, mesh), term.noise.boundary
+            if part:
+                name = part.argument_name("noise_coefficient")
+                yield CheckedDatum(name, b, in_form(term.coefficient), part.entities)
+            else:
+                yield CheckedDatum(argument_name("noise_coefficient", e.name), b, self._rule)
         if (q := e.velocity) is not None and NumpyEvaluator(q, mesh).spatial:
             speed = NumpyEvaluator(ufl.sqrt(ufl.dot(q, q)), mesh)
             yield CheckedDatum(
@@ -232,7 +237,9 @@ class ResolutionCheck:
         model, mesh = self._model, self._mesh
         sampler, equations = model.increments.samplers[k], model.equations
         covariance = sampler.covariance
-        driven = [e for e in equations.species if e.noise is equations.noises[k]]
+        driven = [
+            e for e, own in zip(equations.species, equations.noise_indices, strict=True) if k in own
+        ]
         if covariance is None or all(e.diffusivity is None for e in driven):
             return
         # A sum over many modes is costly, and much the same in any cell.

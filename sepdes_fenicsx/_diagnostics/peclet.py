@@ -97,7 +97,7 @@ def _effective_velocity(e: Equation) -> Expr | None:
     flux = [0] * len(slopes) if e.flux is None else [derivative(g, e.u) for g in e.flux]
     q = ufl.as_vector([g - derivative(f, slope) for g, slope in zip(flux, slopes, strict=True)])
     q = rewriting.replaced(q, dict(zip(slopes, own, strict=True)))
-    return None if isinstance(q, ufl.classes.Zero) else q
+    return None if isinstance(q, ufl.classes.Zero) or rewriting.nonlocal_values(q) else q
 
 
 def _peclet_numbers(velocity: Expr, diffusivity: Expr | None, V: fem.FunctionSpace) -> np.ndarray:

@@ -31,7 +31,7 @@ def shared_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
     if comm.size == 1:
         return comm
     if (ranks := tuple(comm.allgather(MPI.COMM_WORLD.rank))) not in _SHARED:
-        _SHARED[ranks] = comm.Dup()
+        _SHARED[ranks] = MPI.Intracomm(comm.Dup())  # PETSc takes no pkl5 communicator.
     PETSc.garbage_cleanup(_SHARED[ranks])
     return _SHARED[ranks]
 

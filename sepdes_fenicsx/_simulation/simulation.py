@@ -130,6 +130,7 @@ class Simulation:
     def noise_report(self) -> Mapping[str, Any]:
         """What the noise model reports, such as its modes; for a system, by species.
 
+        With several noises, "noises" lists their reports, and those on the boundary come last.
         An integrator that chooses its "moments" adds them, and the share that they leave "missed".
         These belong to the first step, which with a `tol` is that of the latest call.
 
@@ -141,16 +142,17 @@ class Simulation:
         scheme = self._scheme
         choice = scheme.shared.choices.get(scheme.first_dt) if scheme else None
         chosen = dataclasses.asdict(choice) if choice else {}
-        samplers, noise_indices = (
-            self._model.increments.samplers,
-            self._model.equations.noise_indices,
-        )
-        return self._unknowns.by_species(
-            {} if k is None else {**samplers[k].report, **chosen} for k in noise_indices
-        )
+        equations, samplers = self._model.equations, self._model.increments.samplers
+        reports = []
+        for e in equations.species:
+            own = [dict(samplers[equations.noises.index(t.noise)].report) for t in e.noise_terms]
+            reports.append(
+                {**(own[0] if len(own) == 1 else {"noises": own}), **chosen} if own else {}
+            )
+        return self._unknowns.by_species(reports)
 
     def noise_variance(self) -> Fields:
-        """The local variance c(x) = Var ΔW(x) / Δt of the noise.
+        """The local variance c(x) = Var ΔW(x) / Δt, summed over the noises inside the domain.
 
         Returns:
             A Function; for a system, a dict of them by species.
@@ -161,8 +163,11 @@ class Simulation:
             4.0
         """
         terms, nodes = self._model.terms, self._unknowns.nodes
-        noises = [e.noise for e in self._model.equations.species]
-        variances = [terms.variance(w.c, nodes) if w else np.zeros(nodes.count) for w in noises]
+        equations = self._model.equations
+        variances = [
+            sum((terms.variance(equations.noises[k].c, nodes) for k in own), np.zeros(nodes.count))
+            for own in equations.noise_indices
+        ]
         return self._unknowns.functions(np.concatenate(variances), "noise_variance")
 
     def run(

@@ -1,6 +1,7 @@
 """An exact solution as the reference of a study."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -44,10 +45,8 @@ class ExactSolution:
             model.equations.noise_indices,
             steppers.increments[model][steppers.index],
         )
-        W = [
-            np.zeros((count, paths)) if k is None else model.increments.parts(noises, k)[0]
-            for k in noise_indices
-        ]
+        fields = [[model.increments.parts(noises, k)[0] for k in own] for own in noise_indices]
+        W = [np.array(_unpacked(own, np.zeros((count, paths)))) for own in fields]
         numbers = next(iter(steppers.blocks.values())).parameters.numbers
         known = ["x", "t", "W", "steps", *numbers]
         names = user_functions.parameters(self._function, "reference", known)
@@ -59,15 +58,21 @@ class ExactSolution:
 
         def on_path(p: int) -> list[np.ndarray]:
             own = {name: values[p] for name, values in numbers.items()}
-            return call((count,), {"W": by_species(w[:, p].copy() for w in W), **own})
+            return call((count,), {"W": by_species(w[..., p].copy() for w in W), **own})
 
         with share_errors(model.unknowns.comm):
             if "steps" in names:
-                steps = [[] if k is None else _steps(steppers, k, draws) for k in noise_indices]
+                steps = [[_steps(steppers, k, draws) for k in own] for own in noise_indices]
+                steps = [_unpacked(own, []) for own in steps]
                 noise = {"W": by_species(w.copy() for w in W), "steps": by_species(steps)}
                 return call((count, paths), {**noise, **numbers})
             columns = [*map(on_path, range(paths))]
         return [np.column_stack(part) for part in zip(*columns, strict=True)]
+
+
+def _unpacked(of_noises: list[Any], default: object) -> Any:
+    """A species' only noise stands alone, and several stay a list."""
+    return of_noises[0] if len(of_noises) == 1 else of_noises or default
 
 
 def _parts(result: object, model: DiscreteModel, shape: tuple[int, ...]) -> list[np.ndarray]:

@@ -23,7 +23,7 @@ class White(sx.Noise):
 
     def bind(self, space: sx.Space) -> sx.Sampler:
         dim = space.mesh.topology.dim
-        if dim > 1 and space.comm.rank == 0:
+        if dim > 1 and not space.on_boundary and space.comm.rank == 0:
             warnings.warn(
                 f"With white noise in {dim}D the solution has no limit as a function: its variance "
                 "grows as the mesh is refined. Use 'matern' with a short length for one that has.",

@@ -76,7 +76,7 @@ class BoundaryFlux:
             forms[i] += species[i].diffusion(u, v)
             measured, unmeasured = (_cell_sides(nodes.mesh, f) for f in (measured, unmeasured))
             self._dirichlet_flux = DirichletFlux(model, i, measured, unmeasured, forms)
-        if label and species[i].noise_flux is not None:
+        if label and species[i].noise_fluxes:
             message = (
                 f"{label} leaves out what the noise_flux carries through the Dirichlet boundary, "
                 "which has no value at an instant. Its mean is right, but a path's mass does not "
@@ -126,7 +126,7 @@ class DirichletFlux:
             self._split_at_corners([(measured, (1 - w) * ~held), (unmeasured, -w)], forms)
 
     def __call__(self, t: float, u: Block) -> np.ndarray:
-        species = self._model.unknowns.split(u)
+        species = self._model.terms.state(t, u)
         corners = sum(term(t, species.__getitem__, u.shape[1]) for term in self._corner_terms)
         return self._residual(t, u) + self._weights.ravel() @ u + corners
 
@@ -141,7 +141,7 @@ class DirichletFlux:
         """
         model, nodes = self._model, self._model.unknowns.nodes
         equations = model.equations
-        g, symbols = equations.species[self._i].flux, [e.u for e in equations.species]
+        g, symbols = equations.species[self._i].flux, equations.state_symbols
         for facets, weight in weighted_facets:
             for j, terms in forms.items():
                 facet_terms = nodes.matrix([*surface_terms(terms, facets, nodes.mesh)])

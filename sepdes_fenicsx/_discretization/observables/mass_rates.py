@@ -60,7 +60,7 @@ class MassRate:
 
     def __call__(self, t: float, u: Block) -> np.ndarray:
         model, i = self._model, self._i
-        species = model.unknowns.split(u)
+        species = model.terms.state(t, u)
         rate = self._weights.ravel() @ u + self._test @ model.linear.point_sources[i].at(t)
         if not self._data.homogeneous:
             rate += self._test @ self._data.at(t)[1]
@@ -69,7 +69,7 @@ class MassRate:
         if self._drift:
             rate += weighted_sum(self._drift, model.points, self._drift_weights, t, species)
         if load_terms := model.terms.load_terms:
-            rate += self._test @ load_terms.load(i, t, species)
+            rate += self._test @ load_terms.load(i, t, u)
             if self._projection_weights is not None and i in load_terms.F:
                 rate += self._projection_weights @ load_terms.inputs(t, u)(load_terms.F[i])
         return rate

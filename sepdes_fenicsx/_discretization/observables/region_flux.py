@@ -28,7 +28,7 @@ class RegionFlux:
     def __init__(self, model: DiscreteModel, i: int, cells: np.ndarray, label: str) -> None:
         equations, nodes = model.equations, model.unknowns.nodes
         e, comm = equations.species[i], nodes.comm
-        self._split = model.unknowns.split
+        self._state = model.terms.state
         inside = region_indicator(nodes.mesh, cells)
         u, v = ufl.TrialFunction(nodes.V), ufl.TestFunction(nodes.V)
 
@@ -60,7 +60,7 @@ class RegionFlux:
         self._gradient_terms = None
         if terms := split_gradients(e.drift)[1]:
             form = weighted(inside * just_after(sum(terms), equations.time) * ufl.dx, e.weight)
-            symbols = [other.u for other in equations.species]
+            symbols = equations.state_symbols
             self._gradient_terms = BlockFunctional(form, nodes, equations.time, symbols)
 
         # The sinks in A. The convective form has the source u ∇·q.
@@ -97,7 +97,7 @@ class RegionFlux:
         self._local_rates = LocalRates(equations, [], totals, nodes)
 
     def __call__(self, t: float, u: Block) -> np.ndarray:
-        species = self._split(u)
+        species = self._state(t, u)
         flux = -self._stored(t, u) - self._sinks.ravel() @ u
         flux += sum(share * rate.at(t) for rate, share in self._sources)
         if not self._recharge.homogeneous:

@@ -17,7 +17,7 @@ from ..._discretization import ObservableSet
 from ..._problem import NumpyData, is_random
 from ..._stepping import Scheme, WorkerPool
 from .checkpoint_file import VERSION
-from .fingerprint import COMPUTED, Fingerprint
+from .fingerprint import Fingerprint
 from .sampled_values import PathValues, SampledValues
 
 
@@ -99,10 +99,7 @@ def identify(
             f"parameter {name!r}", found.add_values(f"parameter {name!r}", values, 0, PathValues)
         )
 
-    # A noise model is linear in its normal numbers, so one sample shows any change of it.
-    dW = model.increments(0, range(1), range(1), 1.0)
-    for k in range(len(model.equations.noises)):
-        found.add_nodal("noise", model.points.project(model.increments.parts(dW, k)[0]), COMPUTED)
+    found.add_noises()
     for e, part in zip(species, unknowns.split(model.initial(seed, paths[:1])), strict=True):
         if isinstance(e.initial, NumpyData):
             found.add_nodal("initial", part, max(1e-11, found.rounding))

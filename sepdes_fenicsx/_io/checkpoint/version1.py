@@ -67,7 +67,7 @@ def _corrected(
     """What has changed for this call; and for probes that a correction may change, its name."""
     equations, kind = scheme.model.equations, scheme.model.settings["discretization"]
     corrected, excused = list[str](), dict[str, str]()
-    terms = [term for e in equations.species for term in (e.drift, e.noise_coefficient)]
+    terms = [term for e in equations.species for term in (e.drift, *e.noise_expressions)]
     if any(switches(term, equations.time) for term in terms) or _jumps(scheme, steps):
         corrected.append("terms and data that switch at the start of a step")
     for e in equations.species:
@@ -79,9 +79,8 @@ def _corrected(
             keys = ["boundary"] * any(part.g is not None for part in fluxes)
             keys += [OPERATOR] * (kind == "fv" and any(part.alpha is not None for part in fluxes))
             excused |= dict.fromkeys(keys, f"flux conditions at an inflow with {kind!r}")
-        roots = ufl.algorithms.extract_type(
-            e.noise_coefficient, (ufl.classes.Sqrt, ufl.classes.Power)
-        )
+        kinds = (ufl.classes.Sqrt, ufl.classes.Power)
+        roots = any(ufl.algorithms.extract_type(b, kinds) for b in e.noise_expressions)
         if roots and (e.stratonovich or "commuting-noise" in scheme.integrator.needs):
             corrected.append(limit := "b ∂ᵤb where b = 0")
             excused |= {"drift or calculus": limit} if e.stratonovich else {}

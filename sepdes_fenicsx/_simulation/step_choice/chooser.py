@@ -172,6 +172,7 @@ def _offered(model: DiscreteModel, backend: Backend) -> list[Integrator]:
         with contextlib.suppress(ValueError):
             check_needs(model, integrator, backend)
             found.append(integrator)
+    found = [i for i in found if not i.stratonovich_noise] or found  # Those are a last resort.
     if not has_explicit_terms(model):  # A costlier step could only treat those better.
         least = min((integrator.relative_cost or 0 for integrator in found), default=0)
         found = [i for i in found if (i.relative_cost or 0) < 1.5 * least]
