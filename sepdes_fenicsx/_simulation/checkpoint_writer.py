@@ -80,8 +80,8 @@ class CheckpointWriter:
                 span = range(state.numbers[0], state.numbers[-1] + 1)
                 header["blocks"].append([span.start, span.stop])
                 gaps = sorted({*span} - {*state.numbers})
-                header["held"].append([state.step, list(state.memory), gaps])
-                arrays = enumerate([state.u, *state.memory.values()])
+                header["held"].append([state.step, list(state.memory), gaps, *state.tracked])
+                arrays = enumerate(state.arrays)
                 yield from ((f"block/{span.start}/{j}", array) for j, array in arrays)
         if self._earlier and loop.done < self._paths and self._pool.is_root:
             yield from _earlier_result(self._earlier, header)
@@ -90,8 +90,9 @@ class CheckpointWriter:
 
     def _active_states(self) -> list[PathState]:
         """The blocks of the current round with all their nodes, on the first of all ranks."""
-        whole = self._unknowns.whole
-        states = self._loop.paths.map(lambda block: block.state().checked().with_rows(whole))
+        states = self._loop.paths.map(
+            lambda block: block.state().checked().whole(self._unknowns, block.scheme.trackers)
+        )
         states = self._pool.gather(states)
         return states if self._pool.is_root else []
 

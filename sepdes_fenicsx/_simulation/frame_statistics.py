@@ -57,7 +57,7 @@ class FrameStatistics(CheckpointPart):
         if not self._keeps(frame.number):
             return
         pool, statistics = self._pool, self._statistics
-        parts = pool.gather(pool.map(lambda block: statistics.of(block.nodal), frame.blocks))
+        parts = pool.gather(pool.map(statistics.of_paths, frame.blocks))
         if not self._request.ensemble:
             self.clear()
         pool.on_first_group(lambda: self._current.put(frame.number, statistics.merge(parts)))

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NoReturn, Self
 
@@ -17,7 +17,8 @@ from .._errors import BlowUpError, number
 from .._io import node_order
 from .._mesh import sorted_by_position
 from .._parallel import collective_call, warn
-from .._statistics import Statistic, StatisticSet
+from .._problem import FirstPassage, Running
+from .._statistics import NamedStatistics, StatisticSet
 from .._stepping import ActivePaths, PathState, Scheme, WorkerPool
 from .manual_parameters import ManualParameters
 from .manual_values import ManualValues
@@ -54,13 +55,14 @@ class ManualPaths:
         make_pool: Callable[[], WorkerPool],
         seed: int,
         count: int,
+        observe: Observe,
         check_run: Callable[[int], None],
         pilot_checks: PilotChecks,
     ) -> None:
         self._scheme, self._make_pool, self._check_run = scheme, make_pool, check_run
         self._model, self._unknowns = scheme.model, scheme.model.unknowns
         self._seed, self._t, self._observables = seed, 0.0, ObservableCache(self._model)
-        self._pilot_checks = pilot_checks
+        self._observe, self._pilot_checks = dict(observe or {}), pilot_checks
         self._next_checked_step: float = 0
         self._tables_checked = dict[tuple[str, ...], int]()  # The step, by observables' names.
         self._unused = count  # The first path whose noise none has had.
@@ -165,14 +167,17 @@ class ManualPaths:
             if step >= self._next_checked_step:
                 self._check_step(range(start, step), states, paths.pool)
 
-    def observe(self, observables: Observe) -> dict[str, np.ndarray]:
+    def observe(self, observables: Observe = None) -> dict[str, np.ndarray]:
         """Measures the paths at the time `t`.
 
         Args:
-            observables: a dict like the `observe` of `ensemble`.
+            observables: a dict like the `observe` of `ensemble`. By default, that of `start`.
 
         Returns:
             For each name, an array with one number for each path.
+
+        Raises:
+            ValueError: if it has an event that `start` did not get under the same name.
 
         Example:
             >>> problem = sx.Problem(sx.box(1.0, 8), noise="white")
@@ -180,22 +185,29 @@ class ManualPaths:
             >>> paths.observe({"p": sx.Probe(0.5)})["p"].shape
             (4,)
         """
+        observables = self._observe if observables is None else observables
         with collective_call(self._unknowns.comm):
             measure = self._observables(observables)
+        for name, given in observables.items():
+            if isinstance(given, FirstPassage | Running) and given != self._observe.get(name):
+                raise ValueError(
+                    f"The event {name!r} needs every step since t = 0. Name it in "
+                    "start(observe=...), and then call observe() without an argument."
+                )
         step, names = self._paths.step, tuple(measure.names)
         if step and step >= 2 * self._tables_checked.get(names, 0):
             with self._model.inputs.loaded():
                 check_observable_tables(measure, self._unknowns.nodes.mesh, self.t)
             self._tables_checked[names] = step
         with self._working() as paths:
-            parts = paths.collect(lambda block: measure(self.t, block.nodal, block.parameters))
+            parts = paths.collect(lambda block: measure.of_paths(self.t, block))
         return dict(zip(names, np.hstack(parts), strict=True))
 
     def select(self, indices: ArrayLike) -> None:
         """Keeps the paths in these rows, in this order.
 
         Where a row comes more than once, the first goes on as it would have, and each copy has a
-        noise of its own from now on.
+        noise of its own from now on. A copy keeps the history of its events.
 
         Args:
             indices: rows of `values`, as integers or as a boolean mask.
@@ -226,11 +238,11 @@ class ManualPaths:
         self._unused = unused
         self._values.retire()
 
-    def result(self, statistics: Mapping[str, Statistic] | None = None) -> EnsembleResult:
+    def result(self, statistics: NamedStatistics = None) -> EnsembleResult:
         """The statistics of the paths at the time `t`.
 
         Args:
-            statistics: further fields, as for `ensemble`.
+            statistics: further fields, as for `ensemble`, but none that is taken over time.
 
         Returns:
             An EnsembleResult, without observables and without estimated errors.
@@ -242,9 +254,14 @@ class ManualPaths:
             >>> paths.result().paths
             4
         """
-        named = StatisticSet(statistics, self._unknowns.names)
+        named = StatisticSet(statistics, self._unknowns)
+        if named.trackers:
+            raise ValueError(
+                "Paths that are stepped by hand keep no history of their fields. Use ensemble, or "
+                "follow single points with start(observe={name: sx.Running(kind, sx.Probe(x))})."
+            )
         with self._working() as paths:
-            parts = paths.collect(lambda block: named.of(block.nodal))
+            parts = paths.collect(named.of_paths)
             size = len(paths.pool.first_round(range(len(self))))
             origin = provenance(self._scheme, self.t)
             origin["settings"]["solvers"] = solver_names(self._scheme, paths.pool)

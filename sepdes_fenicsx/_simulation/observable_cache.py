@@ -13,7 +13,18 @@ from dolfinx import fem
 
 from .._diagnostics import check_observables
 from .._discretization import DiscreteModel, ObservableSet, Observe
-from .._problem import Expr, Flux, Maximum, Minimum, ObservedField, Probe, user_functions, varies
+from .._problem import (
+    Expr,
+    FirstPassage,
+    Flux,
+    Maximum,
+    Minimum,
+    ObservedField,
+    Probe,
+    Running,
+    user_functions,
+    varies,
+)
 
 KEPT = 4  # Different dicts of observables.
 
@@ -62,7 +73,7 @@ class ObservableCache:
         )
         with contextlib.suppress(Exception):  # Compiling them says what is wrong.
             for name, given in observe.items():
-                if isinstance(given, Probe | Maximum | Minimum):
+                if isinstance(given, Probe | Maximum | Minimum | FirstPassage | Running):
                     found.key.append(given)
                 elif isinstance(given, Flux):
                     facets = self._model.equations.domain.facets(given.where)

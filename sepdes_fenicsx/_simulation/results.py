@@ -149,6 +149,7 @@ class Result:
 
         An ensemble shows the mean, two standard errors around it, and the middle 90% of the paths.
         After check=True, dashed lines show the errors of the step and the mesh, added up.
+        A `FirstPassage` shows the share of the paths that have reached its level.
 
         Args:
             path: a .png, .pdf or .svg file to save the picture in.
@@ -393,25 +394,22 @@ class EnsembleResult(Result):
         lines = [f"{self.paths} paths of seed {self.seed} at t = {self.times[-1]:g}"]
         if self.dropped:
             lines[0] += f", without {len(self.dropped)} that blew up"
-        lines += [
-            f"  {name}: mean {mean:.6g} ± {error:.2g} (standard error), "
-            f"standard deviation {spread:.4g}"
-            for name, mean, error, spread in self._observed()
-        ]
+        for label, *numbers in self._observed():
+            moments = "mean {} ± {} (standard error), standard deviation {}"
+            lines.append(f"  {label}: {moments.format(*numbers)}" if numbers else f"  {label}")
         if self.statistics:
             lines.append(f"  statistics: {', '.join(self.statistics)}")
         return self._text(lines)
 
     def _repr_html_(self) -> str:
-        rows = [(k, mean, f"{e:.2g}", f"{s:.4g}") for k, mean, e, s in self._observed()]
-        observed = [("observable", "mean", "standard error", "standard deviation"), *rows]
-        return self._html(observed, [("statistics",), *[(name,) for name in self.statistics]])
+        observed = [("observable", "mean", "standard error", "standard deviation")]
+        return self._html(
+            [*observed, *self._observed()],
+            [("statistics",), *[(name,) for name in self.statistics]],
+        )
 
-    def _observed(self) -> list[tuple[str, float, float, float]]:
-        """At the last time: the name, the mean, its standard error, and the standard deviation."""
-        last = {name: values[:, -1] for name, values in self.observables.items()}
-        spread = {name: values.std(ddof=int(self.paths > 1)) for name, values in last.items()}
-        return [(k, v.mean(), spread[k] / self.paths**0.5, spread[k]) for k, v in last.items()]
+    def _observed(self) -> list[tuple[str, ...]]:
+        return [_moments_as_text(name, values[:, -1]) for name, values in self.observables.items()]
 
 
 def load(path: File, comm: MPI.Intracomm = MPI.COMM_WORLD) -> RunResult | EnsembleResult:
@@ -447,6 +445,17 @@ def load(path: File, comm: MPI.Intracomm = MPI.COMM_WORLD) -> RunResult | Ensemb
     except KeyError as error:
         raise ValueError(f"'{file}' is damaged: it lacks {error}. Save it again.") from error
     return RunResult(**keywords) if kind == "run" else EnsembleResult(**keywords)
+
+
+def _moments_as_text(name: str, values: np.ndarray) -> tuple[str, ...]:
+    """A label, the mean, its standard error and the standard deviation, without infinite values."""
+    finite = values[values != np.inf]
+    if not len(finite):
+        return (f"{name}: infinite on all paths",)
+    if len(finite) < len(values):
+        name += f", on the {len(finite)} paths where it is finite"
+    spread = finite.std(ddof=int(len(finite) > 1))
+    return name, f"{finite.mean():.6g}", f"{spread / len(finite) ** 0.5:.2g}", f"{spread:.4g}"
 
 
 def _titled(panels: dict[str, Fields]) -> dict[str, fem.Function]:

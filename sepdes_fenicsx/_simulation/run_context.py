@@ -8,10 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._diagnostics import CheckedCall, Findings, PilotPlan
-from .._discretization import ObservableSet
+from .._discretization import EventTracker, ObservableSet
 from .._errors import AccuracyWarning, BlowUpError
 from .._io import CHECKPOINT_VERSION, CheckpointFile, RunIdentity, SavedStates, identify
 from .._parallel import warn
+from .._problem import Running
 from .._stepping import Scheme, WorkerPool
 from . import signals
 from .checkpoint_resumption import ResumePlan
@@ -72,11 +73,14 @@ class RunContext:
                 ParaViewObserver(request, pool, scheme, seed, statistics, self._observed, about)
             )
 
-        paths = PathsWithSnapshot(pool, scheme, seed, "drop" if request.drops else "finish lower")
+        trackers = {**observables.trackers, **request.statistics.trackers}
+        self._warn_of_late_starts(trackers)
+        tracking = scheme.with_trackers(trackers)
+        paths = PathsWithSnapshot(pool, tracking, seed, "drop" if request.drops else "finish lower")
         self._paths, self._plan, self._observables = paths, plan, observables
         if plan and plan.spans and plan.spans[-1].start > 0:
             paths.keep(plan.spans[-1].start, request.numbers[: plan.paths])
-        saved_states = SavedStates(pool, model.unknowns)
+        saved_states = SavedStates(pool, tracking)
         self._loop = loop = FrameLoop(request, paths, statistics, saved_states, observers)
         self._observers, self._stopped = observers, False
         self._writer: CheckpointWriter | None = None
@@ -183,16 +187,21 @@ class RunContext:
             return None
         request, finished = self._request, self._loop.progress.finished
         observed = self._observed.arrays(finished)
+        passages = [self._observables.names[place] for place in self._observables.passage_places]
+        for name in passages:  # As for the pilot paths.
+            observed[name] = np.minimum(observed[name], request.times)
         if of_chosen_steps and not requested:
             findings = of_chosen_steps
         elif self._was_finished:
             findings = Findings(notes=["Nothing was checked: the result is from a checkpoint."])
         else:
-            states, numbers = self._paths.snapshot()
+            states, numbers, tracked = self._paths.snapshot()
             parameters = self._scheme.parameters(self._seed, numbers)
             scheme = self._scheme.with_parameters(self._scheme.chosen.shuffled())
             findings = checks.of_call(
-                CheckedCall(scheme, self._observables, request.steps, self._pool, parameters),
+                CheckedCall(
+                    scheme, self._observables, request.steps, self._pool, parameters, tracked
+                ),
                 self._plan,
                 states=states,
                 observe=request.observe,
@@ -201,6 +210,12 @@ class RunContext:
             )
             if of_chosen_steps:
                 findings = replace(findings, notes=[*of_chosen_steps.notes, *findings.notes])
+        if passages and (requested or of_chosen_steps):
+            note = (
+                f"The errors of {', '.join(map(repr, passages))} are those of the mean time, where "
+                "a path that has not reached the level counts with the time of the frame."
+            )
+            findings = replace(findings, notes=[*findings.notes, note])
         return estimated_errors(
             self._scheme.model,
             findings,
@@ -233,6 +248,16 @@ class RunContext:
         error = paths.unsolved or BlowUpError(paths.dropped[0], self._seed, 0)
         error.add_note(f"All {len(self._request.numbers)} paths blew up, so none is left to keep.")
         return error
+
+    def _warn_of_late_starts(self, trackers: Mapping[str, EventTracker]) -> None:
+        T, events = self._request.T, [tracker.event for tracker in trackers.values()]
+        for event in events:
+            if isinstance(event, Running) and event.after > T:
+                message = (
+                    f"{event.label} begins after T = {T:g}, so it shows only the present value. "
+                    "Use an earlier after, or a later T."
+                )
+                warn(self._pool.all_ranks, message)
 
     def _warn_of_dropped_paths(self) -> None:
         paths, first = self._loop.paths, min(self._loop.paths.dropped)

@@ -9,8 +9,8 @@ import numpy as np
 from .._discretization import DiscreteModel, Observe
 from .._errors import TooLargeError, choice, number, positive
 from .._io import File, check_beside, check_output, file_name, written
-from .._statistics import Statistic, StatisticSet
-from .._stepping import TimeGrid
+from .._statistics import NamedStatistics, StatisticSet
+from .._stepping import TimeGrid, rounded_time
 from .recorded_quantities import Record, recorded_quantities
 from .settings import check_counts
 
@@ -38,7 +38,7 @@ class RunRequest:
         observe: Observe,
         record: Record,
         files: Sequence[File | None],
-        statistics: Mapping[str, Statistic] | None = None,
+        statistics: NamedStatistics = None,
         on_blow_up: str = "raise",
     ) -> None:
         self.ensemble, self.numbers, self.T = ensemble, numbers, positive(T, "T")
@@ -51,14 +51,14 @@ class RunRequest:
             for path, (name, example) in zip(files, FILES.items(), strict=True)
         )
         self.recorded = recorded_quantities(record, model, bool(self.record_to))
-        self.statistics = StatisticSet(statistics, model.unknowns.names, self.output)
+        self.statistics = StatisticSet(statistics, model.unknowns, self.output)
         self.has_default_frames = every is None and bool(observe or self.output or self.recorded)
         self._check_files()
 
     def place_frames(self, grid: TimeGrid, tol: float | None) -> None:
         """Takes the steps of the call, and the `tol` that they were chosen for, if any."""
         self.steps, self.tol = self.frames(grid), tol
-        times = [float(f"{grid.time(k):.15g}") for k in self.steps[:-1]]
+        times = [rounded_time(grid.time(k)) for k in self.steps[:-1]]
         self.times = np.array([*times, self.T])
 
     def frames(self, grid: TimeGrid) -> list[int]:

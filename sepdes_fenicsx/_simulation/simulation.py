@@ -27,7 +27,7 @@ from .._errors import integer
 from .._io import CheckpointFile, File, check_ranks, locked
 from .._parallel import collective_call
 from .._problem import Problem
-from .._statistics import Statistic
+from .._statistics import NamedStatistics
 from .._stepping import Scheme, Steps, TimeGrid
 from . import signals
 from .manual_paths import ManualPaths
@@ -224,7 +224,7 @@ class Simulation:
         output: File | None = None,
         every: Every = None,
         observe: Observe = None,
-        statistics: Mapping[str, Statistic] | None = None,
+        statistics: NamedStatistics = None,
         record: Record = None,
         record_to: File | None = None,
         on_blow_up: str = "raise",
@@ -243,7 +243,7 @@ class Simulation:
             every: The time between frames, or a list of their times. By default there are up to 50
                 with `output`, `observe` or `record`, and otherwise only the start and the end.
             observe: {name: function that returns a UFL functional}, measured at each frame.
-            statistics: Further fields, as {name: sx.Exceedance(level) or sx.Quantile(q)}.
+            statistics: Further fields, as {name: an Exceedance, a Quantile or a Running}.
             record: True to keep all species at each frame, or a list of names. "W" is the noise.
                 `result.to_function` makes a Function of a row of the recording.
             record_to: An .h5 file that takes the recording, in place of memory.
@@ -285,6 +285,7 @@ class Simulation:
         *,
         seed: int | None = None,
         parameters: Mapping[str, ArrayLike] | None = None,
+        observe: Observe = None,
     ) -> ManualPaths:
         """Gives the paths of `ensemble` at time 0, to advance, read, change and resample by hand.
 
@@ -292,6 +293,8 @@ class Simulation:
             paths: The number of paths.
             seed: Fixes the paths. Without one, a fresh one is drawn and reported.
             parameters: As for `ensemble`.
+            observe: What `paths.observe()` measures by default. A `FirstPassage` or a `Running`
+                must be named here, since it follows the paths from the start.
 
         Returns:
             The paths, all in memory.
@@ -315,6 +318,9 @@ class Simulation:
         count, checked = integer(paths, "paths"), 0
         check_counts(count)
         scheme = self._scheme.with_parameters(self._chosen_parameters(parameters, range(count)))
+        with collective_call(self._unknowns.comm):
+            observables = ObservableSet(observe, self._model, checked=False)
+        scheme = scheme.with_trackers(observables.trackers)
 
         def check(steps: int) -> None:
             nonlocal checked
@@ -326,9 +332,9 @@ class Simulation:
 
         with self._settings.pool(scheme) as pool:
             seed = choose_seed(seed, pool, self._model, range(count))
-            check_ranks(pool, scheme, 1, ObservableSet(None, self._model), seed, paths=count)
+            check_ranks(pool, scheme, 1, observables, seed, paths=count)
         make_pool = functools.partial(self._settings.pool, scheme, in_memory=count)
-        return ManualPaths(scheme, make_pool, seed, count, check, self._pilot_checks)
+        return ManualPaths(scheme, make_pool, seed, count, observe, check, self._pilot_checks)
 
     def _chosen_parameters(self, parameters: object, paths: range) -> ChosenParameters:
         chosen = ChosenParameters.checked(parameters, self._model.equations.parameters, paths)
@@ -402,6 +408,12 @@ class Simulation:
             assert self._scheme
             request.place_frames(self._scheme.grid, None)
             return self._scheme.with_parameters(values), None
+        if request.statistics.trackers:
+            raise ValueError(
+                "Statistics that are taken at every step, such as Exceedance(ever=True), need a "
+                "Simulation with a dt, since the pilot paths do not judge them. To see the error "
+                "of that dt, also observe sx.Running(kind, sx.Probe(point)), with check=True."
+            )
         # Each group of ranks chooses by itself, so that their number cannot matter.
         with self._settings.workers(self._model, chooser.backend, alone=True) as pool:
             scheme, findings = chooser.choose(

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._errors import number
 from .._linalg import Block
+from .._problem import Running
 from . import quantile_sketch
 
 
@@ -22,6 +23,7 @@ class Statistic(Protocol):
     """Reduces a block of paths to `width` arrays, which can be merged with those of other paths."""
 
     width: int
+    over_time: Running | None = None  # If set, the block holds this of each path's history.
 
     def bind(self, species: Sequence[str | None]) -> "Statistic":
         """The one to use on blocks of these species, which are `Unknowns.names`.
@@ -90,6 +92,21 @@ class Moments(Statistic):
         }
 
 
+class MeanOverPaths(Moments):
+    """The mean of a field that each path has taken over time."""
+
+    over_time: Running
+
+    def __init__(self, over_time: Running) -> None:
+        self.over_time = over_time
+
+    def fields(self, summary: Summary) -> dict[str, np.ndarray]:
+        return {"mean": summary.values[0]}
+
+    def __repr__(self) -> str:
+        return self.over_time.label
+
+
 class Statistics:
     """Several statistics that are computed together, with their arrays in one Summary."""
 
@@ -122,6 +139,7 @@ class Exceedance(Statistic):
 
     Args:
         level: a number, or a dict with one for each species.
+        ever: whether a path also counts if it was above the level after any earlier step.
 
     Example:
         >>> sim = sx.Simulation(sx.Problem(sx.box(1.0, 8), noise=sx.noise("matern")), dt=0.1)
@@ -132,7 +150,10 @@ class Exceedance(Statistic):
 
     width = 1
 
-    def __init__(self, level: float | Mapping[str, float]) -> None:
+    def __init__(self, level: float | Mapping[str, float], ever: bool = False) -> None:
+        if not isinstance(ever, bool | np.bool_):
+            raise TypeError(f"ever must be True or False, but is {ever!r}.")
+        self.over_time = Running("max") if ever else None
         self.level: float | dict[str, float] = (
             {name: number(value, f"level[{name!r}]") for name, value in level.items()}
             if isinstance(level, Mapping)
@@ -147,7 +168,7 @@ class Exceedance(Statistic):
             raise ValueError(
                 f"{self!r} must give a level for each of the species {names}, and for no other."
             )
-        return Exceedance({name: self.level[name] for name in names})
+        return Exceedance({name: self.level[name] for name in names}, bool(self.over_time))
 
     def of(self, block: Block) -> Sequence[np.ndarray]:
         levels = list(self.level.values()) if isinstance(self.level, dict) else [self.level]
@@ -160,7 +181,8 @@ class Exceedance(Statistic):
         return {"exceedance": summary.values[0] / summary.paths}
 
     def __repr__(self) -> str:
-        return f"Exceedance({self.level!r})"
+        ever = ", ever=True" if self.over_time else ""
+        return f"Exceedance({self.level!r}{ever})"
 
 
 class Quantile(Statistic):

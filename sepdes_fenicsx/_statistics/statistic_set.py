@@ -5,9 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from .._discretization import RunningFieldTracker, TrackedPaths, Unknowns
+from .._problem import Running
 from .mean_variance_and_risk import (
     Exceedance,
     FirstPath,
+    MeanOverPaths,
     Moments,
     Quantile,
     Statistic,
@@ -26,14 +29,19 @@ RESERVED_NAMES = (
 )
 OUTPUT_NAMES = ("velocity", "region")
 
+type NamedStatistics = Mapping[str, Statistic | Running] | None
+
 
 class StatisticSet(Statistics):
-    """The first path, the moments and the user's statistics, which `described` lists as text."""
+    """The first path, the moments and the user's statistics, which `described` lists as text.
+
+    Those that are taken over time need paths whose scheme has the `trackers`.
+    """
 
     def __init__(
         self,
-        given: Mapping[str, Statistic] | None,
-        species: Sequence[str | None],
+        given: NamedStatistics,
+        unknowns: Unknowns,
         output: Path | None = None,
     ) -> None:
         example = "such as {'risk': sx.Exceedance(0.5), 'p90': sx.Quantile(0.9)}"
@@ -41,19 +49,31 @@ class StatisticSet(Statistics):
             raise TypeError(f"statistics must be a dict {example}, but is {given!r}.")
         bound = dict[str, Statistic]()
         for name, statistic in (given or {}).items():
-            if not (isinstance(name, str) and isinstance(statistic, Exceedance | Quantile)):
+            if isinstance(statistic, Running):
+                statistic = _of_field(name, statistic)
+            is_known = isinstance(statistic, Exceedance | Quantile | MeanOverPaths)
+            if not (isinstance(name, str) and is_known):
                 raise TypeError(
                     f"statistics must be a dict {example}, but has {name!r}: {statistic!r}."
                 )
             _check(name, output)
-            bound[name] = statistic.bind(species)
+            bound[name] = statistic.bind(unknowns.names)
         self.described = [[name, repr(statistic)] for name, statistic in bound.items()]
         super().__init__(FirstPath(), Moments(), *(_Renamed(*item) for item in bound.items()))
+        events = filter(None, (statistic.over_time for statistic in bound.values()))
+        self.trackers = {event.label: RunningFieldTracker(event, unknowns) for event in events}
+
+    def of_paths(self, paths: TrackedPaths) -> Summary:
+        nodal, tracked, values = paths.nodal, paths.tracked, list[np.ndarray]()
+        for member in self._members:
+            values += member.of(tracked[member.over_time.label][0] if member.over_time else nodal)
+        return Summary(nodal.shape[1], values)
 
 
 class _Renamed(Statistic):
     def __init__(self, name: str, inner: Statistic) -> None:
         self._name, self._inner, self.width = name, inner, inner.width
+        self.over_time = inner.over_time
 
     def of(self, block: np.ndarray) -> Sequence[np.ndarray]:
         return self._inner.of(block)
@@ -64,6 +84,15 @@ class _Renamed(Statistic):
     def fields(self, summary: Summary) -> dict[str, np.ndarray]:
         [field] = self._inner.fields(summary).values()
         return {self._name: field}
+
+
+def _of_field(name: str, running: Running) -> Statistic:
+    if running.observable is not None:
+        raise TypeError(
+            f"statistics[{name!r}] is a field, so it takes no observable. Move it to observe=, or "
+            f"write sx.Running({running.kind!r}, after=...)."
+        )
+    return MeanOverPaths(running)
 
 
 def _check(name: str, output: Path | None) -> None:

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,6 +19,8 @@ from .._discretization import (
     ParameterValues,
     SetupCache,
     StepContext,
+    Tracked,
+    Tracker,
 )
 from .._errors import BlowUpError
 from .._linalg import Block, kernels
@@ -28,7 +30,9 @@ from .bound_integrator import BoundIntegrator
 from .path_state import PathState
 from .plugin_requirements import check_needs
 from .stability_monitor import TOO_LONG, StabilityMonitor
-from .time_grid import Steps, TimeGrid
+from .time_grid import Steps, TimeGrid, rounded_time
+
+MONITOR = "stability"  # The name of the StabilityMonitor's memory in a PathState.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +41,8 @@ class Scheme:
 
     Variants from `dataclasses.replace` share the factors and the rest of the set-up too.
     `dt` and `noise_dt` are as for a Simulation. Read the size of a step from the `grid`. The
-    `chosen` parameters take the place of the problem's.
+    `chosen` parameters take the place of the problem's. The `trackers` follow each path through
+    every step, in their order.
     """
 
     model: DiscreteModel
@@ -47,6 +52,7 @@ class Scheme:
     noise_dt: float | None
     shared: SetupCache = field(default_factory=SetupCache)
     chosen: ChosenParameters = field(default_factory=ChosenParameters)
+    trackers: Mapping[str, Tracker] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         with self.model.inputs.loaded():
@@ -60,6 +66,12 @@ class Scheme:
         """The same scheme for a call with these parameters. Nothing is set up for them yet."""
         other = copy.copy(self)
         object.__setattr__(other, "chosen", chosen)
+        return other
+
+    def with_trackers(self, trackers: Mapping[str, Tracker]) -> "Scheme":
+        """The same scheme with these trackers in place of its own."""
+        other = copy.copy(self)
+        object.__setattr__(other, "trackers", trackers)
         return other
 
     def parameters(
@@ -107,6 +119,7 @@ class BlockStepper:
 
     They begin at time 0, or in a `state`. `failures` lists the paths that blew up in the last step.
     `warn` gets the integrator's warnings. Without it, as for trial steps, they are ignored.
+    `tracked` has the memories of the scheme's trackers.
     """
 
     def __init__(
@@ -123,7 +136,7 @@ class BlockStepper:
         self._bounded, self._split = kernels.bounded(), scheme.model.unknowns.comm.size > 1
         self._warn = warn
         self._monitor: StabilityMonitor | None = None
-        self.failures = list[BlowUpError]()
+        self.failures, self.tracked = list[BlowUpError](), dict[str, np.ndarray]()
         step = state.step if state else 0
         self._bind(self._model_of_step(step, state.u if state else None), self._last_dt(step))
         if state:
@@ -148,13 +161,15 @@ class BlockStepper:
         memory = {
             k: v.copy() if isinstance(v, np.ndarray) else v for k, v in self.system.state.items()
         }
-        monitor_memory = self._monitor.memory if self._monitor else None
+        tracked = {key: array.copy() for key, array in self.tracked.items()}
+        if self._monitor and (of_monitor := self._monitor.memory) is not None:
+            tracked[MONITOR] = of_monitor
         return PathState(
             self.numbers,
             self.index,
             self.u.copy(),
             memory,
-            monitor_memory,
+            tracked,
             self.parameters.table,
             self.parameters.seed,
         )
@@ -166,7 +181,8 @@ class BlockStepper:
         self.system.state.clear()
         self.system.state.update(state.memory)
         if self._monitor:
-            self._monitor.recall(state.monitor_memory)
+            self._monitor.recall(state.tracked.get(MONITOR))
+        self._start_tracking(state.tracked)
 
     def assign(self, u: Block) -> None:
         """Takes u as the state, without a copy, and imposes the boundary data on it."""
@@ -174,6 +190,10 @@ class BlockStepper:
         self._bound.lifting.impose(u, self.time)
         if self._monitor:
             self._monitor.recall(None)  # A jump is no growth.
+        if self.index == 0:  # This is the initial state, and any earlier one does not count.
+            self._start_tracking({})
+        else:
+            self._track(self.time, self.time)
 
     @property
     def nodal(self) -> Block:
@@ -259,6 +279,20 @@ class BlockStepper:
             if len(unstable):
                 self._fail(end, unstable)
         self.u, self.index = u, self.index + 1
+        if self.tracked:
+            self._track(start, end)
+
+    def _start_tracking(self, known: Tracked) -> None:
+        for key, tracker in self.scheme.trackers.items():
+            if key in known:
+                self.tracked[key] = known[key].copy()
+            else:
+                self.tracked[key] = tracker.start(self, rounded_time(self.time))
+
+    def _track(self, start: float, end: float) -> None:
+        start, end = rounded_time(start), rounded_time(end)
+        for key, tracker in self.scheme.trackers.items():
+            tracker.update(self.tracked[key], self, start, end)
 
     def _checked(self, u: Block, t: float) -> Block:
         """The result of a step as a block. It raises if a path has blown up on any rank."""

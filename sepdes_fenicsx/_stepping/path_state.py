@@ -1,10 +1,11 @@
 """A copy of the state of some paths, from which a stepper can go on."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .._discretization import Tracked, Tracker, Unknowns
 from .._errors import PluginError
 from .._linalg import Block
 
@@ -13,7 +14,8 @@ from .._linalg import Block
 class PathState:
     """The paths `numbers` after `step` steps. They are along the last axis of each array.
 
-    `memory` is the integrator's `system.state`, and `monitor_memory` is the StabilityMonitor's.
+    `memory` is the integrator's `system.state`, and `tracked` has the memories of the scheme's
+    trackers and of the StabilityMonitor. Those that it lacks begin anew.
     `parameters` is a table of ParameterValues. Without it, the paths have those of their numbers.
     """
 
@@ -21,7 +23,7 @@ class PathState:
     step: int
     u: Block
     memory: dict[str, np.ndarray]
-    monitor_memory: np.ndarray | None = None
+    tracked: Tracked = field(default_factory=dict)
     parameters: np.ndarray | None = None
     parameter_seed: int | None = None  # That of their random fields, if not that of the noise.
 
@@ -34,12 +36,26 @@ class PathState:
         numbers = compact([path for state in states for path in state.numbers])
         return _combined(states, numbers, lambda arrays: np.concatenate(arrays, axis=-1))
 
-    def with_rows(self, change: Callable[[Block], Block]) -> "PathState":
-        """A state with `change` applied to each block, as to reorder the nodes."""
+    def whole(self, unknowns: Unknowns, trackers: Mapping[str, Tracker]) -> "PathState":
+        """On the mesh's first rank, the state with all ranks' nodes in the order of their ids."""
+        tracked = {k: trackers[k].whole(v) if k in trackers else v for k, v in self.tracked.items()}
+        return self._with_rows(unknowns.whole, tracked)
+
+    def own(self, unknowns: Unknowns, trackers: Mapping[str, Tracker]) -> "PathState":
+        """This rank's part of a `whole` state."""
+        tracked = {k: trackers[k].own(v) if k in trackers else v for k, v in self.tracked.items()}
+        return self._with_rows(unknowns.own, tracked)
+
+    def _with_rows(self, change: Callable[[Block], Block], tracked: Tracked) -> "PathState":
         memory = {
             k: change(v) if np.ndim(v) == 2 else np.asarray(v) for k, v in self.memory.items()
         }
-        return replace(self, u=change(self.u), memory=memory)
+        return replace(self, u=change(self.u), memory=memory, tracked=tracked)
+
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        """What a checkpoint stores, in its order."""
+        return [self.u, *self.memory.values(), *self.tracked.values()]
 
     @property
     def indivisible(self) -> list[str]:
@@ -82,17 +98,14 @@ def _combined(
     if any(state.memory.keys() != first.memory.keys() for state in states):
         raise PluginError("system.state must have the same keys in all blocks of paths.")
     memory = {key: how([state.memory[key] for state in states]) for key in first.memory}
-
-    def optional(arrays: list[np.ndarray | None]) -> np.ndarray | None:
-        given = [array for array in arrays if array is not None]
-        return how(given) if len(given) == len(states) else None
-
+    common = [key for key in first.tracked if all(key in state.tracked for state in states)]
+    tables = [state.parameters for state in states if state.parameters is not None]
     return PathState(
         numbers,
         first.step,
         how([state.u for state in states]),
         memory,
-        optional([state.monitor_memory for state in states]),
-        optional([state.parameters for state in states]),
+        {key: how([state.tracked[key] for state in states]) for key in common},
+        how(tables) if len(tables) == len(states) else None,
         first.parameter_seed,
     )

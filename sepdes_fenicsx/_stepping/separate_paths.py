@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._discretization import BrownianSegment, ModelVariants
+from .._discretization import BrownianSegment, ModelVariants, Tracked
 from .._errors import BlowUpError, ToleranceError
 from .._linalg import Block
 from .block_stepper import BlockStepper, Scheme
@@ -74,6 +74,13 @@ class SeparatePaths:
         if not any(e.algebraic for e in self.scheme.model.equations.species):
             return self.u[: self.scheme.model.unknowns.rows]
         return np.hstack(self._on_each(lambda _, stepper: stepper.nodal))
+
+    @property
+    def tracked(self) -> Tracked:
+        return {
+            key: np.concatenate([path.tracked[key] for path in self._paths], axis=-1)
+            for key in self.scheme.trackers
+        }
 
     def state(self) -> PathState:
         states = [path if isinstance(path, PathState) else path.state() for path in self._paths]

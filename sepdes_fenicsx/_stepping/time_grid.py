@@ -152,6 +152,11 @@ class TimeGrid:
         return np.array(self.pieces, float).T[:, numbers - 1]
 
 
+def rounded_time(t: float) -> float:
+    """A time as results report it: three steps of 0.1 end at 0.3."""
+    return float(f"{t:.15g}")
+
+
 def frame_steps(grid: TimeGrid, last: int, every: float | Sequence[float]) -> list[int]:
     """The steps nearest to the frames of a run of `last` steps, which include its two ends."""
     times = np.arange(0, grid.time(last), every) if isinstance(every, float | int) else every

@@ -34,7 +34,7 @@ class LastStepCheck:
         whole.restore(copy.deepcopy(start.state()))
         divided, total, parts = start, np.zeros(()), list[DrawnSegment]()
         for scheme in self._finer:
-            state = PathState(numbers, divided.index * PARTS, divided.u, {})
+            state = PathState(numbers, divided.index * PARTS, divided.u, {}, divided.tracked)
             divided = make_stepper(scheme, seed, numbers, state)
             for _ in range(PARTS - (scheme is not self._finer[-1])):
                 span = range(draw, draw + 1)

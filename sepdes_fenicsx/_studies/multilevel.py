@@ -84,7 +84,7 @@ def multilevel(
             wanted = _path_counts(levels, rmse, random)
             if wanted == [level.paths for level in levels]:
                 summaries = [level.summary() for level in levels]
-                bias, doubt = _bias(summaries, refinement)
+                bias, doubt = _bias(summaries, refinement, min(first.observables.orders[0], 1.0))
                 if _growing(summaries, limit, first.scheme.backend.tol):
                     bias = math.inf
                 elif bias <= limit and (hidden := levels[-1].hidden_bias(limit)) > limit:
@@ -191,12 +191,12 @@ def _path_counts(levels: list[Level], rmse: float, random: bool) -> list[int]:
     ]
 
 
-def _bias(levels: list[LevelSummary], refinement: int) -> tuple[float, float]:
+def _bias(levels: list[LevelSummary], refinement: int, highest: float = 1.0) -> tuple[float, float]:
     """The sum of the corrections beyond the finest level, and its sampling error.
 
     The corrections are taken to fall geometrically, at the rate fitted to the last ones that stand
-    out from their sampling error. A weak order above 1 is not believed, as it seldom lasts. The
-    worse of the last two corrections counts: one alone is small where opposite errors cross.
+    out from their sampling error. An order above the `highest` is not believed, as it seldom lasts.
+    The worse of the last two corrections counts: one alone is small where opposite errors cross.
     """
     means = np.abs([level.mean for level in levels[1:]])
     errors = np.sqrt([level.variance / level.paths for level in levels[1:]])
@@ -206,6 +206,6 @@ def _bias(levels: list[LevelSummary], refinement: int) -> tuple[float, float]:
         # No level is trusted beyond a tenth: the coarse ones are precise, but not yet geometric.
         trust = 1 / np.hypot(errors[clear] / means[clear], 0.1)
         order = -np.polyfit(clear, np.log(means[clear]), 1, w=trust)[0] / math.log(refinement)
-    rate = refinement ** np.clip(order, 0.5, 1)
+    rate = refinement ** np.clip(order, 0.5, highest)
     weights = rate ** np.arange(1.0 - len(means), 1) / (rate - 1)
     return float((weights * means)[-2:].max()), float((weights * errors)[-2:].max())

@@ -55,7 +55,7 @@ class LevelDiscretization:
         return model.linear.timed or any(depends(term, model.equations.time) for term in terms)
 
     def value(self, paths: PathStepper) -> np.ndarray:
-        return self.observables(self.scheme.grid.time(self.steps), paths.nodal, paths.parameters)[0]
+        return self.observables.of_paths(self.scheme.grid.time(self.steps), paths)[0]
 
     def without_noise(self, seed: int, steps: int) -> float:
         """The observable on one path with dW = 0, in that many steps."""
@@ -151,14 +151,15 @@ class Level:
 
     def _of(self, pair: CoupledSteppers) -> Summary:
         """The moments of the correction, and of the fine value alone."""
-        values = self._fine.observe(pair)
-        samples = np.array([values - (self._coarse.observe(pair) if self._coarse else 0), values])
-        if not np.isfinite(samples).all():
+        fine, coarse = self._fine.observe(pair), self._coarse.observe(pair) if self._coarse else 0
+        if not (np.isfinite(fine).all() and np.isfinite(coarse).all()):
+            remedy = "Make it defined for every value that the solution takes."
+            if self._fine.observables.passage_places:
+                remedy = "It has not reached its level by T. Use a later T, or an ensemble."
             raise ValueError(
-                f"observable is not finite on a path of the level with dt = {self.dt:g}. Make it "
-                "defined for every value that the solution takes."
+                f"observable is not finite on a path of the level with dt = {self.dt:g}. {remedy}"
             )
-        return MOMENTS.of(samples)
+        return MOMENTS.of(np.array([fine - coarse, fine]))
 
 
 class Hierarchy:
@@ -226,6 +227,7 @@ class Hierarchy:
             observables = ObservableSet(
                 {"observable": self._observable}, scheme.model, checked=False
             )
+        scheme = scheme.with_trackers(observables.trackers)
         if index:
             scheme = _with_moments_of(self._built[-1].scheme, scheme)
         built = LevelDiscretization(

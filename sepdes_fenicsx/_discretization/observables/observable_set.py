@@ -1,7 +1,7 @@
 """Compiles the argument `observe`, and evaluates all its observables on a block of paths."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 from mpi4py import MPI
 
@@ -14,23 +14,28 @@ from ..._parallel import global_sum
 from ..._problem import (
     BuiltinObservable,
     Dependence,
+    Event,
     Expr,
+    FirstPassage,
     Flux,
     Function,
     Maximum,
     Minimum,
     Probe,
+    Running,
     user_functions,
 )
 from ..model import DiscreteModel
 from ..space import boundary_terms
+from ..trackers import Tracked, TrackedPaths
 from ..varying.parameter_values import ParameterValues
 from .boundary_flux import BoundaryFlux
+from .events import EventTracker, PassageTracker, RunningTracker
 from .integrals import REMEDY, Evaluator, FunctionalCompiler
 from .region_flux import RegionFlux
 from .varying_observable import VaryingObservable
 
-type Observable = Function | BuiltinObservable
+type Observable = Function | BuiltinObservable | Event
 type Observe = Mapping[str, Observable] | None
 
 
@@ -38,7 +43,8 @@ class ObservableSet:
     """The compiled observables of a run. If `checked`, it warns of a Flux that is incomplete.
 
     `forms` are the UFL functionals among them, in the `symbols`, and `labels` name those in
-    messages. `described` identifies all observables to a checkpoint.
+    messages. `described` and `events` identify all observables to a checkpoint. Events can be
+    measured only on paths whose scheme has the `trackers`.
     """
 
     def __init__(self, observe: Observe, model: DiscreteModel, checked: bool = True) -> None:
@@ -51,32 +57,139 @@ class ObservableSet:
         self.symbols: dict[str, Expr] = self._functionals.symbols if observe else {}
         self._evaluators: list[Evaluator | VaryingObservable] = []
         self.labels: list[str] = []  # Of the forms.
-        for name, given in (observe or {}).items():
+        self.trackers = dict[str, EventTracker]()
+        self._keys = dict[int, str]()  # Of the events' trackers, by their places among the names.
+        for place, (name, given) in enumerate((observe or {}).items()):
             label = f"observe[{name!r}]"
-            if isinstance(name, str) and isinstance(given, Probe | Maximum | Minimum | Flux):
-                self._evaluators.append(self._builtin(given, label, checked))
-            elif (
-                isinstance(name, str)
-                and user_functions.is_function(given)
-                and given not in _BUILTINS
-            ):
-                self.forms.append(form := self._functionals.form(given, label))
-                self.described.append(form)
-                self.labels.append(label)
-                self._evaluators.append(self._functional(form, label))
-            else:
+            if not isinstance(name, str):
                 raise TypeError(f"{label} needs a string as its name, and {REMEDY}.")
+            if isinstance(given, FirstPassage | Running):
+                self._track(given, label, checked)
+                self._keys[place] = label
+            else:
+                self._evaluators.append(self._compile(given, label, checked))
 
     def __call__(self, t: float, u: Block, parameters: ParameterValues | None = None) -> np.ndarray:
-        """The values, as observables × paths, by default with nominal parameters. Collective."""
+        """The values, as observables × paths, by default with nominal parameters. Collective.
+
+        A state alone has no history, so an event gives the value of the observable inside it.
+        """
+        return self._evaluate(self._evaluators, t, u, parameters)
+
+    def of_paths(self, t: float, paths: TrackedPaths) -> np.ndarray:
+        """The values of a stepper's paths at its time t, with those of the events. Collective."""
+        if not self.trackers:
+            return self(t, paths.nodal, paths.parameters)
+        values = np.empty((len(self.names), len(paths.parameters)))
+        plain = [place for place in range(len(self.names)) if place not in self._keys]
+        evaluators = [self._evaluators[place] for place in plain]
+        values[plain] = self._evaluate(evaluators, t, paths.nodal, paths.parameters)
+        values[self.event_places] = self._events(paths.tracked)
+        for place in self.passage_places:  # The time of a step's end may be rounded up.
+            values[place, np.isfinite(values[place]) & (values[place] > t)] = t
+        return values
+
+    def comparable_events(self, t: float, paths: TrackedPaths, interpolated: bool) -> np.ndarray:
+        """The events × paths for estimates of errors, in which no passage time is later than t.
+
+        A step and its halves may end at the same time, which would hide how late that is. So the
+        passage times of a reference are `interpolated` within the step.
+        """
+        values = self._events(paths.tracked)
+        for row, (place, key) in enumerate(self._keys.items()):
+            if place in self.passage_places:
+                time, crossing, *_ = paths.tracked[key]
+                values[row] = np.minimum(crossing if interpolated else time, t)
+        return values
+
+    def raise_negligible(self, negligible: np.ndarray, sizes: np.ndarray, t: float) -> None:
+        """Sets the least sizes that errors of events count against, as observables × 2.
+
+        `sizes` has those of the mean and the spread at each frame up to t. Events count against
+        their largest size, since the small extremes of the first moments would need endless steps.
+        A few paths say too little of the spread of a passage time, so that counts against t.
+        """
+        for place in self.event_places:
+            negligible[place] = np.maximum(negligible[place], sizes[:, place].max(axis=0))
+        for place in self.passage_places:
+            negligible[place] = sizes[:, place, 0].max(), t
+
+    @property
+    def events(self) -> dict[str, str]:
+        return {key: tracker.event.label for key, tracker in self.trackers.items()}
+
+    @property
+    def event_places(self) -> list[int]:
+        return list(self._keys)
+
+    @property
+    def passage_places(self) -> list[int]:
+        keys = self._keys.items()
+        return [place for place, key in keys if isinstance(self.trackers[key], PassageTracker)]
+
+    @property
+    def orders(self) -> np.ndarray:
+        """The highest order in dt that each can have. Steps miss √dt of a noisy path's extremes."""
+        orders = np.full(len(self.names), np.inf)
+        for place, key in self._keys.items():
+            inner: object = self.trackers[key].event
+            while isinstance(inner, Running) and inner.kind == "mean":
+                inner = inner.observable
+            if isinstance(inner, FirstPassage | Running):
+                orders[place] = 0.5 if self._model.equations.noises else 1
+        return orders
+
+    def _events(self, tracked: Tracked) -> np.ndarray:
+        return np.array([tracked[key][0] for key in self._keys.values()])
+
+    def _evaluate(
+        self,
+        evaluators: Sequence[Evaluator | VaryingObservable],
+        t: float,
+        u: Block,
+        parameters: ParameterValues | None,
+    ) -> np.ndarray:
         nodal = np.ascontiguousarray(u[: self._unknowns.rows])
         values = [
             evaluate(t, nodal, parameters or self._model.sampler.nominal())
             if isinstance(evaluate, VaryingObservable)
             else evaluate(t, nodal)
-            for evaluate in self._evaluators
+            for evaluate in evaluators
         ]
-        return global_sum(self._unknowns.comm, np.reshape(values, (-1, u.shape[1])))
+        return global_sum(self._unknowns.comm, values).reshape(-1, u.shape[1])
+
+    def _track(self, event: Event, label: str, checked: bool) -> None:
+        """Adds the event's tracker under its label, after that of any event inside it."""
+        inner, inner_label = event.observable, f"{label}.observable"
+        if inner is None or isinstance(inner, FirstPassage):
+            raise TypeError(
+                f"{label} needs an observable with finite values, as in "
+                "sx.Running('max', sx.Probe(point)). A Running without one belongs in statistics=."
+            )
+        if isinstance(inner, Running):
+            self._track(inner, inner_label, checked)
+        else:
+            self._evaluators.append(evaluator := self._compile(inner, inner_label, checked))
+
+        def measure(t: float, paths: TrackedPaths) -> np.ndarray:
+            if isinstance(inner, Running):
+                return paths.tracked[inner_label][0]
+            return self._evaluate([evaluator], t, paths.nodal, paths.parameters)[0]
+
+        if isinstance(event, Running):
+            self.trackers[label] = RunningTracker(event, measure)
+        else:
+            self.trackers[label] = PassageTracker(event, measure)
+
+    def _compile(self, given: object, label: str, checked: bool) -> Evaluator | VaryingObservable:
+        if isinstance(given, Probe | Maximum | Minimum | Flux):
+            return self._builtin(given, label, checked)
+        if not user_functions.is_function(given) or given in _BUILTINS:
+            raise TypeError(f"{label} {REMEDY}.")
+        self.forms.append(form := self._functionals.form(given, label))
+        self.described.append(form)
+        self.labels.append(label)
+        return self._functional(form, label)
 
     def _functional(self, form: ufl.Form, label: str) -> Evaluator | VaryingObservable:
         functionals = self._functionals
@@ -135,7 +248,7 @@ class ObservableSet:
         return PointLocator(self._model.equations.domain)
 
 
-_BUILTINS = (Probe, Maximum, Minimum, Flux)
+_BUILTINS = (Probe, Maximum, Minimum, Flux, FirstPassage, Running)
 
 
 def _extreme(sign: int, rows: slice, comm: MPI.Intracomm, t: float, u: Block) -> np.ndarray:

@@ -147,13 +147,13 @@ class StoredCheckpoint:
 
     def _blocks(self) -> Iterator[SavedBlock]:
         header = self.header
-        alike: list[tuple[int, list[str], list[int]]]  # Without `held`, the blocks are one round.
+        alike: list[Any]  # Without `held`, the blocks are one round.
         alike = [(header["step"], header.get("state", []), [])] * len(header["blocks"])
-        for (first, end), (step, keys, gaps) in zip(
+        for (first, end), (step, keys, gaps, *tracked) in zip(
             header["blocks"], header.get("held", alike), strict=True
         ):
             numbers = [path for path in range(first, end) if path not in gaps]
-            yield SavedBlock(numbers, step, keys, functools.partial(self._block, first))
+            yield SavedBlock(numbers, step, keys, tracked, functools.partial(self._block, first))
 
     def _block(self, first: int, j: int) -> np.ndarray:
         return self.read(f"block/{first}/{j}")

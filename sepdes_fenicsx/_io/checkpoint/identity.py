@@ -83,6 +83,8 @@ def identify(
         "seed": seed,
         **asked,
     }
+    if observables.events:
+        exact["set of events"] = observables.events
     if choice := scheme.shared.choices.get(scheme.first_dt):
         exact["number of moments"] = choice.moments
     if facets := model.equations.domain.periodic_facets:
@@ -146,7 +148,7 @@ def check_ranks(
 
 
 def other_setting(old: Mapping[str, object], new: Mapping[str, object]) -> str | None:
-    optional = dict.fromkeys(["periodicity", "statistics", "record", "record_to"])
+    optional = dict.fromkeys(["periodicity", "statistics", "record", "record_to", "set of events"])
     for key, value in {**optional, **new}.items():
         if (other := old.get(key)) != value:
             shown = "" if key == "mesh" else f" ({other} there, {value} here)"

@@ -11,30 +11,33 @@ from typing import IO
 
 import numpy as np
 
-from ..._discretization import Unknowns
-from ..._stepping import PathState, WorkerPool
+from ..._stepping import PathState, Scheme, WorkerPool
 
 
 @dataclass(frozen=True, eq=False)
 class SavedBlock:
-    """A block of paths on disk. `load` gives u, and then the `keys` of `system.state`."""
+    """A block of paths on disk. `load` gives the `arrays` of its state by their places."""
 
     numbers: Sequence[int]
     step: int
     keys: Sequence[str]
+    tracked_keys: Sequence[str]
     load: Callable[[int], np.ndarray]
 
     def state(self, paths: Sequence[int]) -> PathState:
-        memory = {key: self.load(j) for j, key in enumerate(self.keys, 1)}
-        whole = PathState(self.numbers, self.step, self.load(0), memory)
+        arrays = map(self.load, itertools.count())
+        u = next(arrays)
+        memory = {key: next(arrays) for key in self.keys}
+        tracked = {key: next(arrays) for key in self.tracked_keys}
+        whole = PathState(self.numbers, self.step, u, memory, tracked)
         return whole.select([self.numbers.index(path) for path in paths])
 
 
 class SavedStates:
     """The latest state of each path, on the first of all ranks, with nodes ordered by id."""
 
-    def __init__(self, pool: WorkerPool, unknowns: Unknowns) -> None:
-        self._pool, self._unknowns, self._blocks = pool, unknowns, dict[int, SavedBlock]()
+    def __init__(self, pool: WorkerPool, scheme: Scheme) -> None:
+        self._pool, self._scheme, self._blocks = pool, scheme, dict[int, SavedBlock]()
         self._file: IO[bytes] | None = None
 
     def add(self, block: SavedBlock) -> None:
@@ -44,11 +47,13 @@ class SavedStates:
         """Adds a state. Beyond a few megabytes, states go to a temporary file in that folder."""
         self._file = file = self._file or tempfile.SpooledTemporaryFile(2**22, dir=str(folder))  # noqa: SIM115
         places = []
-        for array in [state.u, *state.memory.values()]:
+        for array in state.arrays:
             places.append(file.seek(0, io.SEEK_END))
             np.lib.format.write_array(file, array, allow_pickle=False)
         load = functools.partial(_load, file, places)
-        self.add(SavedBlock(state.numbers, state.step, list(state.memory), load))
+        self.add(
+            SavedBlock(state.numbers, state.step, list(state.memory), list(state.tracked), load)
+        )
 
     def clear(self) -> None:
         if self._file:
@@ -68,7 +73,7 @@ class SavedStates:
             return alike, PathState.joined(states) if states else None
 
         alike, state = self._pool.on_root(find)
-        return alike, state and state.with_rows(self._unknowns.own)
+        return alike, state and state.own(self._scheme.model.unknowns, self._scheme.trackers)
 
     def states(self, without: Collection[int]) -> Iterator[PathState]:
         """The states of all other paths, block by block. Other ranks than the first get none."""

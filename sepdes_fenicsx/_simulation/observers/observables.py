@@ -22,7 +22,7 @@ class ObservablesObserver(Observer, CheckpointPart):
     def observe(self, frame: Frame) -> None:
         if self.names:
             parts = self._pool.map(
-                lambda b: self._observables(frame.time, b.nodal, b.parameters), frame.blocks
+                lambda b: self._observables.of_paths(frame.time, b), frame.blocks
             )
             rows = self._request.rows(frame.paths)
             self._values[:, rows, frame.number] = np.hstack(self._pool.collect(parts))
