@@ -13,6 +13,7 @@ from ._mesh import Domain, box, read_mesh
 from ._parallel import split_ranks
 from ._problem import (
     Dirichlet,
+    FirstPassage,
     Flux,
     Inflow,
     Maximum,
@@ -21,6 +22,7 @@ from ._problem import (
     Probe,
     Problem,
     Robin,
+    Running,
     Species,
     TotalFlux,
     table,
@@ -37,10 +39,11 @@ _parallel.install_exit_handlers(_environment.STARTS_PETSC)
 
 __all__ = [
     "AccuracyWarning", "Backend", "Block", "BlowUpError", "Brownian", "ConvergenceResult",
-    "Dirichlet", "Domain", "EnsembleResult", "Exceedance", "Flux", "Inflow", "Integrator", "Matrix",
-    "Maximum", "Minimum", "MultilevelResult", "Neumann", "Noise", "Operator", "PluginError",
-    "Probe", "Problem", "Propagator", "Quantile", "Robin", "RunResult", "Sampler", "Simulation",
-    "Space", "Species", "Step", "System", "ToleranceError", "TotalFlux", "backend", "box",
-    "combine", "convergence", "darcy", "draw", "forms", "integrator", "load", "mesh_convergence",
-    "multilevel", "noise", "plot", "psi", "read_mesh", "split_ranks", "table",
+    "Dirichlet", "Domain", "EnsembleResult", "Exceedance", "FirstPassage", "Flux", "Inflow",
+    "Integrator", "Matrix", "Maximum", "Minimum", "MultilevelResult", "Neumann", "Noise",
+    "Operator", "PluginError", "Probe", "Problem", "Propagator", "Quantile", "Robin", "RunResult",
+    "Running", "Sampler", "Simulation", "Space", "Species", "Step", "System", "ToleranceError",
+    "TotalFlux", "backend", "box", "combine", "convergence", "darcy", "draw", "forms", "integrator",
+    "load", "mesh_convergence", "multilevel", "noise", "plot", "psi", "read_mesh", "split_ranks",
+    "table",
 ]  # fmt: skip

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 
-from .._discretization import ObservableSet, ParameterValues, is_linear
+from .._discretization import ObservableSet, ParameterValues, Tracked, is_linear
 from .._errors import BlowUpError
 from .._linalg import Block
 from .._stepping import Scheme, WorkerPool
@@ -87,7 +87,7 @@ class LargestError:
 class CheckedCall:
     """A finished call that has frames after so many `steps`. Its methods are collective.
 
-    `parameters` are those of the call's own paths that windows may begin with.
+    `parameters` and `tracked` are those of the call's own paths that windows may begin with.
     """
 
     scheme: Scheme
@@ -95,12 +95,14 @@ class CheckedCall:
     steps: Sequence[int]
     pool: WorkerPool
     parameters: ParameterValues | None = None
+    tracked: Tracked = field(default_factory=dict)
 
     def window(self, span: range, paths: int, states: Block | None = None) -> Window:
         """Pilot paths over a span of steps, with the call's frames in it and some more."""
         frames = {span.start + math.ceil(share * len(span)) for share in FRAME_SHARES}
         frames.update(step for step in self.steps if step in span)
-        return Window(sorted(frames), paths, states, None if states is None else self.parameters)
+        parameters = None if states is None else self.parameters
+        return Window(sorted(frames), paths, states, parameters, self.tracked)
 
     def compare(
         self, coarse: Scheme, fine: Scheme, window: Window, disturbance: float = 0.0

@@ -1,11 +1,11 @@
 """Steps the same pilot paths under two schemes, on the same noise."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._discretization import DrawnSegment, ParameterValues
+from .._discretization import DrawnSegment, ObservableSet, ParameterValues, Tracked
 from .._linalg import Block
 from .._stepping import PathState, PathStepper, Scheme, make_stepper
 
@@ -16,14 +16,15 @@ SEED = 2**48 + 1  # Of all pilot paths, so that a verdict does not depend on the
 class Window:
     """`paths` pilot paths from the first of the `frames`, which are numbers of steps, to the last.
 
-    They begin in the columns of `states`, in turn, or else in the initial state. `parameters` are
-    those of the `states`.
+    They begin in the columns of `states`, in turn, or else in the initial state. `parameters` and
+    `tracked` are those of the `states`.
     """
 
     frames: Sequence[int]
     paths: int
     states: Block | None = None
     parameters: ParameterValues | None = None
+    tracked: Tracked = field(default_factory=dict)
 
     def parameters_of(self, scheme: Scheme, numbers: range) -> ParameterValues:
         if self.parameters is None:
@@ -62,6 +63,13 @@ class PilotPaths:
             self._step()
         return self._coarse.nodal, self._fine.nodal
 
+    def events(self, t: float, observables: Sequence[ObservableSet]) -> np.ndarray:
+        """The coarse and the fine values of the events, as 2 × events × paths."""
+        coarse = observables[0].comparable_events(t, self._coarse, interpolated=self._parts == 1)
+        return np.array(
+            [coarse, observables[1].comparable_events(t, self._fine, interpolated=True)]
+        )
+
     def _step(self) -> None:
         """Each fine step takes one draw, however fine the run's own grid of the noise is."""
         coarse, fine = self._coarse, self._fine
@@ -85,7 +93,8 @@ def _stepper(scheme: Scheme, step: int, window: Window, numbers: range) -> PathS
         return make_stepper(scheme, SEED, numbers)
     u = np.take(window.states, numbers, axis=1, mode="wrap")
     values = window.parameters_of(scheme, numbers)
-    state = PathState(numbers, step, u, {}, parameters=values.table, parameter_seed=values.seed)
+    tracked = {k: np.take(v, numbers, axis=-1, mode="wrap") for k, v in window.tracked.items()}
+    state = PathState(numbers, step, u, {}, tracked, values.table, values.seed)
     return make_stepper(scheme, SEED, numbers, state)
 
 

@@ -37,13 +37,14 @@ class Comparison:
     """The errors of a scheme, as arrays of frames × quantities × (MEAN, SPREAD).
 
     The quantities are the `species` and then the observables. `negligible` has for each of them
-    the size below which no error matters.
+    the size below which no error matters, and `orders` the order that it is extrapolated with.
     """
 
     times: np.ndarray
     species: int
     errors: Differences
     negligible: np.ndarray
+    orders: np.ndarray
 
     @property
     def scale(self) -> np.ndarray:
@@ -99,6 +100,8 @@ def compare(
     raised on all ranks. `progress` is told of the steps since the frame before.
     """
     parts = round(coarse.first_dt / fine.first_dt)
+    coarse = coarse.with_trackers(observables[0].trackers)
+    fine = fine.with_trackers(observables[1].trackers)
     make_pilots = functools.partial(PilotPaths, coarse, fine, parts, window, disturbance)
     pilots = pool.map(make_pilots, _blocks(window.paths, coarse.model, pool), threaded=False)
     parameters = window.parameters_of(coarse, range(window.paths))
@@ -110,16 +113,21 @@ def compare(
         blocks = pool.collect(pool.map(operator.methodcaller("at", frame), pilots))
         coarse_u = np.hstack([u for u, _ in blocks])
         fine_u = np.hstack([u for _, u in blocks])
-        by_frame.append(on_each_group(pool, quantities.differences, t, coarse_u, fine_u))
+        events = []
+        if observables[0].trackers:
+            events = pool.collect(pool.map(operator.methodcaller("events", t, observables), pilots))
+        by_frame.append(on_each_group(pool, quantities.differences, t, coarse_u, fine_u, events))
         progress(stride)
     errors = _stacked(by_frame)
-    if parts > 1:
-        errors = _extrapolated(errors, parts, claimed_order(coarse))
     species = len(coarse.model.unknowns.names)
+    orders = np.minimum([np.inf] * species + [*observables[0].orders], claimed_order(coarse))
+    if parts > 1:
+        errors = _extrapolated(errors, parts, orders[:, None])
     sizes = errors.size[:, :species].max(axis=0)
     negligible = on_each_group(pool, quantities.negligible, times[-1], fine_u, sizes)
+    observables[0].raise_negligible(negligible[species:], errors.size[:, species:], times[-1])
     # All ranks must decide alike, whatever their rounding.
-    return pool.all_ranks.bcast(Comparison(np.array(times), species, errors, negligible))
+    return pool.all_ranks.bcast(Comparison(np.array(times), species, errors, negligible, orders))
 
 
 def on_each_group[*A, T](pool: WorkerPool, work: Callable[[*A], T], *arguments: *A) -> T:
@@ -141,6 +149,7 @@ class _Quantities:
         self._coarse_observables, self._fine_observables = (
             functools.partial(observe, parameters=parameters) for observe in observables
         )
+        self._event_places = observables[0].event_places
         self._coarse_points: EvaluationPoints = self._coarse.nodes
         self._fine_points: EvaluationPoints = self._fine.nodes
         if coarse is not fine:  # Their nodes differ, but a quadrature rule's points do not.
@@ -150,7 +159,9 @@ class _Quantities:
         volumes = self._coarse_points.weights
         self._weights = volumes / global_sum(self._coarse.comm, volumes.sum())
 
-    def differences(self, t: float, coarse_u: Block, fine_u: Block) -> Differences:
+    def differences(
+        self, t: float, coarse_u: Block, fine_u: Block, events: Sequence[np.ndarray]
+    ) -> Differences:
         """Of each species and then of each observable."""
         found = []
         for a, b in zip(self._coarse.split(coarse_u), self._fine.split(fine_u), strict=True):
@@ -158,6 +169,9 @@ class _Quantities:
             found.append(paired_differences(a, b, self._weights, self._coarse.comm))
         coarse_values = self._coarse_observables(t, coarse_u)
         fine_values = self._fine_observables(t, fine_u)
+        if events:
+            places = self._event_places
+            coarse_values[places], fine_values[places] = np.concatenate(events, axis=-1)
         for a, b in zip(coarse_values, fine_values, strict=True):
             found.append(paired_differences(a[None], b[None], np.ones(1), MPI.COMM_SELF))
         return _stacked(found)
@@ -197,7 +211,7 @@ def _stacked(parts: Sequence[Differences]) -> Differences:
     return Differences(*(np.array(arrays) for arrays in zip(*parts, strict=True)))
 
 
-def _extrapolated(errors: Differences, parts: int, order: float) -> Differences:
+def _extrapolated(errors: Differences, parts: int, order: np.ndarray) -> Differences:
     """Richardson's correction for the share of the error that the finer steps have too."""
     factor = 1 / (1 - parts**-order)
     names = ("bias", "certain", "doubt", "scatter")

@@ -179,11 +179,11 @@ def _dt_as_code(grid: TimeGrid, steps: int, parts: int) -> str:
 
 
 def _parts_that_do(call: CheckedCall, plan: PilotPlan, worst: _JudgedWindow) -> int:
-    """Into how many parts to cut each step, for first order. It is tried if that is cheap."""
+    """Into how many parts to cut each step, for an order up to 1. It is tried if cheap."""
     share = min(worst.error.share, MAX_SHARE)
     if worst.window.frames[-1] - worst.window.frames[0] < call.steps[-1]:
         share *= _growth_over_call(call, worst)
-    parts = _round_up(share / AIM)
+    parts = _round_up((share / AIM) ** (1 / min(worst.found.orders[worst.error.quantity], 1)))
     if worst.error.chaotic_after is not None:
         return parts
     window, budget = worst.window, plan.trial_parts

@@ -8,6 +8,7 @@ from .noise.random_fields import FieldSampler
 from .noise_moments import moment_choice
 from .noise_moments.moment_choice import MAX_MOMENTS, MISSED_SHARE
 from .noise_moments.trial_increments import TrialIncrements, is_additive, is_linear, is_timed
+from .observables.events import EventTracker, RunningFieldTracker
 from .observables.observable_set import Observable, ObservableSet, Observe
 from .operator.boundary_lifting import BoundaryLifting
 from .space import extra_form
@@ -17,6 +18,7 @@ from .space.element_matrices import ElementMatrices
 from .space.evaluation_points import EvaluationPoints, Nodes, QuadratureEvaluation
 from .system import BlockSystem, SetupCache, StepContext
 from .term_kernels.pointwise_kernel import finite_at_points
+from .trackers import Tracked, TrackedPaths, Tracker
 from .unknowns import Fields, Unknowns
 from .varying.frozen_inputs import UFL_LOCK, FrozenInputs
 from .varying.parameter_values import ChosenParameters, ParameterValues, checked_values

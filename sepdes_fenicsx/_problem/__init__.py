@@ -64,7 +64,16 @@ from .expressions.symbols import (
     VaryingConstant,
 )
 from .expressions.vanishing_terms import check_derivatives
-from .observables import BuiltinObservable, Flux, Maximum, Minimum, Probe
+from .observables import (
+    BuiltinObservable,
+    Event,
+    FirstPassage,
+    Flux,
+    Maximum,
+    Minimum,
+    Probe,
+    Running,
+)
 from .parameters import Parameter, quantiles
 from .point_sources import PointSource
 from .problem import Problem

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from .._diagnostics import CheckedCall, Findings, PilotPlan, check_mesh, check_step, plan_pilots
-from .._discretization import DiscreteModel, ObservableSet, Observe
+from .._discretization import DiscreteModel, ObservableSet, Observe, Tracked
 from .._errors import AccuracyWarning
 from .._linalg import Block
 from .._parallel import warn
@@ -110,7 +110,7 @@ def fingerprint(observables: ObservableSet, model: DiscreteModel, t: float) -> o
     arbitrary_state = 1 + np.cos(np.arange(model.unknowns.rows))[:, None] / 2
     with np.errstate(all="ignore"):
         values = observables(t, arbitrary_state)
-    return tuple(observables.names), values.tobytes()
+    return tuple(observables.names), tuple(observables.events.items()), values.tobytes()
 
 
 class PathsWithSnapshot(ActivePaths):
@@ -121,22 +121,24 @@ class PathsWithSnapshot(ActivePaths):
     def keep(self, step: int, numbers: range) -> None:
         """Asks for a copy of the paths with these numbers, as they pass that step."""
         self._snapshot_step, self._wanted = step, numbers
-        self._copies = dict[int, np.ndarray]()  # By the number of the path.
+        self._copies = dict[int, PathState]()  # By the number of the path.
 
     def advance(self, until: int) -> Iterator[int]:
         if self._snapshot_step is not None and self.step <= self._snapshot_step < until:
             yield from super().advance(self._snapshot_step)
             for block in self.blocks:
-                for path, u in zip(block.numbers, block.u.T, strict=True):
+                state = PathState(block.numbers, self.step, block.u, {}, block.tracked)
+                for column, path in enumerate(block.numbers):
                     if path in self._wanted:
-                        self._copies[path] = u.copy()
+                        self._copies[path] = state.select([column])
         yield from super().advance(until)
 
-    def snapshot(self) -> tuple[dict[int, Block], Sequence[int]]:
-        """{step: paths} and their numbers. A checkpoint may have had them all beyond that step."""
+    def snapshot(self) -> tuple[dict[int, Block], Sequence[int], Tracked]:
+        """{step: paths}, their numbers and their memories. A checkpoint may have had none there."""
         if self._snapshot_step is None:
-            return {}, []
+            return {}, [], {}
         copies = dict(self.pool.collect(list(self._copies.items())))
         if not (numbers := self.kept(sorted(copies))):
-            return {}, []
-        return {self._snapshot_step: np.column_stack([copies[path] for path in numbers])}, numbers
+            return {}, [], {}
+        state = PathState.joined([copies[path] for path in numbers])
+        return {self._snapshot_step: state.u}, numbers, state.tracked

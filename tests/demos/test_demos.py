@@ -134,7 +134,7 @@ def test_aquifer_risk_counts_the_paths_and_its_outflow_closes_the_balance(demo, 
     _, dofs = scipy.spatial.KDTree(space.tabulate_dof_coordinates()).query(again.nodes.T)
 
     risk, p90 = (stats.statistics[name].x.array[dofs] for name in ("risk", "p90"))
-    np.testing.assert_allclose(risk, (u[:, -1] > limit).mean(axis=0), atol=1e-12)
+    np.testing.assert_allclose(risk, (u > limit).any(axis=1).mean(axis=0), atol=1e-12)
     np.testing.assert_allclose(p90, np.quantile(u[:, -1], 0.9, axis=0), atol=1e-9)
     assert risk.max() > 0.25
 

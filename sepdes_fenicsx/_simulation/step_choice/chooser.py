@@ -30,6 +30,7 @@ from .spans import Spans
 
 OWN_PACKAGE = "sepdes-fenicsx"
 KEPT = 8  # Choices, each with the factors of its steps.
+EVENT_STEPS = 64  # The fewest steps of a call that observes events.
 
 
 class StepRequest(NamedTuple):
@@ -126,15 +127,20 @@ class StepChooser:
                 data = DataInTime(model, T)
             times = [*request.asked_times().tolist(), *data.kinks]
             spans = Spans.through(times, T, self._noise_dt, taken).bisected(data.bends)
+            if call.observables.trackers:  # A few steps and their halves may miss the same peak.
+                spans = spans.bisected(lambda start, end: end - start > T / EVENT_STEPS)
             paths = self._pilot_paths(call.values)
             pilots = Pilots(call.observables, call.pool, paths, self._reference, bar.update)
             schemes = self._schemes(integrators, float(spans.sizes[0]))
             schemes = [scheme.with_parameters(call.values.shuffled()) for scheme in schemes]
+            schemes = [scheme.with_trackers(call.observables.trackers) for scheme in schemes]
             searches = [StepSearch(s, spans, request.frames, pilots, self.tol) for s in schemes]
             best = cheapest(searches, lambda news: bar.set_postfix_str(news, refresh=False))
         model.linear.solver_log.intersection_update(solvers)  # Results name their own solvers.
         assert best.findings
-        scheme = replace(best.scheme, **best.spans.grid().settings(), shared=SetupCache())
+        scheme = replace(
+            best.scheme, **best.spans.grid().settings(), shared=SetupCache(), trackers={}
+        )
         return ChosenSteps(scheme, best.findings)
 
     def _pilot_paths(self, values: ChosenParameters) -> int:

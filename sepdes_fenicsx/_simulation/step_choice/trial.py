@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from ..._diagnostics import SPREAD, Comparison, claimed_order
+from ..._diagnostics import SPREAD, Comparison
 from ..._stepping import Scheme, TimeGrid
 from .exactness import is_exact_in_law
 
@@ -53,13 +53,15 @@ class Trial:
         # Observables scatter most, and among many frames one would pass for wrong by chance.
         certain = relative(found.errors.certain, found)
         least[:, found.species :] = certain[:, found.species :]
-        if is_exact_in_law(scheme):  # Paths differ, but only a proven error needs shorter steps.
+        if is_exact_in_law(scheme) and not scheme.trackers:
+            # Paths differ, but only a proven error needs shorter steps.
             bias = most = least = certain
-        claimed = claimed_order(scheme)
+        claimed = found.orders.min()
         observed = earlier.order_down_to((least * weights).max(), frames[-1]) if earlier else None
         order = claimed if observed is None else float(np.clip(observed, LOWEST_ORDER, claimed))
         # The comparison has extrapolated with the claimed order, which is trusted once it is seen.
-        correction = (1 - 2**-claimed) / (1 - 2 ** -(1 if observed is None else order))
+        trusted = min(claimed, 1) if observed is None else order
+        correction = (1 - 2 ** -found.orders[:, None]) / (1 - 2**-trusted)
         least, bias, most = correction * least, correction * bias, correction * most
         if earlier:
             predicted = earlier.predicted(scheme.grid, frames, order)[:, None, None]
