@@ -74,7 +74,16 @@ from .expressions.vanishing_terms import check_derivatives
 from .measurements import MeasuredValues, Measurements, locate_measurements
 from .noise_terms import NoiseSymbols, NoiseTerm
 from .nonlocal_terms import convolve, integral, probe_pairs
-from .observables import BuiltinObservable, Flux, Maximum, Minimum, Probe
+from .observables import (
+    BuiltinObservable,
+    Event,
+    FirstPassage,
+    Flux,
+    Maximum,
+    Minimum,
+    Probe,
+    Running,
+)
 from .parameters import Parameter, quantiles
 from .point_sources import PointSource
 from .problem import Problem
