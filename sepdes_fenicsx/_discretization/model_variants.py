@@ -6,7 +6,6 @@ whose values agree.
 """
 
 import dataclasses
-import gc
 from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
@@ -121,16 +120,9 @@ class ModelVariants:
             with inputs.loaded():
                 found = self._alive[key] = build(model)
             if layer == "matrices":
-                self._collect_garbage()
+                allowed = 2 * KEPT_UNKNOWNS / max(model.unknowns.nodes.total, 1000)
+                model.linear.family.collect_garbage(allowed)
         return cast(T, found)
-
-    def _collect_garbage(self) -> None:
-        """Backends may hold their factors in cycles, which Python alone frees too seldom."""
-        cache = self.reference.cache
-        cache.uncollected += max(self.reference.unknowns.total, 1000)
-        if cache.uncollected > 2 * KEPT_UNKNOWNS:
-            cache.uncollected = 0
-            gc.collect()
 
     def _keep(self, model: DiscreteModel) -> None:
         if model is self.reference or self._layers.matrices.species:

@@ -22,7 +22,8 @@ from .kernels.blocks import Block, FusedMap
 class DistributedCsr:
     """This rank's rows of a matrix, with global column numbers. Every method is collective.
 
-    `columns` is how many rows of an operand this rank holds.
+    `columns` is how many rows of an operand this rank holds. Matrices share their arrays, so none
+    may be changed in place.
     """
 
     __array_ufunc__ = None  # A NumPy number times this is left to __rmul__.
@@ -51,17 +52,46 @@ class DistributedCsr:
         """A matrix with these rows, split as this one is."""
         return DistributedCsr(rows, self.comm, self.shape[1])
 
-    def __add__(self, other: Self) -> "DistributedCsr":
-        return self.like(self.csr + other.csr)
+    def with_values(self, values: np.ndarray, keep_zeros: bool = False) -> "DistributedCsr":
+        """The matrix with these values in place of `csr.data`."""
+        rows = copy.copy(self.csr)
+        rows.data = values
+        if not keep_zeros and np.count_nonzero(values == 0):
+            rows.data, rows.indices, rows.indptr = map(
+                np.array, (values, rows.indices, rows.indptr)
+            )
+            rows.eliminate_zeros()
+        return self._with_rows(rows)
+
+    def _with_rows(self, rows: scipy.sparse.csr_array) -> "DistributedCsr":
+        """As `like`, for rows of this shape that need none of the constructor's work."""
+        other = object.__new__(DistributedCsr)
+        other.csr, other.comm, other.shape, other.offset = rows, self.comm, self.shape, self.offset
+        return other
+
+    @functools.cached_property
+    def without_zeros(self) -> "DistributedCsr":
+        return self.with_values(self.csr.data)
+
+    def __add__(self, other: "DistributedCsr") -> "DistributedCsr":
+        a, b = self.csr, other.csr
+        if a.shape == b.shape:
+            if not len(b.data):
+                return self.with_values(a.data)
+            if not len(a.data):
+                return self._with_rows(other.with_values(b.data).csr)
+            if np.array_equal(a.indices, b.indices) and np.array_equal(a.indptr, b.indptr):
+                return self.with_values(a.data + b.data)
+        return self._with_rows(a + b)
 
     def __sub__(self, other: Self) -> "DistributedCsr":
-        return self.like(self.csr - other.csr)
+        return self + -1 * other
 
     def __rmul__(self, factor: float) -> "DistributedCsr":
-        return self.like(factor * self.csr)
+        return self.with_values(factor * self.csr.data, keep_zeros=True)
 
     def __abs__(self) -> "DistributedCsr":
-        return self.like(abs(self.csr))
+        return self.with_values(np.abs(self.csr.data), keep_zeros=True)
 
     def __matmul__(self, x: Block) -> Block:
         return self.multiply(x)
@@ -73,7 +103,7 @@ class DistributedCsr:
     @property
     def T(self) -> "DistributedCsr":
         if self.comm.size == 1:
-            return DistributedCsr(self.csr.T)
+            return DistributedCsr(self.csr.T.tocsr())
         return self.from_petsc(self.petsc.transpose(PETSc.Mat()), self.comm)
 
     def times(self, other: Self) -> "DistributedCsr":
@@ -86,8 +116,8 @@ class DistributedCsr:
 
     def diagonal_of(self, values: np.ndarray) -> "DistributedCsr":
         """The diagonal matrix of this shape with these entries."""
-        index = np.arange(len(values) + 1)
-        arrays = (values, index[:-1] + self.offset, index)
+        index = np.arange(len(values) + 1, dtype=self.csr.indices.dtype)
+        arrays = (np.array(values), index[:-1] + self.offset, index)
         return self.like(scipy.sparse.csr_array(arrays, self.csr.shape))
 
     def off_diagonal(self) -> "DistributedCsr":
@@ -98,10 +128,7 @@ class DistributedCsr:
 
     def scaled(self, factors: np.ndarray) -> "DistributedCsr":
         """Each row times its factor."""
-        scaled = self.csr.copy()
-        scaled.data *= np.repeat(factors, np.diff(scaled.indptr))
-        scaled.eliminate_zeros()
-        return self.like(scaled)
+        return self.with_values(self.csr.data * np.repeat(factors, np.diff(self.csr.indptr)))
 
     def between(
         self, left: np.ndarray, right: np.ndarray, keep_zeros: bool = False
@@ -109,12 +136,8 @@ class DistributedCsr:
         """diag(left) · this · diag(right). On one rank, `keep_zeros` keeps the pattern as it is."""
         if self.comm.size > 1:
             return self.scaled(left).T.scaled(right).T
-        scaled = self.csr.copy()
-        scaled.data *= np.repeat(left, np.diff(scaled.indptr))
-        scaled.data *= right.take(scaled.indices)
-        if not keep_zeros:
-            scaled.eliminate_zeros()
-        return self.like(scaled)
+        values = self.csr.data * np.repeat(left, np.diff(self.csr.indptr))
+        return self.with_values(values * right.take(self.csr.indices), keep_zeros)
 
     def balance(self, fields: int) -> tuple[np.ndarray, np.ndarray]:
         """Powers of 2 for the rows and the columns, which free stacked fields of their units.
@@ -136,6 +159,13 @@ class DistributedCsr:
 
     @functools.cached_property
     def is_symmetric(self) -> bool:
+        # Most matrices that are not have xᵀKy ≠ yᵀKx for any x and y, which takes no transpose.
+        x = np.arange(self.csr.shape[1]) / self.csr.shape[1]
+        y, own = x * x, slice(self.offset, self.offset + self.shape[0])
+        skew = x[own] @ (self.csr @ y) - y[own] @ (self.csr @ x)
+        skew, size = global_sum(self.comm, [skew, np.abs(self.csr.data).sum()])
+        if abs(skew) > 1e-10 * size:
+            return False
         return global_max(self.comm, abs(self - self.T).sums() - 1e-14 * abs(self).sums()) <= 0
 
     @functools.cached_property
@@ -177,8 +207,15 @@ class DistributedCsr:
         return DistributedCsr(rows, comm, columns)
 
     @staticmethod
-    def from_dolfinx(matrix: la.MatrixCSR, comm: MPI.Intracomm) -> "DistributedCsr":
-        """Sums what the ranks have assembled into a square matrix, and copies it with its zeros."""
+    def from_dolfinx(
+        matrix: la.MatrixCSR, comm: MPI.Intracomm, earlier: "DistributedCsr | None" = None
+    ) -> "DistributedCsr":
+        """Sums what the ranks have assembled into a square matrix, and copies it with its zeros.
+
+        An `earlier` copy of the same matrix lends its pattern.
+        """
+        if earlier and comm.size == 1:
+            return earlier.with_values(matrix.data.copy(), keep_zeros=True)
         matrix.scatter_reverse()
         numbering = matrix.index_map(1)
         start = matrix.indptr[: numbering.size_local + 1]

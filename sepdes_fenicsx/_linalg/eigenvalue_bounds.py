@@ -16,18 +16,19 @@ from .distributed_csr import DistributedCsr
 from .kernels.blocks import Block, Map
 from .schur import SchurComplement
 
+MOST_ANGLES = 12  # ANGLES in gershgorin.c.
+
 
 def gershgorin(K: DistributedCsr, masses: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """For each θ, the right end of the discs of the Hermitian part of −exp(−iθ) K / masses."""
     sides = [kernels.sparse_arrays(side.csr) for side in (K, K.T)]
     unit = 2.0 ** np.frexp(max(global_max(K.comm, np.abs(K.csr.data)), 0))[1]
-    cos2, sin2 = np.square([np.cos(angles), np.sin(angles)])
-    sums = np.zeros((len(masses), len(angles)))
-    arrays = map(kernels.address, (cos2, sin2, sums))
-    _library().hermitian_sums(len(sums), *map(kernels.pointers, sides), unit, len(angles), *arrays)
-    centres = -np.outer(np.cos(angles), K.diagonal())
-    discs = (centres - np.abs(centres) + unit / 2 * sums.T) / masses
-    return global_sum(K.comm, discs.max(axis=1, initial=-np.inf), MPI.MAX)
+    padded, ends = np.zeros(MOST_ANGLES), np.full(MOST_ANGLES, -np.inf)
+    padded[: len(angles)] = angles
+    arrays = K.diagonal(), np.ascontiguousarray(masses), np.cos(padded), np.sin(padded), ends
+    structs = map(kernels.pointers, sides)
+    _library().right_ends(len(masses), *structs, unit, *map(kernels.address, arrays))
+    return global_sum(K.comm, ends[: len(angles)], MPI.MAX)
 
 
 def scaled_mass_spectrum(M: DistributedCsr) -> tuple[float, float]:
@@ -76,5 +77,5 @@ def top_eigenvalue(
 def _library() -> ctypes.CDLL:
     library = c_compiler.load(kernels.read("simd", "gershgorin"))
     i, p = ctypes.c_int64, ctypes.c_void_p
-    library.hermitian_sums.argtypes = [i, p, p, ctypes.c_double, i, p, p, p]
+    library.right_ends.argtypes = [i, p, p, ctypes.c_double, p, p, p, p, p]
     return library

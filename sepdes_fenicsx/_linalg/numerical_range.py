@@ -19,6 +19,7 @@ _DEPTHS = (
     np.sin(np.linspace(0, np.pi / 2, 2001)) ** 2
 )  # Of a curve's points, as shares of its width.
 _STEPS_PER_OCTAVE = 4  # Of the grid to which coarse bounds are rounded.
+_SMALL_CURVE = 32  # Within this size, no approximation of exp needs a degree above 100.
 
 
 class NumericalRange:
@@ -84,13 +85,14 @@ class NumericalRange:
         negligible = min(-left, 1) / 16
         right = float(self._rounded(dt * self.growth(dt), negligible))
         width = max(right - left, 1e-100)
-        depth = width * _DEPTHS
-        x = right - np.union1d(depth, np.geomspace(1e-3 * min(width, 1), width, 400))
+        angles, supports = _ANGLES[1:-1, None], self._rounded(dt * self._supports[1:-1], negligible)
+        # A backend's plan takes time for each point, and a coarse curve's may serve a single step.
+        stride = 5 if self._coarse and max(width, *supports) <= _SMALL_CURVE else 1
+        x = right - _depths(width, stride)
         if self._K.is_symmetric:
             return x
-        angles, supports = _ANGLES[1:-1, None], self._rounded(dt * self._supports[1:-1], negligible)
         heights = (supports[:, None] - np.cos(angles) * x) / np.sin(angles)
-        y, side = heights.min(axis=0).clip(0), np.linspace(0, 1, 200)
+        y, side = heights.min(axis=0).clip(0), np.linspace(0, 1, 200 // stride)
         # Gershgorin's height grows as the mesh is refined, though diffusion keeps the tip narrow.
         # A sharper tip takes a factorisation, which few steps repay only if the curve is high.
         if y.max() > (4 if self._coarse else 0.5) and width > 40 and can_solve():
@@ -146,7 +148,9 @@ class NumericalRange:
     @functools.cached_property
     def _supports(self) -> np.ndarray:
         bounds = self._support(self._K, _ANGLES)
-        if self._remainder is not None:
+        # Where the discs show no growth, the remainder's are seldom smaller.
+        is_sharp = self._coarse and bounds[0] <= 1e-14 * bounds[-1]
+        if self._remainder is not None and not is_sharp:
             facing_right = np.cos(_ANGLES) >= 0
             sharper = self._support(self._remainder, _ANGLES[facing_right])
             bounds[facing_right] = np.minimum(bounds[facing_right], sharper)
@@ -160,6 +164,13 @@ class NumericalRange:
             lambda top: top**2 * max(accuracy, abs(shift - 1 / top) / 1e3),
         )
         return shift - 1 / top
+
+
+@functools.lru_cache(16)
+def _depths(width: float, stride: int) -> np.ndarray:
+    """The distances of a curve's points from its right end."""
+    near_tip = np.geomspace(1e-3 * min(width, 1), width, 400 // stride)
+    return np.union1d(width * _DEPTHS[::stride], near_tip)
 
 
 def _symmetric_and_skew(

@@ -109,7 +109,8 @@ class Operator:
                 "weights needs a column for each block, and one row more than there are shifts, "
                 f"but has the shape {weights.shape} for {len(blocks)} and {shifts.size}."
             )
-        rows = np.column_stack([np.append(shifts, 0), weights])[::-1]
+        rows = np.zeros((len(weights), 1 + len(blocks)))  # In the order of Horner's sum.
+        rows[1:, 0], rows[:, 1:] = shifts[::-1], weights[::-1]
         return self._pencil.horner(scale, rows, blocks)
 
     def resolvent(self, gamma: float, tol: float = 1e-12) -> FusedMap:
@@ -158,7 +159,8 @@ class Operator:
             dt: the length of the step.
 
         Returns:
-            Complex points z on the upper half of the curve, dense enough for degree 500.
+            Complex points z on the upper half of the curve, dense enough for degree 500. If A
+            varies and the curve is small, they are dense enough for degree 100.
         """
         pencil, latest = self._pencil, self._latest_curve
         if latest is None or latest[0] != dt:

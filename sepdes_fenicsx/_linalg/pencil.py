@@ -19,7 +19,8 @@ from .solvers.setup import SolverByTolerance, linear_solver, reusing_tighter
 class Pencil:
     """The matrices M and K of A = −M⁻¹K, with the factors and bounds that are computed once.
 
-    `remainder` is as in NumericalRange."""
+    `remainder` is as in NumericalRange. A variant has the pencil of its model's `reference`.
+    """
 
     sparse = True  # Whether K is all of the stiffness, with no Schur terms.
 
@@ -31,6 +32,8 @@ class Pencil:
         family: PencilFamily | None = None,
     ) -> None:
         self.family = family or PencilFamily()
+        self.family.watch(self)
+        self.reference: Pencil | None = None
         self._mass = self.family.mass(M)
         self.M, self.K, self.remainder = self._mass.matrix, K, remainder
         self.range = NumericalRange(self._mass, K, remainder, self.family.varies)
@@ -112,6 +115,9 @@ class Pencil:
 
     @functools.cached_property
     def fill(self) -> float | None:
+        # This only estimates costs, so that of a pencil with about as many entries will do.
+        if self.reference and abs(self.reference.product_cost / self.product_cost - 1) < 0.25:
+            return self.reference.fill
         return choice.factor_fill(abs(self.M) + abs(self.K))
 
     @functools.cached_property

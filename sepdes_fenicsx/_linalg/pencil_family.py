@@ -1,6 +1,8 @@
 """What the pencils of one model, and of all its variants, have in common."""
 
+import contextlib
 import functools
+import gc
 import hashlib
 from dataclasses import dataclass, field
 from weakref import WeakValueDictionary
@@ -43,7 +45,24 @@ class PencilFamily:
 
     varies: bool = False
     solver_names: set[str] = field(default_factory=set)
+    _watched: WeakValueDictionary[int, object] = field(default_factory=WeakValueDictionary)
+    _fewest_watched: int = 0  # Since the last collection of garbage.
     _masses: WeakValueDictionary[object, Mass] = field(default_factory=WeakValueDictionary)
+
+    def watch(self, holder: object) -> None:
+        """Counts something that holds matrices or factors, for as long as it lives."""
+        with contextlib.suppress(TypeError):  # It may allow no weak reference.
+            self._watched[id(holder)] = holder
+
+    def collect_garbage(self, allowed: float) -> None:
+        """Collects if more than so many holders have piled up, as in a backend's cycles.
+
+        Python alone frees those too seldom, but a collection takes as long as several steps.
+        """
+        self._fewest_watched = min(self._fewest_watched, len(self._watched))
+        if len(self._watched) - self._fewest_watched > allowed:
+            gc.collect()
+            self._fewest_watched = len(self._watched)
 
     def mass(self, M: DistributedCsr) -> Mass:
         """Collective."""

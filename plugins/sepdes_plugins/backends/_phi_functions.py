@@ -40,6 +40,8 @@ class PhiFunctions:
 
         The moments of all substeps together are no larger, in the 2-norm, than those of the step.
         """
+        if not self.moments:
+            return np.abs(errors).max()
         phis, psis = np.abs(errors[: self.vectors]), np.abs(errors[self.vectors :])
         return phis.max() + np.sqrt(self.moments * (psis**2).sum(axis=0).max()) / self._error_count
 

@@ -12,7 +12,7 @@ from numpy.polynomial.chebyshev import chebdiv, chebvander
 from . import _minimax
 from ._leja_points import leja_points
 from ._phi_functions import PhiFunctions
-from ._plan_cache import cached_by_curve
+from ._plan_cache import KEPT_PLANS, cached_by_curve
 
 MAX_DEGREE = 48
 GAMMAS = np.geomspace(0.03, 0.25, 18).tolist()
@@ -105,15 +105,12 @@ def _truncated(
     """The shortest truncation within `tol` on z, made exact at 0 to keep constants and mass."""
     low, high = _interval(extent, gamma)
     slope, offset = 2 / (high - low), -(high + low) / (high - low)
-    nodes = np.cos(np.pi * (np.arange(256) + 0.5) / 256)
-    values = functions((1 - slope / (nodes - offset)) / gamma)
-    coefficients = scipy.fft.dct(values).T[:most_terms] / 256
-    coefficients[0] /= 2
+    coefficients = _coefficients(functions, gamma, slope, offset)[:most_terms].copy()
 
     x = slope / (1 - gamma * z) + offset
     error, older, basis = exact, x, np.ones_like(x)
     for degree, c in enumerate(coefficients):
-        error = error - np.outer(c, basis)
+        error = error - c[:, None] * basis
         if degree and functions.size(error - error[:, :1]) <= 0.98 * tol:
             coefficients[0] += error[:, 0].real
             return _ChebyshevSeries(gamma, low, high, coefficients[: degree + 1])
@@ -121,6 +118,15 @@ def _truncated(
             break
         older, basis = basis, 2 * x * basis - older
     return None
+
+
+@functools.lru_cache(KEPT_PLANS)  # Curves of several heights have one interval.
+def _coefficients(functions: PhiFunctions, gamma: float, slope: float, offset: float) -> np.ndarray:
+    """Those of the functions' Chebyshev series in x = slope · w + offset."""
+    nodes = np.cos(np.pi * (np.arange(256) + 0.5) / 256)
+    coefficients = scipy.fft.dct(functions((1 - slope / (nodes - offset)) / gamma)).T / 256
+    coefficients[0] /= 2
+    return coefficients
 
 
 def _newton_form(

@@ -20,7 +20,7 @@ from ._growing_modes import (
 from ._legendre_moments import Convolver, check_moment_count, double_psis, psi_taylor
 from ._leja_points import leja_points
 from ._phi_functions import PhiFunctions
-from ._plan_cache import cached_by_curve
+from ._plan_cache import KEPT_PLANS, cached_by_curve
 from ._substeps import in_substeps
 
 MAX_DEGREE = 300
@@ -152,10 +152,11 @@ def _interpolate(z: np.ndarray, functions: PhiFunctions, tol: float) -> NewtonPo
     """The polynomial of least degree within `tol` on z, rounding errors included, if any."""
     left, right = z.real.min(), z.real.max()
     capacity = max((right - left) / 4, np.abs(z.imag).max() / 2, 1e-30)
-    nodes = leja_points(left, right, min(MAX_DEGREE, int(1.5 * expected_degree(z, tol)) + 12))
-    differences = _divided_differences(nodes, capacity, functions)
+    count = min(MAX_DEGREE, int(1.5 * expected_degree(z, tol)) + 12)
+    # A longer table begins with the shorter ones, so one serves curves of several heights.
+    nodes, differences = _newton_table(left, right, capacity, functions, 16 * math.ceil(count / 16))
     error, basis, rounding = functions(z), np.ones_like(z), np.zeros(len(z))
-    for j, (node, d) in enumerate(zip(nodes, differences, strict=True)):
+    for j, (node, d) in enumerate(zip(nodes[:count], differences, strict=False)):
         error = error - np.outer(d, basis)
         rounding += np.finfo(float).eps / 2 * np.abs(d).max() * np.abs(basis)
         if functions.size(np.abs(error) + rounding) <= tol:
@@ -164,6 +165,15 @@ def _interpolate(z: np.ndarray, functions: PhiFunctions, tol: float) -> NewtonPo
             break
         basis = basis * (z - node) / capacity
     return None
+
+
+@functools.lru_cache(KEPT_PLANS)
+def _newton_table(
+    left: float, right: float, capacity: float, functions: PhiFunctions, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """So many Léja points of an interval, and the divided differences on them."""
+    nodes = leja_points(left, right, count)
+    return nodes, _divided_differences(nodes, capacity, functions)
 
 
 def _divided_differences(nodes: np.ndarray, capacity: float, functions: PhiFunctions) -> np.ndarray:

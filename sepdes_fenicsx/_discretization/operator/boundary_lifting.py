@@ -13,6 +13,7 @@ Point sources are part of g₀, with their mean rate in the step.
 import functools
 from collections.abc import Callable, Sequence
 from math import factorial
+from typing import cast
 
 import numpy as np
 import scipy.sparse
@@ -21,6 +22,7 @@ from ..._contracts import Propagator
 from ..._linalg import Block, DistributedCsr, FusedMap, Map, kernels
 from ..._problem import TIME_TOLERANCE
 from .linear_part import LinearPart
+from .propagator import SlicedPropagator
 
 # From this dt‖A‖ on, the data are lifted. That takes factors, which a varying A needs at each step.
 STIFF, STIFF_IF_VARYING = 4, 40
@@ -42,6 +44,7 @@ class BoundaryLifting:
         self._span: tuple[float, ...] = (0.0, step) if self._timed else (0.0,)
         self._g_blocks: list[Block] = []
         self._lifts: dict[float, Lifts] = {}
+        self._forcings: dict[float, DistributedCsr | None] = {}
 
     def impose(self, u: Block, t: float) -> None:
         """Makes u a state at time t: sets its Dirichlet nodes, its weight and its clock."""
@@ -82,12 +85,12 @@ class BoundaryLifting:
         return out
 
     def response(self, nodal: Propagator, dt: float) -> DistributedCsr | None:
-        """dt φ₁(dt A) g₀, which serves all steps, if there are data and they are constant."""
-        if self._timed or not self._unknowns.tail:
+        """dt φ₁(dt A) g₀, which serves all steps, if there are constant data and A serves long."""
+        if self._timed or not self._unknowns.tail or self._plain_forcing(dt):
             return None
         response, lifts = np.zeros_like(self._g[0]), self._lifted(dt, keep=False)
         self._propagate_with_data(nodal, dt, lifts, [response], [np.ones((1, 1))], None, response)
-        return DistributedCsr(scipy.sparse.csr_array(response))
+        return _sparse_column(response)
 
     def propagate(
         self,
@@ -101,17 +104,33 @@ class BoundaryLifting:
         nodes = [v[:-2] for v in vectors]
         out, tails = kernels.empty(*vectors[0].shape), np.concatenate([v[-2:] for v in vectors])
         derivatives, at_end = _tail_polynomials(len(vectors), dt / self.step)
-        if response is None or np.count_nonzero(tails[2::2]):
+        are_increments = not np.count_nonzero(tails[2::2])  # All vectors but the first.
+        if are_increments and response is not None:
+            response.multiply(tails[:1], 1.0, [(1, nodal(*nodes))], out[:-2])
+        elif are_increments and not jacobian and (forcing := self._plain_forcing(dt)):
+            cast(SlicedPropagator, nodal)(*nodes, forcing=(forcing, tails[:1]), out=out[:-2])
+        else:
             if dt not in self._lifts:
                 self._lifts[dt] = self._lifted(dt)
             factors = [*derivatives @ tails]
             self._propagate_with_data(
                 nodal, dt, self._lifts[dt], nodes, factors, jacobian, out[:-2]
             )
-        else:
-            response.multiply(tails[:1], 1.0, [(1, nodal(*nodes))], out[:-2])
         out[-2:] = at_end.dot(tails)
         return out
+
+    def _plain_forcing(self, dt: float) -> DistributedCsr | None:
+        """dt g₀, if it is constant and needs no lift, and A serves too briefly for a response."""
+        if self._timed or not self._linear.family.varies:
+            return None
+        if dt not in self._forcings:
+            self._forcings[dt] = None if self._is_stiff(dt) else _sparse_column(dt * self._g[0])
+        return self._forcings[dt]
+
+    def _is_stiff(self, dt: float) -> bool:
+        # dt g is at most a quarter of this times the data, and only next to the boundary.
+        stiffness = dt * max(group.balanced(dt).range.decay for group in self._linear.groups)
+        return not stiffness < (STIFF_IF_VARYING if self._linear.family.varies else STIFF)
 
     def _propagate_with_data(
         self,
@@ -150,11 +169,9 @@ class BoundaryLifting:
         g grows like 1/(mesh width)², and would swamp a backend's relative tolerance. ℓ and the
         source have the size of the data. `keep` says whether new factors will serve again.
         """
-        ranges = [group.balanced(dt).range for group in self._linear.groups]
-        # dt g is at most a quarter of this times the data, and only next to the boundary.
-        stiffness = dt * max(bounds.decay for bounds in ranges)
-        if stiffness < (STIFF_IF_VARYING if self._linear.family.varies else STIFF):
+        if not self._is_stiff(dt):
             return [(None, dt * g) for g in self._g]
+        ranges = [group.balanced(dt).range for group in self._linear.groups]
         gamma = dt / max(1.0, *(2 * dt * bounds.growth(dt) for bounds in ranges))
         solve = self._linear.resolvent(gamma, keep)
         return [(gamma * rate, dt * rate) for rate in map(solve, self._g)]
@@ -193,6 +210,14 @@ def _tail_polynomials(count: int, share: float) -> tuple[np.ndarray, np.ndarray]
     derivatives = np.eye(2 * count + 2, 2 * count).reshape(count + 1, 2, -1).swapaxes(0, 1)
     derivatives[1, 1:] += share * derivatives[0, :-1]
     return derivatives, [1 / factorial(k) for k in range(count + 1)] @ derivatives
+
+
+def _sparse_column(column: Block) -> DistributedCsr:
+    is_entry = column[:, 0] != 0
+    start = np.zeros(len(column) + 1, np.int32)
+    np.cumsum(is_entry, out=start[1:])
+    arrays = column[is_entry, 0], np.zeros(start[-1], np.int32), start
+    return DistributedCsr(scipy.sparse.csr_array(arrays, column.shape))
 
 
 def _repeated(column: Block, paths: int) -> Block:

@@ -69,6 +69,7 @@ class LinearPart:
             else:
                 M = eliminated(M, data.fixed, M.diagonal())
             self.pencils.append(make_pencil(M, K, self.family, rest))
+            self.pencils[i].reference = like.pencils[i] if like else None
         self._shift, all_species = np.repeat(self.shifts, nodes.count), range(len(species))
         self.M = block_diagonal([assembled.time_mass for assembled in species])
         own = {(i, i): assembled.stiffness for i, assembled in enumerate(species)}

@@ -8,16 +8,14 @@ from typing import cast
 import numpy as np
 
 from ..._contracts import Backend, ConvolutionPropagator
-from ..._linalg import Block, GatheredPencil, Map, Pencil, PencilOperator, kernels
+from ..._linalg import Block, DistributedCsr, GatheredPencil, Map, Pencil, PencilOperator, kernels
 from ..._parallel import global_sum
 from .coupled_species import SpeciesGroup
 from .linear_part import LinearPart
 
 SMALL_SHARE = 0.01  # Below this share of its group, a species would lose too much of its tolerance.
-SLICED_SIZE, SLICE_WIDTH = (
-    4000,
-    16,
-)  # From so many unknowns, more paths than these outgrow the cache.
+# From so many unknowns, more paths than these outgrow the cache.
+SLICED_SIZE, SLICE_WIDTH = 4000, 16
 
 
 def propagator(
@@ -31,35 +29,61 @@ def propagator(
             bound = backend.bind_convolution(A, dt, moments)
         else:
             bound = cast(ConvolutionPropagator, backend.bind(A, dt))
-        return _in_slices(bound) if A.varies and A.size >= SLICED_SIZE else bound
+        linear.family.watch(bound)
+        return bound
 
-    propagate = _joined(linear, bind, dt)
+    propagate, unknowns = _joined(linear, bind, dt), linear.unknowns
+    if linear.family.varies:
+        return SlicedPropagator(propagate, unknowns.comm.size == 1 and unknowns.rows >= SLICED_SIZE)
     # What a backend puts off until its first call, threads would each compute. If A varies, that
     # call would cost as much as the step of a path.
-    if not linear.family.varies:
-        propagate(np.zeros((linear.unknowns.rows, 1)))
+    propagate(np.zeros((unknowns.rows, 1)))
     return propagate
 
 
-def _in_slices(whole: ConvolutionPropagator) -> ConvolutionPropagator:
-    """Takes a few paths at a time. Blocks are wide if A varies, so that they share its set-up."""
+class SlicedPropagator:
+    """The propagator of an A that varies. Its blocks are wide, so that their paths share a set-up.
 
-    def propagate(*vectors: Block, moments: Sequence[Block] = ()) -> Block:
-        if vectors[0].shape[1] <= SLICE_WIDTH:
-            return _call_on(lambda block: block, whole, vectors, moments)
-        out = kernels.empty(*vectors[0].shape)
-        for first in range(0, out.shape[1], SLICE_WIDTH):
-            paths = slice(first, first + SLICE_WIDTH)
-            out[:, paths] = _call_on(functools.partial(_columns, paths), whole, vectors, moments)
+    If the mesh `is_large`, it takes a few paths at a time.
+    """
+
+    def __init__(self, whole: ConvolutionPropagator, is_large: bool) -> None:
+        self._whole, self._is_large = whole, is_large
+
+    def __call__(
+        self,
+        *vectors: Block,
+        moments: Sequence[Block] = (),
+        forcing: tuple[DistributedCsr, Block] | None = None,
+        out: Block | None = None,
+    ) -> Block:
+        """`forcing` is a column and a row, whose product is added to the second vector."""
+        count = vectors[0].shape[1]
+        width = SLICE_WIDTH if self._is_large else max(count, 1)
+        out = kernels.empty(*vectors[0].shape) if out is None else out
+        for first in range(0, count, width):
+            paths = slice(first, first + width)
+            parts = [_columns(paths, v) for v in vectors]
+            if forcing:
+                column, row = forcing
+                parts[1:2] = [column.multiply(row[:, paths], 1.0, [(1, v) for v in parts[1:2]])]
+            keywords = {"moments": [_columns(paths, g) for g in moments]} if moments else {}
+            result = kernels.checked(self._whole(*parts, **keywords), *parts[0].shape)
+            _rows_as_items(out[:, paths])[:] = _rows_as_items(result)
         return out
-
-    return propagate
 
 
 def _columns(paths: slice, block: Block) -> Block:
-    part = kernels.empty(*block[:, paths].shape)
-    part[:] = block[:, paths]
+    if (columns := block[:, paths]).shape == block.shape:
+        return block
+    part = kernels.empty(*columns.shape)
+    _rows_as_items(part)[:] = _rows_as_items(columns)
     return part
+
+
+def _rows_as_items(block: Block) -> np.ndarray:
+    """NumPy copies short rows twice as fast if it sees each as one item."""
+    return block.view(f"V{block.itemsize * block.shape[1]}")
 
 
 def _joined(

@@ -1,5 +1,7 @@
 """Assembles forms into matrices, and defines what each discretization returns for a species."""
 
+import functools
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -41,11 +43,13 @@ def assemble(
     terms: Sequence[ufl.Form], V: fem.FunctionSpace, weight: Expr | None = None
 ) -> DistributedCsr:
     """The sum of the forms' matrices. Each is compiled alone, and so serves other problems too."""
-    rows = V.dofmap.index_map
-    result = scipy.sparse.csr_array((rows.size_local, rows.size_global))
-    for part in assembled_parts(terms, V.mesh, weight):
-        result = result + part.csr
-    return DistributedCsr(result, V.mesh.comm)
+    rows, comm = V.dofmap.index_map, V.mesh.comm
+    if parts := assembled_parts(terms, V.mesh, weight):
+        return functools.reduce(operator.add, parts).without_zeros
+    return reused(
+        lambda: (assemble, V.mesh.ufl_domain().ufl_id(), *comm.allgather(rows.size_local)),
+        lambda: DistributedCsr(scipy.sparse.csr_array((rows.size_local, rows.size_global)), comm),
+    )
 
 
 def assembled_parts(
@@ -55,12 +59,11 @@ def assembled_parts(
 
     def assemblers(form: ufl.Form) -> list[_Assembler]:
         return reused(
-            lambda: (_Assembler, forms_jit.form_key(form)),
-            lambda: [_Assembler(part, mesh) for part in compiled_parts(form, mesh)],
+            lambda: (_Assembler, forms_jit.form_key(form), weight),
+            lambda: [_Assembler(f, mesh) for f in compiled_parts(weighted(form, weight), mesh)],
         )
 
-    forms = [weighted(term, weight) for term in terms if not term.empty()]
-    return [assembler.matrix() for form in forms for assembler in assemblers(form)]
+    return [part.matrix() for form in terms if not form.empty() for part in assemblers(form)]
 
 
 class _Assembler:
@@ -68,6 +71,7 @@ class _Assembler:
 
     def __init__(self, form: fem.Form, mesh: Mesh) -> None:
         self._form, self._comm, self._work = form, mesh.comm, fem.create_matrix(form)
+        self._matrix: DistributedCsr | None = None
         self._values: list[np.ndarray] = []
 
     def matrix(self) -> DistributedCsr:
@@ -77,8 +81,9 @@ class _Assembler:
         if not self._comm.allreduce(is_current, MPI.LAND):
             self._work.data[:] = 0
             fem.assemble_matrix(self._work, self._form, constants=constants, coeffs=coefficients)
-            self._matrix = DistributedCsr.from_dolfinx(self._work, self._comm)
+            self._matrix = DistributedCsr.from_dolfinx(self._work, self._comm, self._matrix)
             self._values = values
+        assert self._matrix is not None
         return self._matrix
 
 

@@ -15,15 +15,20 @@ def normal_velocity(q: Expr, mesh: Mesh) -> Expr:
 
     An inflow carries in the slope g/D of a flux condition, so a small D magnifies any leak.
     """
-    n, functions = ufl.FacetNormal(mesh), ufl.algorithms.extract_coefficients(q)
-    sampled = [
-        f for f in functions if isinstance(f, DataInterpolant) and isinstance(f.original, NumpyData)
-    ]
+    n, sampled = ufl.FacetNormal(mesh), sampled_functions(q)
     if not sampled:
         return ufl.dot(q, n)
     resampled = ufl.replace(q, {f: _resampled_near_facets(f, mesh) for f in sampled})
     is_wall = abs(ufl.dot(resampled, n)) < 1e-3 * abs(ufl.dot(q, n))
     return ufl.conditional(is_wall, 0, ufl.dot(q, n))
+
+
+def sampled_functions(q: Expr) -> list[DataInterpolant]:
+    """The Functions in q that interpolate NumPy data."""
+    functions = ufl.algorithms.extract_coefficients(q)
+    return [
+        f for f in functions if isinstance(f, DataInterpolant) and isinstance(f.original, NumpyData)
+    ]
 
 
 def _resampled_near_facets(interpolant: DataInterpolant, mesh: Mesh) -> fem.Function:

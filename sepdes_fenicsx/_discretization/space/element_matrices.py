@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from weakref import WeakKeyDictionary
 
 import basix.ufl
 import numpy as np
@@ -31,10 +32,12 @@ class ElementMatrices:
     ) -> None:
         self._weight, self._spaces = weight, dict[tuple[int, ...], fem.FunctionSpace]()
         self.mesh, self.corners = mesh, basix.geometry(mesh.basix_cell())
+        self.are_simplices = mesh.ufl_cell().is_simplex
         self.dg_space = self._space(())
         self.u, self.v = ufl.TrialFunction(self.dg_space), ufl.TestFunction(self.dg_space)
         V, cells = fem.functionspace(mesh, ("Lagrange", 1)), owned_cells(mesh)
         self.dofs, self.nodes = self.dg_space.dofmap.list[cells], V.dofmap.list[cells]
+        self._shape_of_matrices = (*self.dofs.shape, len(self.corners))
         x = mesh.geometry.x[mesh.geometry.dofmaps[0][cells, : len(self.corners)]]
         self.x = (x - x[:, :1])[..., : mesh.geometry.dim]
 
@@ -47,23 +50,47 @@ class ElementMatrices:
         self._to_owners = self._to_local_nodes.T
 
     def matrices(self, forms: Sequence[ufl.Form]) -> np.ndarray:
-        total = np.zeros((*self.dofs.shape, len(self.corners)))
-        for part in assembled_parts(forms, self.mesh, self._weight):
-            total += (part @ self._unit_vectors).take(self.dofs, axis=0)
-        return total
+        """The sum of the forms' matrices. It may be shared, and must not be changed."""
+        parts = [*map(self._blocks, assembled_parts(forms, self.mesh, self._weight))]
+        return functools.reduce(np.add, parts) if parts else np.zeros(self._shape_of_matrices)
+
+    def _blocks(self, matrix: DistributedCsr) -> np.ndarray:
+        values = matrix.csr.data
+        if len(values) < self.dofs.size * len(
+            self.corners
+        ):  # Its form covers only some of the cells.
+            values = np.zeros((self.dofs.size, len(self.corners)))
+            values[np.diff(matrix.csr.indptr) > 0] = matrix.csr.data.reshape(-1, len(self.corners))
+        return (
+            values.reshape(self._shape_of_matrices)
+            if self._places is None
+            else values.take(self._places)
+        )
 
     @functools.cached_property
-    def _unit_vectors(self) -> np.ndarray:
-        """Vector j is 1 at vertex j of each cell, so its product is column j of their matrices."""
-        vectors = np.zeros((self.dofs.size, len(self.corners)))
-        vectors[self.dofs] = np.eye(len(self.corners))
-        return vectors
+    def _places(self) -> np.ndarray | None:
+        """Where the cells' entries are among a matrix's values, unless they are in that order."""
+        if np.array_equal(self.dofs.ravel(), np.arange(self.dofs.size)):
+            return None
+        ranks = self.dofs.argsort(axis=1).argsort(axis=1)
+        return len(self.corners) * self.dofs[:, :, None].astype(int) + ranks[:, None]
 
-    def integrals(self, values: Expr, measure: ufl.Measure, cells: np.ndarray) -> np.ndarray:
-        """A vector's integral against each basis function: `cells` × vertices × components."""
+    def integrator(
+        self, values: Expr, measure: ufl.Measure, cells: np.ndarray
+    ) -> Callable[[], np.ndarray]:
+        """Integrates a vector against each basis function: `cells` × vertices × components."""
         W = self._space(values.ufl_shape)
-        vector = self.vector(ufl.dot(values, ufl.TestFunction(W)) * measure)
-        return vector.reshape(-1, *values.ufl_shape)[W.dofmap.list[cells]]
+        form = ufl.dot(values, ufl.TestFunction(W)) * measure
+        compiled, dofs = forms_jit.form(weighted(form, self._weight)), W.dofmap.list[cells]
+
+        vector = np.zeros((W.dofmap.list.size, *values.ufl_shape))
+
+        def integrals() -> np.ndarray:
+            vector[dofs] = 0  # The other cells are never read.
+            fem.assemble_vector(vector.ravel(), compiled)
+            return vector[dofs]
+
+        return integrals
 
     def vector(self, form: ufl.Form) -> np.ndarray:
         return fem.assemble_vector(forms_jit.form(weighted(form, self._weight))).array
@@ -109,6 +136,9 @@ class CellPattern:
 
     Sums of such matrices are then sums of arrays. `counts` has the number of cells of each pair,
     and `by_cell` reads any matrix between the vertices of each cell. The methods are collective.
+
+    The `local` entries are those that this rank's cells touch, and `slots` says which of them lies
+    between each two vertices of a cell. On one rank they are just the entries.
     """
 
     def __init__(
@@ -116,44 +146,61 @@ class CellPattern:
     ) -> None:
         self._counts, comm, size = counts, counts.comm, counts.csr.nnz
         self.rows = np.repeat(np.arange(counts.shape[0]), np.diff(counts.csr.indptr))
-        self.is_diagonal = counts.csr.indices == self.rows + counts.offset
+        self.diagonal = np.flatnonzero(counts.csr.indices == self.rows + counts.offset)
+        self._known_entries = WeakKeyDictionary[DistributedCsr, np.ndarray]()
+        self._keys = self.rows * counts.csr.shape[1] + counts.csr.indices
 
         def picking(numbers: np.ndarray) -> DistributedCsr:
-            arrays = np.ones(len(numbers)), numbers.astype(int) - 1, np.arange(len(numbers) + 1)
+            arrays = np.ones(len(numbers)), numbers, np.arange(len(numbers) + 1)
             shape = (len(numbers), comm.allreduce(size))
             return DistributedCsr(scipy.sparse.csr_array(arrays, shape), comm, size)
 
         numbered = self.matrix(np.arange(1.0, size + 1) + (comm.exscan(size) or 0))
-        in_cells = by_cell(numbered)
-        self._cell_shape, self._to_cells = in_cells.shape, picking(in_cells.ravel())
-        self._from_cells, self._transpose = self._to_cells.T, picking(numbered.T.csr.data)
+        in_cells, self._is_split = by_cell(numbered).astype(int) - 1, comm.size > 1
+        self._mirrored = numbered.T.csr.data.astype(int) - 1
+        slots, self._local_size = in_cells, size
+        if self._is_split:
+            numbers, slots = np.unique(in_cells, return_inverse=True)
+            self._to_local, self._local_size = picking(numbers), len(numbers)
+            self._to_owners, self._transpose = self._to_local.T, picking(self._mirrored)
+        self.slots = np.ascontiguousarray(slots.reshape(in_cells.shape), np.int64)
 
     def matrix(self, entries: np.ndarray) -> DistributedCsr:
-        csr = self._counts.csr
-        matrix = scipy.sparse.csr_array((entries, csr.indices, csr.indptr), csr.shape, copy=True)
-        matrix.eliminate_zeros()
-        return self._counts.like(matrix)
+        return self._counts.with_values(entries)
 
     def entries(self, matrix: DistributedCsr) -> np.ndarray:
-        return _entries(matrix, self.rows, self._counts.csr.indices)
+        """Those of a matrix within this pattern. They must not be changed."""
+        if matrix not in self._known_entries:
+            csr, entries = matrix.csr, np.zeros(len(self.rows))
+            keys = np.repeat(np.arange(csr.shape[0]) * csr.shape[1], np.diff(csr.indptr))
+            entries[np.searchsorted(self._keys, keys + csr.indices)] = csr.data
+            self._known_entries[matrix] = entries
+        return self._known_entries[matrix]
+
+    def local(self, entries: np.ndarray) -> np.ndarray:
+        return (self._to_local @ entries[:, None]).ravel() if self._is_split else entries
+
+    def summed(self, local: np.ndarray) -> np.ndarray:
+        """The entries of the sum of all ranks' local ones."""
+        return (self._to_owners @ local[:, None]).ravel() if self._is_split else local
 
     def assembled(self, matrices: np.ndarray) -> np.ndarray:
         """The entries of the sum of the cells' matrices."""
-        return (self._from_cells @ matrices.reshape(-1, 1)).ravel()
-
-    def in_cells(self, entries: np.ndarray) -> np.ndarray:
-        """The entries between the vertices of each cell."""
-        return (self._to_cells @ entries[:, None]).reshape(self._cell_shape)
+        local = np.zeros(self._local_size)
+        np.add.at(local, self.slots.ravel(), matrices.ravel())
+        return self.summed(local)
 
     def shares(self, entries: np.ndarray) -> np.ndarray:
-        """Each entry, divided equally among its cells."""
-        return self.in_cells(entries / self._counts.csr.data)
+        """The local entries, each divided equally among its cells."""
+        return self.local(entries / self._counts.csr.data)
 
     def transposed(self, entries: np.ndarray) -> np.ndarray:
-        return (self._transpose @ entries[:, None]).ravel()
+        if self._is_split:
+            return (self._transpose @ entries[:, None]).ravel()
+        return entries.take(self._mirrored)
 
     def row_sums(self, entries: np.ndarray) -> np.ndarray:
-        return np.bincount(self.rows, entries, self._counts.shape[0])
+        return self._counts.with_values(entries, keep_zeros=True).sums()
 
 
 def _entries(matrix: DistributedCsr, i: np.ndarray, j: np.ndarray) -> np.ndarray:

@@ -1,11 +1,18 @@
 """The Lagrange finite elements of the discretizations "fem", "lumped" and "upwind"."""
 
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
 import ufl
+from dolfinx import fem
 
 from ... import forms
+from ..._codegen import reused
 from ..._linalg import DistributedCsr
 from ..._mesh import Domain, outer_ds
-from ..._problem import BoundaryPart, Equation, Expr, HeldRegion, argument_name
+from ..._problem import BoundaryPart, Equation, Expr, HeldRegion, argument_name, finite_values
 from . import extra_form, upwind, upwind_inflow
 from .assembly import AssembledSpecies, BoundaryLoad, InflowCorrection, lumped
 from .element_matrices import ElementMatrices
@@ -14,40 +21,45 @@ from .evaluation_points import Nodes
 _DERIVATIVES = [extra_form.DIFFUSION, extra_form.ADVECTION, extra_form.ADJOINT]
 
 
+@dataclass(frozen=True)
+class _SpeciesForms:
+    """The terms of one species in UFL. They take longer to build than to assemble again."""
+
+    diffusion: list[ufl.Form]
+    advection: list[ufl.Form]
+    advection_on_boundary: list[ufl.Form]  # The part of `advection` that is not in the cells.
+    robin: list[ufl.Form]
+    dilution: list[ufl.Form]
+    outflow: list[ufl.Form]
+    loads: list[BoundaryLoad]
+    need_upwinding: bool
+
+
 def assemble_species(
     equation: Equation, domain: Domain, nodes: Nodes, kind: str
 ) -> AssembledSpecies:
     """The matrices and boundary terms of one species."""
-    V, matrix, extra = nodes.V, nodes.matrix, extra_matrix(equation, nodes, kind)
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    for part in equation.boundary:
-        if part.advective and extra_form.terms(equation, u, v, extra_form.ADVECTION, "cell"):
-            raise ValueError(
-                f"{part.name} counts what the velocity carries, but extra_form has an advection of "
-                "its own. Move that into velocity=."
-            )
-    diffusion = matrix(equation.diffusion(u, v))
-    remainder = matrix(equation.advection(u, v, outer_ds(domain)))
-    loads: list[BoundaryLoad] = [
-        (p, data_factor(equation, p), p.ds_for(v)) for p in equation.boundary if not p.dirichlet
-    ]
+    matrix, extra = nodes.matrix, extra_matrix(equation, nodes, kind)
+    terms = nodes.cache.get((_SpeciesForms, equation), lambda: _forms(equation, domain, nodes.V))
+    diffusion, loads = matrix(terms.diffusion), terms.loads
     corrections: list[InflowCorrection] = []
-    if kind == "upwind":
+    masses = matrix(terms.robin) + matrix(terms.dilution, weighted=False)
+    if kind == "upwind" and terms.need_upwinding:
         with nodes.cache.active():
-            upwinding, inflow_loads, corrections = _upwinding(
-                equation, domain, nodes, diffusion + remainder
+            remainder, inflow_loads, corrections = _upwinded(
+                equation, domain, nodes, terms, diffusion, masses
             )
-        remainder, loads = remainder + upwinding, loads + inflow_loads
-    masses = matrix(equation.robin(u, v)) + matrix(equation.dilution(u, v), weighted=False)
-    remainder += (masses if kind == "fem" else lumped(masses)) + extra
+        loads = loads + inflow_loads
+    else:
+        remainder = matrix(terms.advection)
+        _check_velocity(equation, domain, remainder.csr.data)
+        remainder += masses if kind == "fem" else lumped(masses)
+    remainder += extra
     stiffness = diffusion + remainder
     if not diffusion.is_symmetric:  # The skew part of a tensor acts as advection.
         remainder += 0.5 * (diffusion - diffusion.T)
-    outflow_forms = equation.robin(u, v)
     dirichlet_parts: list[BoundaryPart | HeldRegion] = [p for p in equation.boundary if p.dirichlet]
     dirichlet_parts += equation.held_regions or []
-    if equation.velocity is not None:  # Both forms of advection have this outflow.
-        outflow_forms.append(forms.conservative_advection(equation.velocity, u, v))
     mass = time_mass(equation, nodes, is_lumped=kind != "fem")
     return AssembledSpecies(
         mass,
@@ -55,10 +67,43 @@ def assemble_species(
         remainder,
         loads,
         dirichlet_parts,
-        outflow_forms,
+        terms.outflow,
         corrections,
         equation.recharge_load,
     )
+
+
+def _forms(equation: Equation, domain: Domain, V: fem.FunctionSpace) -> _SpeciesForms:
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    for part in equation.boundary:
+        if part.advective and extra_form.terms(equation, u, v, extra_form.ADVECTION, "cell"):
+            raise ValueError(
+                f"{part.name} counts what the velocity carries, but extra_form has an advection of "
+                "its own. Move that into velocity=."
+            )
+    advection, robin = equation.advection(u, v, outer_ds(domain)), equation.robin(u, v)
+    outflow = [*robin]
+    if equation.velocity is not None:  # Both forms of advection have this outflow.
+        outflow.append(forms.conservative_advection(equation.velocity, u, v))
+    diffusion_on_boxes = equation.diffusivity is not None and not V.mesh.ufl_cell().is_simplex
+    flux_parts = [part for part in equation.boundary if not part.dirichlet]
+    return _SpeciesForms(
+        equation.diffusion(u, v),
+        advection,
+        [ufl.Form(form.integrals_by_type("exterior_facet")) for form in advection],
+        robin,
+        equation.dilution(u, v),
+        outflow,
+        [(part, data_factor(equation, part), part.ds_for(v)) for part in flux_parts],
+        bool(advection or diffusion_on_boxes or extra_form.order(equation)),
+    )
+
+
+def _check_velocity(equation: Equation, domain: Domain, advection: np.ndarray) -> None:
+    """A velocity that is not finite shows in its matrix, which costs less than evaluating it."""
+    is_finite = domain.mesh.comm.allreduce(bool(np.isfinite(advection).all()), MPI.LAND)
+    if not is_finite and equation.velocity is not None:
+        finite_values(equation.velocity, domain, argument_name("velocity", equation.name))
 
 
 def time_mass(equation: Equation, nodes: Nodes, is_lumped: bool) -> DistributedCsr:
@@ -78,6 +123,8 @@ def data_factor(equation: Equation, part: BoundaryPart) -> Expr:
 
 def extra_matrix(equation: Equation, nodes: Nodes, kind: str) -> DistributedCsr:
     """The matrix of the `extra_form`. Where the mass is lumped, so are its mass terms."""
+    if equation.extra_form is None:
+        return nodes.matrix([])
     V = nodes.V
     if (order := extra_form.order(equation)) > V.ufl_element().degree:
         cause = "second derivatives of u or v, which elements of degree 1 lack. Integrate by parts"
@@ -94,35 +141,60 @@ def extra_matrix(equation: Equation, nodes: Nodes, kind: str) -> DistributedCsr:
     return masses + nodes.matrix(with_derivatives)
 
 
-def _upwinding(
-    equation: Equation, domain: Domain, nodes: Nodes, galerkin: DistributedCsr
+def _upwinded(
+    equation: Equation,
+    domain: Domain,
+    nodes: Nodes,
+    terms: _SpeciesForms,
+    diffusion_matrix: DistributedCsr,
+    masses: DistributedCsr,
 ) -> tuple[DistributedCsr, list[BoundaryLoad], list[InflowCorrection]]:
-    """What upwinding adds to the matrix `galerkin`, and its terms on the inflow boundary."""
-    V = nodes.V
-    diffusion_on_boxes = equation.diffusivity is not None and not V.mesh.ufl_cell().is_simplex
-    if equation.velocity is None and not diffusion_on_boxes and not extra_form.order(equation):
-        return 0 * galerkin, [], []
-    cells = nodes.cache.get(
-        ElementMatrices, lambda: ElementMatrices(V.mesh, domain.periodic_facets, nodes.weight)
+    """The sum of advection, upwinding and the lumped masses, and the terms on the inflow boundary.
+
+    Capitals are the cells' matrices, and the other arrays are entries on the cells' pattern.
+    """
+    cells = reused(
+        lambda: ElementMatrices,
+        lambda: ElementMatrices(nodes.mesh, domain.periodic_facets, nodes.weight),
     )
-    D, A, adjoint = (extra_form.matrices(equation, cells, kind) for kind in _DERIVATIVES)
-    # An extra −u q·∇v is the conservative form, plus a Robin term with α = −q·n, to be lumped.
-    outflow = ufl.dot(extra_form.velocities(equation, cells)[1], ufl.FacetNormal(V.mesh))
-    outflow *= ufl.TrialFunction(V) * ufl.TestFunction(V)
-    outflows = [] if isinstance(outflow, ufl.classes.Zero) else [outflow * outer_ds(domain)]
-    pattern, entries = cells.pattern, cells.pattern.entries(galerkin)
-    entries += pattern.assembled(D + A + adjoint)
-    if outflows:
-        outflow_matrix = nodes.matrix(outflows)
-        entries += pattern.entries(outflow_matrix)
-    D += cells.matrices(equation.diffusion(cells.u, cells.v))
-    A -= adjoint.mT
-    if equation.velocity is not None:
-        A += cells.matrices([forms.advection(equation.velocity, cells.u, cells.v)])
-    upwinding = upwind.correction(cells, entries, D, A)
-    matrix, loads, corrections = upwind_inflow.with_inflow_correction(
-        equation, domain.facets(), cells, upwinding, A
+    pattern, q, u, v = cells.pattern, equation.velocity, cells.u, cells.v
+    diffusion_forms, advection_forms = reused(
+        lambda: (_upwinded, equation),
+        lambda: (equation.diffusion(u, v), [] if q is None else [forms.advection(q, u, v)]),
     )
-    if outflows:
-        matrix = matrix + outflow_matrix - lumped(outflow_matrix)
-    return matrix, loads, corrections
+    A = cells.matrices(advection_forms)
+    D = None if cells.are_simplices else cells.matrices(diffusion_forms)
+    diffusion = pattern.entries(diffusion_matrix)
+    galerkin = advection = pattern.assembled(A)
+    _check_velocity(equation, domain, advection)
+    if equation.conservative:  # Its −u q·∇v is the transpose.
+        on_boundary = pattern.entries(nodes.matrix(terms.advection_on_boundary))
+        galerkin = on_boundary - pattern.transposed(advection)
+    rest = galerkin - advection
+
+    if equation.extra_form is not None:  # Its matrix is added elsewhere, but it is upwinded here.
+        extra_D, extra_A, adjoint = (extra_form.matrices(equation, cells, k) for k in _DERIVATIVES)
+        A, D = A + extra_A - adjoint.mT, None if D is None else D + extra_D
+        diffusion, advection = diffusion + pattern.assembled(extra_D), pattern.assembled(A)
+        outflow = _adjoint_outflow(equation, domain, nodes, cells)
+        rest += pattern.assembled(adjoint + adjoint.mT) + pattern.entries(outflow)
+        galerkin = galerkin + pattern.entries(outflow - lumped(outflow))
+
+    upwinding = upwind.correction(cells, diffusion, advection, rest, D, A)
+    entries = galerkin + upwinding
+    entries[pattern.diagonal] += masses.sums()
+    matrix = pattern.matrix(entries)
+    if inflow := upwind_inflow.inflow_correction(equation, domain, cells, upwinding, A):
+        stiffness, loads, by_facet = inflow
+        return matrix + stiffness, loads, [by_facet]
+    return matrix, [], []
+
+
+def _adjoint_outflow(
+    equation: Equation, domain: Domain, nodes: Nodes, cells: ElementMatrices
+) -> DistributedCsr:
+    """An extra −u q·∇v is the conservative form, plus a Robin term with α = −q·n, to be lumped."""
+    outflow = ufl.dot(extra_form.velocities(equation, cells)[1], ufl.FacetNormal(nodes.mesh))
+    outflow *= ufl.TrialFunction(nodes.V) * ufl.TestFunction(nodes.V)
+    is_zero = isinstance(outflow, ufl.classes.Zero)
+    return nodes.matrix([] if is_zero else [outflow * outer_ds(domain)])

@@ -5,57 +5,57 @@ the cell's edges. That adds no diffusion across a flow which follows the edges. 
 row and column sums, so it keeps constants and conserves mass.
 """
 
+import ctypes
 import functools
 import itertools
+from importlib.resources import files
 
 import numpy as np
 
+from ..._codegen import c_compiler
+from ..._linalg import kernels
 from .element_matrices import CellPattern, ElementMatrices
 
 _ROUNDING = 1e-6  # Generous, for small cells far from the origin.
 
 
 def correction(
-    cells: ElementMatrices, galerkin: np.ndarray, D: np.ndarray, A: np.ndarray
+    cells: ElementMatrices,
+    diffusion: np.ndarray,
+    advection: np.ndarray,
+    rest: np.ndarray,
+    D: np.ndarray | None,
+    A: np.ndarray,
 ) -> np.ndarray:
-    """What to add to `galerkin`, given the cells' matrices D of diffusion and A of (q·∇u) v.
+    """What to add to Galerkin's matrix `diffusion` + `advection` + `rest`, on the cells' pattern.
 
-    Both are entries on the cells' pattern. Any other term in `galerkin` must be symmetric, as the
-    ∇·q u v of the conservative form is.
+    The first two are the sums of the cells' matrices D, which only boxes need, and A of (q·∇u) v.
+    The `rest` must be symmetric, as the ∇·q u v of the conservative form is.
     """
-    pattern, simplex = cells.pattern, len(cells.corners) == cells.mesh.topology.dim + 1
-    flux = _fluxes_in_simplices(A) if simplex else _fluxes_in_boxes(A, cells.corners)
-    excess = A + flux + pattern.shares(galerkin - pattern.assembled(D + A))
-    if not simplex:
-        excess += _excess_of_diffusion(cells, (D + D.mT) / 2)
-    excess *= 1 - np.eye(len(cells.corners))
+    pattern, library, count = cells.pattern, _library(len(cells.corners)), len(A)
+    if D is None:
+        own, flux = np.ascontiguousarray(A), np.empty(A.shape)
+        library.fluxes_in_simplices(count, kernels.address(own), kernels.address(flux))
+    else:
+        own = np.ascontiguousarray(A + _excess_of_diffusion(cells, (D + D.mT) / 2))
+        flux = np.ascontiguousarray(_fluxes_in_boxes(A, cells.corners))
+    galerkin, shared = diffusion + advection + rest, pattern.shares(rest)
+    excess = kernels.pointers([pattern.slots, own, flux, shared])
 
+    sums = np.zeros((2, len(shared)))
+    library.sum_excess(count, excess, *map(kernels.address, sums))
+    total, requested = map(pattern.summed, sums)
     # Each pair of nodes can keep this much of the excess before its entry turns positive.
-    allowed = pattern.in_cells(np.maximum(pattern.assembled(excess) - galerkin, 0))
-    requested = pattern.in_cells(pattern.assembled(np.maximum(excess, 0)))
-    exceeds = requested > allowed + _ROUNDING * _largest(np.abs(excess))
-    kept_share = np.divide(allowed, requested, out=np.ones_like(allowed), where=exceeds)
-    moved_share = _largest(1 - kept_share)
-    change = _laplacian(pattern, pattern.assembled(moved_share * excess))
+    limits = pattern.local(np.maximum(total - galerkin, 0)), pattern.local(requested)
+    sums = np.zeros((2, len(shared)))
+    library.move_cells(
+        count, excess, *map(kernels.address, limits), _ROUNDING, *map(kernels.address, sums)
+    )
+    moved_excess, moved_flux = map(pattern.summed, sums)
 
-    moved = pattern.assembled(moved_share * flux)
-    added = (moved + pattern.transposed(moved)) / 2
-    advection = pattern.row_sums(abs(pattern.assembled(A)))
-    return change + _along_edges(pattern, galerkin + change, added, advection)
-
-
-def _largest(matrices: np.ndarray) -> np.ndarray:
-    """The largest entry of each cell's matrix. NumPy's `max` is slow along short axes."""
-    entries = matrices.reshape(-1, matrices.shape[1] ** 2).T
-    return functools.reduce(np.maximum, entries)[:, None, None]
-
-
-def _fluxes_in_simplices(A: np.ndarray) -> np.ndarray:
-    """The flux into each vertex from each other: Roe and Sidilkover's N scheme."""
-    k = np.einsum("cij->cj", A)  # This is faster than `sum` along a short axis.
-    gain, loss = np.maximum(k, 0), np.maximum(-k, 0)
-    total = np.einsum("ci->c", gain)[:, None]
-    return np.einsum("ci,cj->cij", gain, loss / np.where(total > 0, total, 1))
+    added = (moved_flux + pattern.transposed(moved_flux)) / 2
+    along_edges = _along_edges(pattern, galerkin - moved_excess, added, advection)
+    return _laplacian(pattern, moved_excess + along_edges)
 
 
 def _fluxes_in_boxes(A: np.ndarray, corners: np.ndarray) -> np.ndarray:
@@ -89,18 +89,30 @@ def _excess_of_diffusion(cells: ElementMatrices, D: np.ndarray) -> np.ndarray:
 def _along_edges(
     pattern: CellPattern, stiffness: np.ndarray, added: np.ndarray, advection: np.ndarray
 ) -> np.ndarray:
-    """The diffusion along edges that brings the larger of their two couplings to zero.
+    """The weight of diffusion along each edge that brings the larger of its couplings to zero.
 
     It takes back at most what upwinding has `added`. Where an obtuse cell or a rotated tensor
     calls for more, it is capped at the size of the advection, and so vanishes with the mesh width.
     """
     larger = np.maximum(stiffness, pattern.transposed(stiffness))
-    needed, spare = np.maximum(larger, 0), np.maximum(-larger, 0)
-    cap = np.maximum(advection[pattern.rows], pattern.transposed(advection[pattern.rows]))
-    return _laplacian(pattern, np.minimum(needed, cap) - np.minimum(spare, added))
+    sizes = pattern.row_sums(abs(advection)).take(pattern.rows)
+    cap = np.maximum(sizes, pattern.transposed(sizes))
+    return np.minimum(np.maximum(larger, -added), cap)
 
 
 def _laplacian(pattern: CellPattern, weights: np.ndarray) -> np.ndarray:
-    entries = np.where(pattern.is_diagonal, 0, -weights)
-    entries[pattern.is_diagonal] = -pattern.row_sums(entries)
+    entries = -weights
+    entries[pattern.diagonal] = 0
+    entries[pattern.diagonal] = -pattern.row_sums(entries)
     return entries
+
+
+@functools.cache
+def _library(corners: int) -> ctypes.CDLL:
+    source = (files(__package__) / "upwind.c").read_text()
+    library = c_compiler.load(f"#define CORNERS {corners}\n{source}")
+    i, p = ctypes.c_int64, ctypes.c_void_p
+    library.fluxes_in_simplices.argtypes = [i, p, p]
+    library.sum_excess.argtypes = [i, p, p, p]
+    library.move_cells.argtypes = [i, p, p, p, ctypes.c_double, p, p]
+    return library

@@ -7,7 +7,7 @@ give Dᵀn·∇u, and from differences to the node's neighbours on the boundary.
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import basix
 import numpy as np
@@ -17,13 +17,13 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.map_integrands import map_integrands
 
-from ..._codegen import forms_jit
+from ..._codegen import forms_jit, reused
 from ..._linalg import DistributedCsr
-from ..._mesh import facet_entities
+from ..._mesh import Domain, facet_entities
 from ..._problem import BoundaryPart, Equation
 from . import extra_form
 from .assembly import BoundaryLoad, InflowCorrection, lumped
-from .boundary_flow import normal_velocity
+from .boundary_flow import normal_velocity, sampled_functions
 from .element_matrices import ElementMatrices
 
 _GRAZING = 0.05  # Below this share of a node's flow, an inflow turns into a wall by degrees.
@@ -44,64 +44,55 @@ class _InflowVertices:
     offsets: np.ndarray  # The vectors to the neighbours, which are the facet's vertices.
 
 
-def with_inflow_correction(
-    equation: Equation,
-    exterior: np.ndarray,
-    cells: ElementMatrices,
-    entries: np.ndarray,
-    A: np.ndarray,
-) -> tuple[DistributedCsr, list[BoundaryLoad], list[InflowCorrection]]:
-    """The corrected matrix of upwinding, what to add to the loads, and the correction by facet.
+def inflow_correction(
+    equation: Equation, domain: Domain, cells: ElementMatrices, entries: np.ndarray, A: np.ndarray
+) -> tuple[DistributedCsr, list[BoundaryLoad], InflowCorrection] | None:
+    """What to add to the matrix and to the loads, and the former by facet, if any flow enters.
 
-    `exterior` are the boundary's facets, `entries` those of upwinding on the cells' pattern, and
-    `A` the cells' matrices of advection.
+    `entries` are those of upwinding on the cells' pattern. `A` has the cells' advection.
     """
-    mesh, n = cells.mesh, ufl.FacetNormal(cells.mesh)
-    q, adjoint = extra_form.velocities(equation, cells)
-    D = extra_form.diffusivity(equation, cells)
-    upwinding = cells.pattern.matrix(entries)
-    if q is None:
-        return upwinding, [], []
+    mesh, gdim = cells.mesh, cells.mesh.geometry.dim
 
     @functools.cache
     def dropped() -> np.ndarray:
-        shares = cells.pattern.shares(entries)
+        shares = cells.pattern.shares(entries)[cells.pattern.slots]
         return cells.totals(shares @ cells.x - shares.sum(axis=2, keepdims=True) * cells.x)
 
-    throughflow = cells.totals(np.einsum("cij->ci", np.abs(A))[..., None])[..., 0]
-    conormal = n if D is None else ufl.dot(n, D) if D.ufl_shape else D * n
+    @functools.cache
+    def throughflow() -> np.ndarray:
+        return cells.totals(np.einsum("cij->ci", np.abs(A))[..., None])[..., 0]
 
-    local_vertices, part_dofs, facets, leaving = [], [], [], normal_velocity(q, mesh)
-    for part, side in _flux_parts_by_side(cells, equation.boundary, exterior):
+    local_vertices, part_dofs, facets = [], [], []
+    for part, side, integrate in _facet_integrators(equation, domain, cells):
         vertices = np.array(basix.topology(mesh.basix_cell())[-2][side])
-        alpha = (0 if part.alpha is None else part.alpha) - ufl.dot(adjoint, n)
-        values = ufl.as_vector([-leaving, alpha, *conormal])
-        cell = part.entities[::2, None]
-        integrals = cells.integrals(values, part.ds(4), cell[:, 0])[:, vertices]
-        flows, threshold = integrals[..., 0], 1e-9 * throughflow[cell, vertices].sum(1)
+        cell, integrals = part.entities[::2, None], integrate()[:, vertices]
+        flows = integrals[..., 0]
+        if not mesh.comm.allreduce(np.count_nonzero(flows > 0)):
+            continue
+        threshold = 1e-9 * throughflow()[cell, vertices].sum(1)
         # A flow that enters at one end of a facet and leaves at the other follows a curved wall.
         entering = (flows.sum(1) > threshold) & (flows.min(1) > -threshold)
         if not mesh.comm.allreduce(np.count_nonzero(entering)):
             continue
         at, integrals = (cell[entering], vertices), integrals[entering]
         integrals[..., 1] += _extra_alpha(equation, cells, side)[at]
-        inflow, alphas, *_ = integrals.reshape(-1, len(values)).T
+        inflow, alphas, *_ = integrals.reshape(-1, 2 + gdim).T
         x, ids, count = cells.x[at], cells.ids[at], len(vertices)
         inflow_vertices = _InflowVertices(
             node=ids.ravel(),
-            dropped=dropped()[at].reshape(-1, len(n)),
-            throughflow=throughflow[at].ravel(),
+            dropped=dropped()[at].reshape(-1, gdim),
+            throughflow=throughflow()[at].ravel(),
             inflow=inflow,
             alpha=alphas,
-            conormal=integrals[..., 2:].reshape(-1, len(n)),
+            conormal=integrals[..., 2:].reshape(-1, gdim),
             neighbours=np.repeat(ids, count, axis=0),
-            offsets=(x[:, None] - x[:, :, None]).reshape(-1, count, len(n)),
+            offsets=(x[:, None] - x[:, :, None]).reshape(-1, count, gdim),
         )
         local_vertices.append(dataclasses.astuple(inflow_vertices))
         part_dofs.append((part, cells.dofs[at].ravel()))
         facets.append(part.entities.reshape(-1, 2)[entering].repeat(count, axis=0))
     if not local_vertices:
-        return upwinding, [], []
+        return None
 
     # A node's facets may lie on several ranks, so each rank treats the whole inflow.
     by_rank = mesh.comm.allgather(
@@ -112,6 +103,7 @@ def with_inflow_correction(
     )
     gains, rates = _decompose_dropped(inflow_vertices)
 
+    upwinding = cells.pattern.matrix(entries)
     rows = inflow_vertices.node - upwinding.offset
     is_owned = (rows >= 0) & (rows < cells.owned)
     i, j = np.broadcast_arrays(rows[is_owned, None], inflow_vertices.neighbours[is_owned])
@@ -132,7 +124,31 @@ def with_inflow_correction(
         if part.has_data and mesh.comm.allreduce(np.count_nonzero(part_gains)):
             loads.append(_lumped_load(cells, part, dofs, part_gains))
     stiffness = lumped(along_boundary) - along_boundary + upwinding.diagonal_of(robin)
-    return upwinding + stiffness, loads, [(pairs, by_facet)]
+    return stiffness, loads, (pairs, by_facet)
+
+
+def _facet_integrators(
+    equation: Equation, domain: Domain, cells: ElementMatrices
+) -> list[tuple[BoundaryPart, int, Callable[[], np.ndarray]]]:
+    """For each of `_flux_parts_by_side`, what integrates the inflow, α and the conormal."""
+
+    def build() -> list[tuple[BoundaryPart, int, Callable[[], np.ndarray]]]:
+        q, adjoint = extra_form.velocities(equation, cells)
+        if q is None:
+            return []
+        D, n = extra_form.diffusivity(equation, cells), ufl.FacetNormal(cells.mesh)
+        conormal = n if D is None else ufl.dot(n, D) if D.ufl_shape else D * n
+        leaving, found = normal_velocity(q, cells.mesh), []
+        for part, side in _flux_parts_by_side(cells, equation.boundary, domain.facets()):
+            alpha = (0 if part.alpha is None else part.alpha) - ufl.dot(adjoint, n)
+            values = ufl.as_vector([-leaving, alpha, *conormal])
+            found.append((part, side, cells.integrator(values, part.ds(4), part.entities[::2])))
+        return found
+
+    # With these, the forms hold Functions that are filled as they are built.
+    if equation.extra_form or equation.velocity is None or sampled_functions(equation.velocity):
+        return build()
+    return reused(lambda: (_facet_integrators, equation), build)
 
 
 def _lumped_load(

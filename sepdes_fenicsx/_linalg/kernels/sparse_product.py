@@ -102,8 +102,9 @@ class SparseKernel:
     @functools.cached_property
     def _bandwidth(self) -> int:
         start, column, _ = self._arrays
-        rows = np.repeat(np.arange(self.shape[0]), np.diff(start))
-        return int(np.abs(column - rows).max(initial=0))
+        rows = np.flatnonzero(start[1:] > start[:-1])  # Their columns ascend.
+        first, last = column.take(start.take(rows)), column.take(start.take(rows + 1) - 1)
+        return int(np.maximum(rows - first, last - rows).max(initial=0))
 
 
 def sparse_arrays(

@@ -3,12 +3,17 @@
 import gc
 import weakref
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import scipy.linalg
 import ufl
+from dolfinx import fem
+from dolfinx import mesh as dm
 
 import sepdes_fenicsx as sx
+from sepdes_fenicsx._discretization import model_variants
 from sepdes_fenicsx._discretization.operator import propagator
 from sepdes_fenicsx._linalg import pencil_family
 from sepdes_plugins.backends import _resolvent_series, dense
@@ -75,6 +80,80 @@ def test_steps_agree_with_those_of_fixed_operators(backend, diffusivity):
     found = final(front(diffusivity=diffusivity), backend)
     exact = final(front(diffusivity=diffusivity, velocity=1.005), "dense")
     np.testing.assert_allclose(found, exact, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("integrator", ["setdm0", "setdm1", "etd-rk2"])
+def test_data_that_join_the_drift_act_as_the_response_of_a_fixed_operator(integrator):
+    def final(velocity, backend):
+        problem = front(velocity=velocity, diffusivity=0.025, sources={0.5: 2.0}, initial=0.5)
+        sim = sx.Simulation(problem, dt=0.01, integrator=integrator, backend=backend)
+        return sim.run(0.01, **QUIET).final.x.array
+
+    np.testing.assert_allclose(final(lambda t: 1 + t, "leja"), final(1.005, "dense"), atol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The velocity enters")
+@pytest.mark.parametrize(
+    ("advection", "cell"), [("conservative", "triangle"), ("convective", "quadrilateral")]
+)
+@pytest.mark.parametrize("slope", [0.0, 0.7])  # With 0, the boundary data are the reference's.
+def test_repeated_upwinding_follows_a_flow_that_turns(advection, cell, slope):
+    """The forms are kept from their second use on, while the inflow moves to other sides."""
+    mesh = dm.create_unit_square(MPI.COMM_SELF, 5, 4, getattr(dm.CellType, cell))
+    angle, x = sx.table([0.0, 1.0], [0.0, 6.0]), ufl.SpatialCoordinate(mesh)
+    boundary = {
+        (lambda x: x[0] < 1e-9): sx.Dirichlet(1.0),
+        (lambda x: x[0] > 1 - 1e-9): sx.Neumann(slope),
+    }
+
+    def simulation(velocity, **more):
+        data = {"diffusivity": 0.01, "advection": advection, "boundary": boundary}
+        problem = sx.Problem(mesh, velocity=velocity, **data, **more)
+        return sx.Simulation(problem, dt=0.2, discretization="upwind", backend="dense")
+
+    def flow(a):
+        return (1 + x[1]) * ufl.as_vector([ufl.cos(a), ufl.sin(a)])
+
+    found = simulation(lambda t: flow(angle(t))).run(1.0, **QUIET).final
+    state, turn = fem.Function(found.function_space), fem.Constant(mesh, 0.0)
+    for t in np.arange(0.1, 1, 0.2):
+        turn.value = 6 * t
+        final = simulation(flow(turn), initial=state).run(0.2, **QUIET).final
+        state.x.array[:] = final.x.array
+    np.testing.assert_allclose(found.x.array, state.x.array, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("discretization", ["fem", "upwind", "fv"])
+def test_a_velocity_that_stops_being_finite_is_named(discretization):
+    problem = front(velocity=lambda t: ufl.sqrt(0.02 - t))
+    sim = sx.Simulation(problem, dt=0.01, discretization=discretization)
+    with pytest.raises(ValueError, match=r"at t = 0\.025.*velocity is not finite"):
+        sim.run(0.04, **QUIET)
+
+
+@pytest.mark.slow
+def test_propagators_in_cycles_do_not_pile_up(monkeypatch):
+    class Cyclic(sx.Backend):
+        def bind(self, operator, dt):
+            def propagate(*vectors):  # It keeps nothing of the operator.
+                return vectors[0].copy()
+
+            propagate.itself = propagate
+            bound.append(weakref.ref(propagate))
+            return propagate
+
+    bound = []
+    monkeypatch.setattr(model_variants, "KEPT_UNKNOWNS", 4000)
+    gc.disable()
+    try:
+        sx.Simulation(front(), dt=0.01, backend=Cyclic()).run(0.6, **QUIET)
+        alive = sum(reference() is not None for reference in bound)
+    finally:
+        gc.enable()
+    assert len(bound) == 60
+    assert alive <= model_variants.MOST_KEPT + 12
 
 
 def test_a_result_does_not_depend_on_the_plans_that_are_kept(monkeypatch):
