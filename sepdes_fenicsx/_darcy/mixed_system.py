@@ -3,18 +3,26 @@
 The unknown flux is the domain's weight times q. Its plain divergence is then the water's balance.
 """
 
+import functools
+
 import numpy as np
 import ufl
 from dolfinx import fem, la
 
 from .._codegen import forms_jit
+from .._errors import AccuracyWarning, ToleranceError
 from .._linalg import DistributedCsr, linear_solver
 from .._mesh import Domain, cellwise, fill_cells, midpoint, owned_cells
+from .._parallel import global_max, warn
 from .._problem import Expr, source_density
 from .boundaries import BoundaryValues
 from .connected_components import ClosedComponents
 from .periodic_fluxes import periodic_flux_map
 from .water_sources import cell_integrals
+
+# Shares of the largest flux: what a cell may lose, and what rounding may set circulating in it.
+_IMBALANCE, _CIRCULATION = 1e-7, 1e-2
+_REMEDY = "Keep the contrast of permeabilities below 1e12, or leave tight rock out of the mesh."
 
 
 class MixedSystem:
@@ -37,6 +45,7 @@ class MixedSystem:
         drag = (ufl.inv(k) * q if k.ufl_shape else q / k) / weight
         self._a = forms_jit.form((ufl.dot(drag, v) - p * ufl.div(v) - ufl.div(q) * w) * dx)
         self._matrix = fem.create_matrix(self._a)
+        self._latest: DistributedCsr | None = None
         periodic = domain.periodic_facets
         self._periodic_map = periodic_flux_map(W, periodic) if periodic else None
         self._pressure_basis = W.ufl_element().sub_elements[1].tabulate(0, midpoint(mesh))[0, 0]
@@ -101,7 +110,7 @@ class MixedSystem:
         scale, solution = fem.Function(W), fem.Function(W)
         self._matrix.data[:] = 0
         fem.assemble_matrix(self._matrix, self._a, bcs=[fem.dirichletbc(solution, fixed)])
-        A = DistributedCsr.from_dolfinx(self._matrix, W.mesh.comm)
+        A = self._latest = DistributedCsr.from_dolfinx(self._matrix, W.mesh.comm, self._latest)
         load.x.array[fixed] = 0
         owned = slice(A.shape[0])
         b = load.x.array[owned, None]
@@ -117,7 +126,7 @@ class MixedSystem:
         fluxes, pressures = _cell_dofs(W)
         s[fluxes] **= -0.5
         s[fixed] = 0
-        largest = s[fluxes].max(axis=1, keepdims=True)
+        largest = functools.reduce(np.maximum, s[fluxes.T])[:, None]  # Faster than along rows.
         s[pressures] = 1 / np.where(largest > 0, largest, 1)
         s[fixed] = 1
 
@@ -125,9 +134,31 @@ class MixedSystem:
             1e-11
         )
         x = s[owned, None] * solve(s[owned, None] * b)
+        _check_rounding(A, x, b, fixed)
         solution.x.array[owned, None] = self._periodic_map[0] @ x if self._periodic_map else x
         solution.x.scatter_forward()
         return solution
+
+
+def _check_rounding(A: DistributedCsr, x: np.ndarray, b: np.ndarray, fixed: np.ndarray) -> None:
+    """The solver judges the scaled system, in which very permeable cells hardly count."""
+    resistance, terms = A.diagonal(), (abs(A) @ abs(x))[:, 0]
+    is_balance, is_flux = resistance == 0, resistance != 0
+    is_flux[fixed[fixed < len(x)]] = False
+    # Where all water stands still, the fluxes are rounding errors themselves.
+    still = 1e-6 * global_max(A.comm, terms[is_flux]) / global_max(A.comm, resistance[is_flux])
+    flow = max(global_max(A.comm, np.append(terms[is_balance], 0)), still)
+    imbalance = global_max(A.comm, abs(A @ x - b)[is_balance, 0])
+    if imbalance > _IMBALANCE * flow:
+        raise ToleranceError(
+            f"Rounding leaves cells of the Darcy flow out of balance by {imbalance / flow:.0e} of "
+            f"the largest flux. {_REMEDY}"
+        )
+    # The pressures are rounded, and that alone drives a flow where the resistance is tiny.
+    circulation = global_max(A.comm, 2.0**-53 * terms[is_flux] / resistance[is_flux])
+    if circulation > _CIRCULATION * flow:
+        message = f"Rounding may spoil the Darcy velocity in the most permeable cells. {_REMEDY}"
+        warn(A.comm, message, AccuracyWarning)
 
 
 def _cell_dofs(W: fem.FunctionSpace) -> list[np.ndarray]:
