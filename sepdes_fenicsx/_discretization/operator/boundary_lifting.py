@@ -22,7 +22,7 @@ from ..._contracts import Propagator
 from ..._linalg import Block, DistributedCsr, FusedMap, Map, kernels
 from ..._problem import TIME_TOLERANCE
 from .linear_part import LinearPart
-from .propagator import SlicedPropagator
+from .propagator import SlicedPropagator, repeated_column
 
 # From this dt‖A‖ on, the data are lifted. That takes factors, which a varying A needs at each step.
 STIFF, STIFF_IF_VARYING = 4, 40
@@ -44,7 +44,6 @@ class BoundaryLifting:
         self._span: tuple[float, ...] = (0.0, step) if self._timed else (0.0,)
         self._g_blocks: list[Block] = []
         self._lifts: dict[float, Lifts] = {}
-        self._forcings: dict[float, DistributedCsr | None] = {}
 
     def impose(self, u: Block, t: float) -> None:
         """Makes u a state at time t: sets its Dirichlet nodes, its weight and its clock."""
@@ -86,11 +85,11 @@ class BoundaryLifting:
 
     def response(self, nodal: Propagator, dt: float) -> DistributedCsr | None:
         """dt φ₁(dt A) g₀, which serves all steps, if there are constant data and A serves long."""
-        if self._timed or not self._unknowns.tail or self._plain_forcing(dt):
+        if self._timed or not self._unknowns.tail or self._joins_drift(dt):
             return None
         response, lifts = np.zeros_like(self._g[0]), self._lifted(dt, keep=False)
         self._propagate_with_data(nodal, dt, lifts, [response], [np.ones((1, 1))], None, response)
-        return _sparse_column(response)
+        return DistributedCsr(scipy.sparse.csr_array(response))
 
     def propagate(
         self,
@@ -107,8 +106,8 @@ class BoundaryLifting:
         are_increments = not np.count_nonzero(tails[2::2])  # All vectors but the first.
         if are_increments and response is not None:
             response.multiply(tails[:1], 1.0, [(1, nodal(*nodes))], out[:-2])
-        elif are_increments and not jacobian and (forcing := self._plain_forcing(dt)):
-            cast(SlicedPropagator, nodal)(*nodes, forcing=(forcing, tails[:1]), out=out[:-2])
+        elif are_increments and not jacobian and self._joins_drift(dt):
+            cast(SlicedPropagator, nodal)(*nodes, forcing=(self._g[0], dt * tails[0]), out=out[:-2])
         else:
             if dt not in self._lifts:
                 self._lifts[dt] = self._lifted(dt)
@@ -119,13 +118,9 @@ class BoundaryLifting:
         out[-2:] = at_end.dot(tails)
         return out
 
-    def _plain_forcing(self, dt: float) -> DistributedCsr | None:
-        """dt g₀, if it is constant and needs no lift, and A serves too briefly for a response."""
-        if self._timed or not self._linear.family.varies:
-            return None
-        if dt not in self._forcings:
-            self._forcings[dt] = None if self._is_stiff(dt) else _sparse_column(dt * self._g[0])
-        return self._forcings[dt]
+    def _joins_drift(self, dt: float) -> bool:
+        """Whether dt g₀ is constant and needs no lift, and A serves too briefly for a response."""
+        return self._linear.family.varies and not self._timed and not self._is_stiff(dt)
 
     def _is_stiff(self, dt: float) -> bool:
         # dt g is at most a quarter of this times the data, and only next to the boundary.
@@ -150,10 +145,10 @@ class BoundaryLifting:
         direct = []
         for (lift, source), factors in zip(lifts, derivatives, strict=False):
             for k in np.flatnonzero(factors.any(axis=1)):
-                arguments[k + 1].append((factors[k], _repeated(source, paths)))
+                arguments[k + 1].append((factors[k], repeated_column(source, paths)))
                 if lift is not None:
                     # φ_{k+1}(Z) (−Zℓ) = ℓ/k! − φ_k(Z) ℓ
-                    lift_block = _repeated(lift, paths)
+                    lift_block = repeated_column(lift, paths)
                     arguments[k].append((-factors[k], lift_block))
                     direct.append((factors[k] / factorial(k), lift_block))
                     if jacobian:
@@ -178,7 +173,7 @@ class BoundaryLifting:
 
     def _terms(self, weight: np.ndarray, clock: np.ndarray) -> kernels.WeightedBlocks:
         if not self._g_blocks or self._g_blocks[0].shape[1] != len(weight):
-            self._g_blocks = [_repeated(g, len(weight)) for g in self._g]
+            self._g_blocks = [repeated_column(g, len(weight)) for g in self._g]
         return list(zip((weight, clock), self._g_blocks, strict=False))
 
     @property
@@ -210,17 +205,3 @@ def _tail_polynomials(count: int, share: float) -> tuple[np.ndarray, np.ndarray]
     derivatives = np.eye(2 * count + 2, 2 * count).reshape(count + 1, 2, -1).swapaxes(0, 1)
     derivatives[1, 1:] += share * derivatives[0, :-1]
     return derivatives, [1 / factorial(k) for k in range(count + 1)] @ derivatives
-
-
-def _sparse_column(column: Block) -> DistributedCsr:
-    is_entry = column[:, 0] != 0
-    start = np.zeros(len(column) + 1, np.int32)
-    np.cumsum(is_entry, out=start[1:])
-    arrays = column[is_entry, 0], np.zeros(start[-1], np.int32), start
-    return DistributedCsr(scipy.sparse.csr_array(arrays, column.shape))
-
-
-def _repeated(column: Block, paths: int) -> Block:
-    block = kernels.empty(len(column), paths)
-    block[:] = column
-    return block

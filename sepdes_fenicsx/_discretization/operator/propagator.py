@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from ..._contracts import Backend, ConvolutionPropagator
-from ..._linalg import Block, DistributedCsr, GatheredPencil, Map, Pencil, PencilOperator, kernels
+from ..._linalg import Block, GatheredPencil, Map, Pencil, PencilOperator, kernels
 from ..._parallel import global_sum
 from .coupled_species import SpeciesGroup
 from .linear_part import LinearPart
@@ -54,23 +54,32 @@ class SlicedPropagator:
         self,
         *vectors: Block,
         moments: Sequence[Block] = (),
-        forcing: tuple[DistributedCsr, Block] | None = None,
+        forcing: tuple[Block, np.ndarray] | None = None,
         out: Block | None = None,
     ) -> Block:
-        """`forcing` is a column and a row, whose product is added to the second vector."""
+        """`forcing` is a column to add to the second vector, and its weight for each path."""
         count = vectors[0].shape[1]
         width = SLICE_WIDTH if self._is_large else max(count, 1)
         out = kernels.empty(*vectors[0].shape) if out is None else out
+        repeated: Block | None = None
         for first in range(0, count, width):
             paths = slice(first, first + width)
             parts = [_columns(paths, v) for v in vectors]
             if forcing:
-                column, row = forcing
-                parts[1:2] = [column.multiply(row[:, paths], 1.0, [(1, v) for v in parts[1:2]])]
+                if repeated is None or repeated.shape != parts[0].shape:
+                    repeated = repeated_column(forcing[0], parts[0].shape[1])
+                terms = [(forcing[1][paths], repeated), *((1, v) for v in parts[1:2])]
+                parts[1:2] = [kernels.combine(terms)]
             keywords = {"moments": [_columns(paths, g) for g in moments]} if moments else {}
             result = kernels.checked(self._whole(*parts, **keywords), *parts[0].shape)
             _rows_as_items(out[:, paths])[:] = _rows_as_items(result)
         return out
+
+
+def repeated_column(column: Block, paths: int) -> Block:
+    block = kernels.empty(len(column), paths)
+    block[:] = column
+    return block
 
 
 def _columns(paths: slice, block: Block) -> Block:
