@@ -5,6 +5,7 @@ The unknown flux is the domain's weight times q. Its plain divergence is then th
 
 import functools
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -12,9 +13,9 @@ from dolfinx import fem, la
 from .._codegen import forms_jit
 from .._errors import AccuracyWarning, ToleranceError
 from .._linalg import DistributedCsr, linear_solver
-from .._mesh import Domain, cellwise, fill_cells, midpoint, owned_cells
+from .._mesh import Domain, midpoint
 from .._parallel import global_max, warn
-from .._problem import Expr, source_density
+from .._problem import Expr
 from .boundaries import BoundaryValues
 from .connected_components import ClosedComponents
 from .periodic_fluxes import periodic_flux_map
@@ -22,6 +23,7 @@ from .water_sources import cell_integrals
 
 # Shares of the largest flux: what a cell may lose, and what rounding may set circulating in it.
 _IMBALANCE, _CIRCULATION = 1e-7, 1e-2
+_SAFE_CONTRAST = 1e6
 _REMEDY = "Keep the contrast of permeabilities below 1e12, or leave tight rock out of the mesh."
 
 
@@ -48,14 +50,17 @@ class MixedSystem:
         self._latest: DistributedCsr | None = None
         periodic = domain.periodic_facets
         self._periodic_map = periodic_flux_map(W, periodic) if periodic else None
-        self._pressure_basis = W.ufl_element().sub_elements[1].tabulate(0, midpoint(mesh))[0, 0]
+        pressure_element = W.ufl_element().sub_elements[1]
+        self._pressure_basis = pressure_element.tabulate(0, midpoint(mesh))[0, 0]
         # Only differences drive the flow, and a high level would drown them in rounding.
         self._level = fem.Constant(mesh, 0.0)
-        self._rates = cellwise(mesh, np.zeros(len(owned_cells(mesh))))
-        L = -source_density(self._rates) * w * dx
-        L += sum((self._level - value) * ufl.dot(v, n) * ds for value, ds in pressures.parts)
-        self._L, self._pressure_integrals = forms_jit.form(L), []
+        # A cell's water is spread evenly over the reference cell, as `source_density` has it.
+        points, weights = basix.make_quadrature(mesh.basix_cell(), quadrature)
+        self._source_shares = weights @ pressure_element.tabulate(0, points)[0] / weights.sum()
+        self._L, self._pressure_integrals = None, []
         if pressures.parts:
+            L = sum((self._level - value) * ufl.dot(v, n) * ds for value, ds in pressures.parts)
+            self._L = forms_jit.form(L)
             area = sum(fem.Constant(mesh, 1.0) * ds for _, ds in pressures.parts)
             total = sum(value * ds for value, ds in pressures.parts)
             self._pressure_integrals = [forms_jit.form(total), forms_jit.form(area)]
@@ -70,21 +75,21 @@ class MixedSystem:
         `rates` is the water that enters each cell, and `known` the flux on the other boundaries.
         """
         W, mesh, viscosity, fixed = self._W, self._W.mesh, self._viscosity, self._fixed
-        if self._pressure_integrals:
+        load = fem.Function(W)
+        flux_dofs, pressure_dofs = (dofs[: len(rates)] for dofs in _cell_dofs(W))
+        load.x.array[pressure_dofs] = np.outer(-viscosity * rates, self._source_shares)
+        if self._L:
             total, area = (
                 mesh.comm.allreduce(fem.assemble_scalar(f)) for f in self._pressure_integrals
             )
             self._level.value = total / area
-        fill_cells(self._rates, viscosity * rates)
-        load = fem.Function(W)
-        fem.assemble_vector(load.x.array, self._L)
+            fem.assemble_vector(load.x.array, self._L)
         if mesh.comm.allreduce(np.count_nonzero(known.x.array)):
             conditions = [[fem.dirichletbc(known, fixed)]]
             fem.apply_lifting(load.x.array, [self._a], conditions, alpha=viscosity)
         load.x.scatter_reverse(la.InsertMode.add)
 
         if closed := self._closed:
-            flux_dofs, pressure_dofs = (dofs[: len(rates)] for dofs in _cell_dofs(W))
             net = -load.x.array[pressure_dofs].sum(axis=1) / viscosity
             closed.check_balance(net, abs(rates) + abs(known.x.array[flux_dofs]).sum(axis=1))
             # One pressure in each is set to zero. The balance implies the equation that this drops.
@@ -94,7 +99,7 @@ class MixedSystem:
             fixed = np.flatnonzero(is_fixed.array).astype(np.int32)
         solution = self._solve(load, fixed)
 
-        values = solution.x.array[_cell_dofs(W)[1][: len(rates)]] @ self._pressure_basis
+        values = solution.x.array[pressure_dofs] @ self._pressure_basis
         values += self._level.value
         if closed:
             values = closed.without_means(values, self._volumes)
@@ -142,11 +147,15 @@ class MixedSystem:
 
 def _check_rounding(A: DistributedCsr, x: np.ndarray, b: np.ndarray, fixed: np.ndarray) -> None:
     """The solver judges the scaled system, in which very permeable cells hardly count."""
-    resistance, terms = A.diagonal(), (abs(A) @ abs(x))[:, 0]
+    resistance = A.diagonal()
     is_balance, is_flux = resistance == 0, resistance != 0
     is_flux[fixed[fixed < len(x)]] = False
+    highest = global_max(A.comm, resistance[is_flux])
+    if highest <= -_SAFE_CONTRAST * global_max(A.comm, -resistance[is_flux]):
+        return
+    terms = (abs(A) @ abs(x))[:, 0]
     # Where all water stands still, the fluxes are rounding errors themselves.
-    still = 1e-6 * global_max(A.comm, terms[is_flux]) / global_max(A.comm, resistance[is_flux])
+    still = 1e-6 * global_max(A.comm, terms[is_flux]) / highest
     flow = max(global_max(A.comm, np.append(terms[is_balance], 0)), still)
     imbalance = global_max(A.comm, abs(A @ x - b)[is_balance, 0])
     if imbalance > _IMBALANCE * flow:

@@ -31,6 +31,8 @@ def in_substeps(
     moments: Sequence[sx.Block] = (),
 ) -> sx.Block:
     """Σ φ_k(Z) v_k + Σ ψ_k(Z) g_k from `substep`, which does the same for Z / count."""
+    if count == 1 and not moments:
+        return substep(*vectors)
     u = vectors[0]
     for index in range(count):
         part = index / count, 1 / count

@@ -61,7 +61,7 @@ def _cheapest(operator: sx.Operator, dt: float, tol: float, moments: int) -> Con
     leja_cost = products * product_cost(operator, moments)
     # Planning a series takes long, so it is left out where even a short one would lose.
     fewest_solves = min(products / 2, -0.6 * math.log(tol))
-    margin = 1.0 if operator.varies else 1.3  # Its plan and its factors may serve only one path.
+    margin = 0.7 if operator.varies else 1.3  # Its plan and its factors may serve only one path.
     if not small and margin * leja_cost < fewest_solves * solve_cost:
         with contextlib.suppress(sx.ToleranceError):
             return leja()

@@ -60,6 +60,10 @@ class NewtonPolynomial:
     nodes: np.ndarray
     differences: np.ndarray
 
+    @functools.cached_property
+    def shifts(self) -> np.ndarray:
+        return -self.nodes[:-1] / self.capacity
+
 
 class LejaPropagator:
     """Applies the Léja interpolant of the φ and ψ functions to vectors and moments."""
@@ -93,12 +97,16 @@ class LejaPropagator:
     def _evaluate(
         self, polynomial: NewtonPolynomial, *vectors: sx.Block, moments: Sequence[sx.Block] = ()
     ) -> sx.Block:
-        functions, capacity = polynomial.functions, polynomial.capacity
-        scale, shifts = self._dt / (functions.substeps * capacity), -polynomial.nodes / capacity
-        differences = polynomial.differences[:, functions.columns(len(vectors), len(moments))]
+        functions = polynomial.functions
+        scale, differences = (
+            self._dt / (functions.substeps * polynomial.capacity),
+            polynomial.differences,
+        )
+        if len(vectors) + len(moments) < differences.shape[1]:
+            differences = differences[:, functions.columns(len(vectors), len(moments))]
 
         def horner(*w: sx.Block) -> sx.Block:
-            return self._operator.polynomial(scale, shifts[:-1], differences, w)
+            return self._operator.polynomial(scale, polynomial.shifts, differences, w)
 
         return in_substeps(horner, functions.substeps, vectors, moments)
 

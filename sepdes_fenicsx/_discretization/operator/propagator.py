@@ -59,40 +59,51 @@ class SlicedPropagator:
     ) -> Block:
         """`forcing` is a column to add to the second vector, and its weight for each path."""
         count = vectors[0].shape[1]
-        width = SLICE_WIDTH if self._is_large else max(count, 1)
+        if count <= SLICE_WIDTH or not self._is_large:
+            data = forcing and (forcing[1], repeated_column(forcing[0], count))
+            result = self._forced(vectors, moments, data)
+            return result if out is None else kernels.combine([(1, result)], out)
         out = kernels.empty(*vectors[0].shape) if out is None else out
-        repeated: Block | None = None
-        for first in range(0, count, width):
-            paths = slice(first, first + width)
-            parts = [_columns(paths, v) for v in vectors]
-            if forcing:
-                if repeated is None or repeated.shape != parts[0].shape:
-                    repeated = repeated_column(forcing[0], parts[0].shape[1])
-                terms = [(forcing[1][paths], repeated), *((1, v) for v in parts[1:2])]
-                parts[1:2] = [kernels.combine(terms)]
-            keywords = {"moments": [_columns(paths, g) for g in moments]} if moments else {}
-            result = kernels.checked(self._whole(*parts, **keywords), *parts[0].shape)
-            _rows_as_items(out[:, paths])[:] = _rows_as_items(result)
+        widths = {SLICE_WIDTH, (count - 1) % SLICE_WIDTH + 1}
+        repeated = {w: repeated_column(forcing[0], w) for w in widths} if forcing else {}
+        for first in range(0, count, SLICE_WIDTH):
+            paths = slice(first, min(first + SLICE_WIDTH, count))
+            parts, moment_parts = (
+                [_columns(paths, v) for v in given] for given in (vectors, moments)
+            )
+            data = forcing and (forcing[1][paths], repeated[paths.stop - first])
+            result = self._forced(parts, moment_parts, data)
+            _copy(kernels.checked(result, *parts[0].shape), out[:, paths])
         return out
+
+    def _forced(
+        self, vectors: Sequence[Block], moments: Sequence[Block], forcing: kernels.Term | None
+    ) -> Block:
+        if forcing:
+            second = kernels.combine([forcing, *((1, v) for v in vectors[1:2])])
+            vectors = [vectors[0], second, *vectors[2:]]
+        return self._whole(*vectors, moments=moments) if moments else self._whole(*vectors)
 
 
 def repeated_column(column: Block, paths: int) -> Block:
+    """The block with this column for each path. It must not be changed."""
+    if paths == 1:
+        return column
     block = kernels.empty(len(column), paths)
     block[:] = column
     return block
 
 
 def _columns(paths: slice, block: Block) -> Block:
-    if (columns := block[:, paths]).shape == block.shape:
-        return block
-    part = kernels.empty(*columns.shape)
-    _rows_as_items(part)[:] = _rows_as_items(columns)
+    part = kernels.empty(*block[:, paths].shape)
+    _copy(block[:, paths], part)
     return part
 
 
-def _rows_as_items(block: Block) -> np.ndarray:
+def _copy(source: Block, target: Block) -> None:
     """NumPy copies short rows twice as fast if it sees each as one item."""
-    return block.view(f"V{block.itemsize * block.shape[1]}")
+    row = f"V{source.itemsize * source.shape[1]}"
+    target.view(row)[:] = source.view(row)
 
 
 def _joined(

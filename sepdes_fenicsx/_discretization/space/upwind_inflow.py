@@ -26,6 +26,7 @@ from .assembly import BoundaryLoad, InflowCorrection, lumped
 from .boundary_flow import normal_velocity, sampled_functions
 from .element_matrices import ElementMatrices
 
+_NEGLIGIBLE = 1e-9  # Of the advection at a facet. A smaller inflow is a rounding error.
 _GRAZING = 0.05  # Below this share of a node's flow, an inflow turns into a wall by degrees.
 _ROUNDING = 1e-6  # Of a node's inflow. Rounding tilts a wall far from the origin by less.
 
@@ -67,9 +68,11 @@ def inflow_correction(
         vertices = np.array(basix.topology(mesh.basix_cell())[-2][side])
         cell, integrals = part.entities[::2, None], integrate()[:, vertices]
         flows = integrals[..., 0]
-        if not mesh.comm.allreduce(np.count_nonzero(flows > 0)):
+        # The facet's own cell has a part of the throughflow, and mostly shows that nothing enters.
+        may_enter = flows.sum(1) > _NEGLIGIBLE * np.abs(A[cell, vertices]).sum(axis=(1, 2))
+        if not mesh.comm.allreduce(np.count_nonzero(may_enter)):
             continue
-        threshold = 1e-9 * throughflow()[cell, vertices].sum(1)
+        threshold = _NEGLIGIBLE * throughflow()[cell, vertices].sum(1)
         # A flow that enters at one end of a facet and leaves at the other follows a curved wall.
         entering = (flows.sum(1) > threshold) & (flows.min(1) > -threshold)
         if not mesh.comm.allreduce(np.count_nonzero(entering)):

@@ -81,7 +81,8 @@ class SparseKernel:
         self, tiles: Sequence[np.ndarray], scale: float, weights: np.ndarray, blocks: list[Block]
     ) -> Block:
         n, length = self.shape[0], DIAGONAL_ROWS * (len(tiles[0]) + 1)
-        work, rows = np.zeros((len(blocks) + 2, length)), slice(DIAGONAL_ROWS, DIAGONAL_ROWS + n)
+        work, rows = empty(len(blocks) + 2, length), slice(DIAGONAL_ROWS, DIAGONAL_ROWS + n)
+        work.fill(0)  # Unlike that of `np.zeros`, it starts on a cache line.
         for vector, block in zip(work, blocks, strict=False):
             vector[rows] = block[:, 0]
         sizes = len(weights), len(blocks)
@@ -97,7 +98,11 @@ class SparseKernel:
         lanes = np.repeat(np.arange(self.shape[0], dtype=np.int32) % DIAGONAL_ROWS, np.diff(start))
         skewed = column + DIAGONAL_ROWS - lanes
         tiles = _tiled(start, skewed, value, self.shape[1] + DIAGONAL_ROWS, DIAGONAL_ROWS)
-        return sparse_arrays(tiles) if tiles.data.size <= 2.5 * len(value) else None
+        if tiles.data.size > 2.5 * len(value):
+            return None
+        aligned = empty(len(tiles.data), DIAGONAL_ROWS)
+        aligned[:] = tiles.data[:, :, 0]
+        return *sparse_arrays(tiles)[:2], aligned
 
     @functools.cached_property
     def _bandwidth(self) -> int:

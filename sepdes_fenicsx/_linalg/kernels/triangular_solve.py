@@ -21,7 +21,7 @@ def negligible(matrix: scipy.sparse.csr_array) -> float:
     """The size below which its factors drop an entry, given how far its units seem to differ."""
     sizes = np.abs(matrix.data)
     largest = sizes.max()
-    return max(1e-40 * float(sizes.min(where=sizes > 0, initial=largest) / largest), TINY)
+    return max(1e-40 * float(np.where(sizes > 0, sizes, largest).min() / largest), TINY)
 
 
 @dataclass(frozen=True)
