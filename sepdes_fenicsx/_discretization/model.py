@@ -95,7 +95,6 @@ class ModelCache:
 
     variants: WeakValueDictionary[object, object] = field(default_factory=WeakValueDictionary)
     latest: list[DiscreteModel] = field(default_factory=list)
-    uncollected: int = 0  # The unknowns of the variants since the last collection of garbage.
     setups: WeakKeyDictionary[Any, Any] = field(default_factory=WeakKeyDictionary)
 
 
@@ -274,7 +273,8 @@ def _local_rates(
 def _boundary_data(
     equations: Equations, nodes: Nodes, assembled: Sequence[AssembledSpecies]
 ) -> tuple[list[BoundaryData], list[PointSourceLoad]]:
-    boundary = [BoundaryData(matrices, nodes, equations.time) for matrices in assembled]
+    with nodes.cache.active():
+        boundary = [BoundaryData(matrices, nodes, equations.time) for matrices in assembled]
     sources = [
         PointSourceLoad(e.sources or [], nodes, equations.time, data.fixed)
         for e, data in zip(equations.species, boundary, strict=True)
@@ -296,7 +296,11 @@ def _matrices(
         if _rates_are_nodal(settings) and not species[i].algebraic:  # They join the drift.
             mass = rates.with_lumped_nodes(assembled[i].time_mass)
             assembled[i] = replace(assembled[i], time_mass=mass)
-    boundary, sources = _boundary_data(equations, nodes, assembled)
+    # Only loads depend on A. If the data vary by themselves, `with_new_data` follows.
+    if like and all(part.g is None for a in assembled for part, _, _ in a.loads):
+        boundary, sources = like.boundary, like.point_sources
+    else:
+        boundary, sources = _boundary_data(equations, nodes, assembled)
     has_data = any(sources) or not all(data.homogeneous for data in boundary)
     is_fixed = np.concatenate([data.fixed for data in boundary])
     unknowns = Unknowns(nodes, [e.name for e in species], is_fixed, tail=2 if has_data else 0)

@@ -16,6 +16,7 @@ import ufl
 import sepdes_fenicsx as sx
 from sepdes_fenicsx._codegen import c_compiler
 from sepdes_fenicsx._codegen.cache import CompilerError
+from sepdes_fenicsx._discretization.space import upwind
 from sepdes_fenicsx._linalg import eigenvalue_bounds, kernels
 from sepdes_fenicsx._linalg.kernels import bicgstab, triangular_solve
 from sepdes_fenicsx._linalg.solvers import elimination
@@ -59,6 +60,7 @@ def sources():
         kernels.compiled.block_library.__wrapped__()
         eigenvalue_bounds._library.__wrapped__()
         elimination._library.__wrapped__()
+        upwind._library.__wrapped__(3)
         triangular_solve._library.__wrapped__()
         for real in "fd":
             bicgstab._library.__wrapped__(real, 16)
