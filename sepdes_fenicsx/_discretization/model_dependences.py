@@ -37,7 +37,8 @@ class ModelDependences:
     """What the `matrices`, the boundary `data`, the `terms` and the `initial` state depend on.
 
     The data need the matrices, so theirs includes that of the matrices. In `equations`, the
-    diffusivities have Functions in place of the species.
+    diffusivities have Functions in place of the species. A process counts only where it is not
+    read at each call of a term, and `held_processes` are those in Dirichlet data.
     """
 
     def __init__(self, equations: Equations, nodes: Nodes, projects_initial: bool) -> None:
@@ -67,6 +68,10 @@ class ModelDependences:
         self.initial = Dependence(initial + self.data.data if projects_initial else initial)
         self.equation = Dependence(self.data.data + terms)
         self.everything = Dependence(self.data.data + terms + initial)
+        self.processes = {p.symbol for p in equations.parameters if p.process}
+        held = [part.g for e in species for part in e.boundary if part.dirichlet]
+        held += [part.g for e in species for part in e.held_regions or ()]
+        self.held_processes = self.processes & Dependence(held).parameters
 
     def with_unit_diffusivity(self) -> Equations:
         """The equations with 1 for each diffusivity that depends on the species."""

@@ -14,7 +14,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._linalg import Block
-from .._problem import Expr
+from .._problem import Dependence, Expr
 from .initial_state import InitialState
 from .model import DiscreteModel, new_terms, with_new_data, with_new_matrices
 from .varying.frozen_inputs import UFL_LOCK, FrozenInputs, naming_values
@@ -36,12 +36,12 @@ class ModelVariants:
     @property
     def change_with_steps(self) -> bool:
         layers = self._layers
-        return bool(layers.data.times or layers.data.species or layers.terms.times)
+        return bool(layers.data.species) or self._is_timed(layers.data, layers.terms)
 
     def per_path(self) -> set[Expr]:
         """The parameters that give each path a model of its own, if they differ."""
-        timed_terms = self._layers.terms.parameters if self._layers.terms.times else set()
-        return self._layers.data.parameters | timed_terms
+        terms = self._layers.terms
+        return self._layers.data.parameters | (terms.parameters if self._is_timed(terms) else set())
 
     def needs_separate_paths(self, parameters: ParameterValues) -> bool:
         has_state = bool(self._layers.data.species) and len(parameters) > 1
@@ -79,6 +79,9 @@ class ModelVariants:
             return self._with_terms(
                 model, dataclasses.replace(model.terms.inputs, parameters=parameters)
             )
+
+    def _is_timed(self, *layers: Dependence) -> bool:
+        return any(layer.times or layer.parameters & self._layers.processes for layer in layers)
 
     def _with_terms(self, model: DiscreteModel, inputs: FrozenInputs) -> DiscreteModel:
         terms = self._cached("terms", inputs, new_terms, model, inputs)

@@ -1,6 +1,6 @@
 """Trackers, which give each path a memory that is updated after every step."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +14,9 @@ type Tracked = Mapping[str, np.ndarray]
 
 class TrackedPaths(Protocol):
     """What a tracker reads of a stepper."""
+
+    seed: int
+    numbers: Sequence[int]
 
     @property
     def nodal(self) -> Block: ...

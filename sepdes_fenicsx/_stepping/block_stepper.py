@@ -17,8 +17,10 @@ from .._discretization import (
     DrawnSegment,
     ModelVariants,
     ParameterValues,
+    ProcessStep,
     SetupCache,
     StepContext,
+    StepDraws,
     Tracked,
     Tracker,
 )
@@ -42,7 +44,7 @@ class Scheme:
     Variants from `dataclasses.replace` share the factors and the rest of the set-up too.
     `dt` and `noise_dt` are as for a Simulation. Read the size of a step from the `grid`. The
     `chosen` parameters take the place of the problem's. The `trackers` follow each path through
-    every step, in their order.
+    every step, in their order. The problem's processes are always among them.
     """
 
     model: DiscreteModel
@@ -55,6 +57,7 @@ class Scheme:
     trackers: Mapping[str, Tracker] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "trackers", {**self.trackers, **self.model.sampler.processes})
         with self.model.inputs.loaded():
             check_needs(self.model, self.integrator, self.backend)
         # Factors are computed now, and bad input shows at once.
@@ -71,7 +74,7 @@ class Scheme:
     def with_trackers(self, trackers: Mapping[str, Tracker]) -> "Scheme":
         """The same scheme with these trackers in place of its own."""
         other = copy.copy(self)
-        object.__setattr__(other, "trackers", trackers)
+        object.__setattr__(other, "trackers", {**trackers, **self.model.sampler.processes})
         return other
 
     def parameters(
@@ -131,14 +134,16 @@ class BlockStepper:
         warn: Callable[[str], None] | None = None,
     ) -> None:
         self.scheme, self.seed, self.numbers, self.index = scheme, seed, numbers, 0
-        self.parameters = scheme.parameters(seed, numbers, state)
+        self._parameters = scheme.parameters(seed, numbers, state)
         self._variants = ModelVariants(scheme.model)
         self._bounded, self._split = kernels.bounded(), scheme.model.unknowns.comm.size > 1
         self._warn = warn
         self._monitor: StabilityMonitor | None = None
         self.failures, self.tracked = list[BlowUpError](), dict[str, np.ndarray]()
-        step = state.step if state else 0
-        self._bind(self._model_of_step(step, state.u if state else None), self._last_dt(step))
+        self._processes = scheme.model.sampler.processes
+        step, u = (state.step, state.u) if state else (0, None)
+        self._start_tracking(self._processes, state.tracked if state else {})
+        self._bind(self._model_of_step(step, u, self.parameters), self._last_dt(step))
         if state:
             self.restore(state)
         else:
@@ -156,6 +161,11 @@ class BlockStepper:
     def time(self) -> float:
         return self.scheme.grid.time(self.index)
 
+    @property
+    def parameters(self) -> ParameterValues:
+        """Those of the paths, with the processes at this moment."""
+        return self._parameters.with_processes(self.tracked)
+
     def state(self) -> PathState:
         """A copy, which later steps leave as it is."""
         memory = {
@@ -170,8 +180,8 @@ class BlockStepper:
             self.u.copy(),
             memory,
             tracked,
-            self.parameters.table,
-            self.parameters.seed,
+            self._parameters.table,
+            self._parameters.seed,
         )
 
     def restore(self, state: PathState) -> None:
@@ -182,16 +192,16 @@ class BlockStepper:
         self.system.state.update(state.memory)
         if self._monitor:
             self._monitor.recall(state.tracked.get(MONITOR))
-        self._start_tracking(state.tracked)
+        self._start_tracking(self.scheme.trackers, state.tracked)
 
     def assign(self, u: Block) -> None:
         """Takes u as the state, without a copy, and imposes the boundary data on it."""
         self.u = u
-        self._bound.lifting.impose(u, self.time)
+        self._lifting_now().impose(u, self.time)
         if self._monitor:
             self._monitor.recall(None)  # A jump is no growth.
         if self.index == 0:  # This is the initial state, and any earlier one does not count.
-            self._start_tracking({})
+            self._start_tracking(self.scheme.trackers, self.parameters.processes)
         else:
             self._track(self.time, self.time)
 
@@ -199,9 +209,10 @@ class BlockStepper:
     def nodal(self) -> Block:
         """The values of all species at the nodes, the algebraic ones included."""
         model = self.scheme.model
-        if any(e.algebraic for e in model.equations.species):
-            model = self.model_now()
-        return model.terms.completed(self.time, self.u)
+        if not any(e.algebraic for e in model.equations.species):
+            return model.terms.completed(self.time, self.u)
+        with self.parameters.running(model.unknowns.nodes).current():
+            return self.model_now().terms.completed(self.time, self.u)
 
     def model_now(self) -> DiscreteModel:
         """The model with the coefficients of this moment, and not of a step's middle."""
@@ -215,8 +226,11 @@ class BlockStepper:
         def segment() -> DrawnSegment:
             return DrawnSegment(increments, seed, numbers, span, noise_dt)
 
+        while self._processes and self.index < index:
+            span, noise_dt = grid.step(self.index)[2], grid.noise_dt(self.index)
+            self.advance(increments(seed, numbers, span, noise_dt), segment())
         while self.index < index:
-            self._bind_for_next_step()
+            self._bind_for_next_step(self._parameters)
             noise_dt = grid.noise_dt(self.index)
             stop = self.index + 1 if self._variants.change_with_steps else index
             for start, end, span in grid.equal_steps(self.index, stop):
@@ -226,21 +240,37 @@ class BlockStepper:
     def advance(self, dW: Block, segment: BrownianSegment | None = None) -> None:
         """One step with these increments, and the rest of their path if it is not straight."""
         start, end, _ = self.scheme.grid.step(self.index)
-        self._bind_for_next_step()
-        self._advance(start, end, dW, (lambda: segment) if segment else None)
+        whole_path = (lambda: segment) if segment else None
+        if not self._processes:
+            self._bind_for_next_step(self._parameters)
+            self._advance(start, end, dW, whole_path)
+            return
+        draws = StepDraws.of(segment, self.numbers, self.scheme.grid.dt(self.index))
+        processes = ProcessStep(self.parameters, draws, self.scheme.model.unknowns.nodes)
+        self._bind_for_next_step(processes.means)
+        with processes.current():
+            self._advance(start, end, dW, whole_path, processes.ends)
 
     def _last_dt(self, steps: int) -> float:
         """The size of the last of so many steps, which the integrator's memory belongs to."""
         return self.scheme.grid.dt(max(steps - 1, 0))
 
-    def _model_of_step(self, index: int, u: Block | None) -> DiscreteModel:
-        start, end, _ = self.scheme.grid.step(index)
-        return self._variants.at(self.parameters, (start + end) / 2, u)
+    def _lifting_now(self) -> BoundaryLifting:
+        """One whose Dirichlet data have the processes of this moment, and not a step's means."""
+        if not self.scheme.model.dependences.held_processes:
+            return self._bound.lifting
+        return BoundaryLifting(self.model_now().linear, self._bound.dt)
 
-    def _bind_for_next_step(self) -> None:
+    def _model_of_step(
+        self, index: int, u: Block | None, parameters: ParameterValues
+    ) -> DiscreteModel:
+        start, end, _ = self.scheme.grid.step(index)
+        return self._variants.at(parameters, (start + end) / 2, u)
+
+    def _bind_for_next_step(self, parameters: ParameterValues) -> None:
         bound, dt, model = self._bound, self.scheme.grid.dt(self.index), self._bound.model
         if self._variants.change_with_steps:
-            model = self._model_of_step(self.index, self.u)
+            model = self._model_of_step(self.index, self.u, parameters)
         is_same = model.linear is bound.model.linear and model.terms is bound.model.terms
         if not is_same or dt != bound.dt:
             self._bind(model, dt)
@@ -253,7 +283,7 @@ class BlockStepper:
         self._bound = BoundIntegrator(
             model,
             scheme.model,
-            self.parameters,
+            self._parameters,
             scheme.integrator,
             scheme.backend,
             scheme.shared,
@@ -266,7 +296,12 @@ class BlockStepper:
             self._monitor.recall(memory)
 
     def _advance(
-        self, start: float, end: float, dW: Block, segment: Callable[[], BrownianSegment] | None
+        self,
+        start: float,
+        end: float,
+        dW: Block,
+        segment: Callable[[], BrownianSegment] | None,
+        processes_at_end: Tracked | None = None,
     ) -> None:
         self._bound.lifting.begin(start, end)
         u = self._bound.take(start, end, self.u, dW, segment)
@@ -279,11 +314,14 @@ class BlockStepper:
             if len(unstable):
                 self._fail(end, unstable)
         self.u, self.index = u, self.index + 1
+        if processes_at_end:
+            self.tracked.update(processes_at_end)
+            self._lifting_now().impose(u, end)
         if self.tracked:
             self._track(start, end)
 
-    def _start_tracking(self, known: Tracked) -> None:
-        for key, tracker in self.scheme.trackers.items():
+    def _start_tracking(self, trackers: Mapping[str, Tracker], known: Tracked) -> None:
+        for key, tracker in trackers.items():
             if key in known:
                 self.tracked[key] = known[key].copy()
             else:

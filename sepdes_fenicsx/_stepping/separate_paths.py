@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._discretization import BrownianSegment, ModelVariants, Tracked
+from .._discretization import BrownianSegment, ModelVariants, ParameterValues, Tracked
 from .._errors import BlowUpError, ToleranceError
 from .._linalg import Block
 from .block_stepper import BlockStepper, Scheme
@@ -50,10 +50,8 @@ class SeparatePaths:
         warn: Callable[[str], None] | None = None,
     ) -> None:
         self.scheme, self.seed, self.numbers, self._warn = scheme, seed, numbers, warn
-        self.parameters, self.failures = (
-            scheme.parameters(seed, numbers, state),
-            list[BlowUpError](),
-        )
+        self._parameters = scheme.parameters(seed, numbers, state)
+        self.failures = list[BlowUpError]()
         self._room = max(KEPT_UNKNOWNS // scheme.model.unknowns.total, 1)
         self._paths = list[BlockStepper | PathState]()
         for k, path in enumerate(numbers):
@@ -64,6 +62,11 @@ class SeparatePaths:
     @property
     def time(self) -> float:
         return self.scheme.grid.time(self.index)
+
+    @property
+    def parameters(self) -> ParameterValues:
+        has_processes = self.scheme.model.sampler.processes
+        return self._parameters.with_processes(self.tracked if has_processes else {})
 
     @property
     def u(self) -> Block:

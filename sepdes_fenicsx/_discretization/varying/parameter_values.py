@@ -5,13 +5,19 @@ import reprlib
 import zlib
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import scipy.special
 
+from ..._linalg import Block
 from ..._problem import Expr, Parameter, quantiles
 from ..._random import FIELD_STREAM, Brownian
+from ..space.evaluation_points import Nodes
+from .running_values import RunningValues
+
+if TYPE_CHECKING:
+    from .processes import Process
 
 type DrawField = Callable[[int, int, int], np.ndarray]
 """From a seed, a stream and a path to the array of a Function."""
@@ -84,10 +90,19 @@ def checked_values(value: object, name: str, paths: int) -> np.ndarray:
 
 
 class ParameterSampler:
-    """Draws a problem's parameters. Each has a stream of its own, which follows from its name."""
+    """Draws a problem's parameters. Each has a stream of its own, which follows from its name.
 
-    def __init__(self, parameters: Sequence[Parameter], fields: Mapping[str, DrawField]) -> None:
+    `processes` has those that change in time, by the names of their memories.
+    """
+
+    def __init__(
+        self,
+        parameters: Sequence[Parameter],
+        fields: Mapping[str, DrawField],
+        processes: Sequence["Process"],
+    ) -> None:
         self.parameters = parameters
+        self.processes = {_memory_name(process.parameter): process for process in processes}
         self._fields = {name: functools.lru_cache(4)(draw) for name, draw in fields.items()}
 
     def of_paths(
@@ -101,10 +116,10 @@ class ParameterSampler:
                 columns = np.array(paths, int) - chosen.first
                 row[:] = np.take(chosen.values[parameter.name], columns, mode="wrap")
             elif parameter.distribution is not None:
-                normals = Brownian(seed, _stream(parameter), paths, range(1), 1.0).increments(1)[0]
+                normals = Brownian(seed, stream(parameter), paths, range(1), 1.0).increments(1)[0]
                 shares = scipy.special.ndtr(normals).clip(1e-300, 1 - 2**-53)
                 row[:] = quantiles(parameter.distribution, shares)
-            else:
+            elif not parameter.process:
                 row[:] = parameter.nominal
         return ParameterValues(self, seed, table)
 
@@ -113,25 +128,45 @@ class ParameterSampler:
         return ParameterValues(self, 0, np.array([[p.nominal] for p in self.parameters] + [[0.0]]))
 
     def field(self, parameter: Parameter, seed: int, path: int) -> np.ndarray:
-        return self._fields[parameter.name](seed, _stream(parameter), path)
+        return self._fields[parameter.name](seed, stream(parameter), path)
 
 
 @dataclass(frozen=True, eq=False)
 class ParameterValues:
     """The parameters of some paths, as a `table` with a row for each and a column for each path.
 
-    A field that is drawn has NaN there. A last row has the path that it is drawn for.
+    A field that is drawn has NaN there. A last row has the path that it is drawn for. A process has
+    NaN too, and its values at one moment or over one step are among the `processes`.
     """
 
     sampler: ParameterSampler
     seed: int
     table: np.ndarray
+    processes: Mapping[str, Block] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return self.table.shape[1]
 
     def select(self, columns: Sequence[int]) -> Self:
-        return replace(self, table=self.table[:, columns])
+        processes = {key: np.take(block, columns, axis=1) for key, block in self.processes.items()}
+        return replace(self, table=self.table[:, columns], processes=processes)
+
+    def with_processes(self, memories: Mapping[str, np.ndarray]) -> Self:
+        """The same paths, with the processes that are among these memories."""
+        processes = {key: memories[key] for key in self.sampler.processes}
+        return replace(self, processes=processes) if processes else self
+
+    def running(self, nodes: Nodes) -> RunningValues:
+        """The processes for the terms of a model with these nodes."""
+        return RunningValues(functools.partial(self.at_nodes, nodes))
+
+    def at_nodes(self, nodes: Nodes, in_terms: Expr) -> Block:
+        """The values of the process that has this symbol in terms."""
+        [parameter] = [p for p in self.sampler.parameters if p.in_terms is in_terms]
+        if not (parameter.noise and self._is_drawn(parameter)):
+            return np.tile(self.row(parameter.symbol), (nodes.count, 1))
+        key = _memory_name(parameter)
+        return self.sampler.processes[key].at_nodes(self.processes[key], nodes)
 
     @property
     def numbers(self) -> dict[str, np.ndarray]:
@@ -150,7 +185,12 @@ class ParameterValues:
         """Something that is equal only if these parameters have the same values."""
         rows = self._rows(symbols)
         draws = (self.seed, self.table[-1].tobytes()) if np.isnan(rows).any() else None
-        return rows.tobytes(), draws
+        digests = [
+            process.digest(self.processes[key])
+            for key, process in self.sampler.processes.items()
+            if process.parameter.symbol in set(symbols) and self._is_drawn(process.parameter)
+        ]
+        return rows.tobytes(), draws, *digests
 
     def differ(self, symbols: Collection[Expr]) -> bool:
         """Whether some of these parameters differ between the paths."""
@@ -158,6 +198,10 @@ class ParameterValues:
         return len(self) > 1 and bool((rows != rows[:, :1]).any())
 
     def row(self, symbol: Expr) -> np.ndarray:
+        """Each path's value of a parameter that is a number."""
+        for key, process in self.sampler.processes.items():
+            if process.parameter.symbol is symbol and self._is_drawn(process.parameter):
+                return self.processes[key][0]
         return self._rows([symbol])[0]
 
     def of_first_path(self, symbol: Expr) -> np.ndarray:
@@ -165,7 +209,10 @@ class ParameterValues:
         row = [p.symbol is symbol for p in self.sampler.parameters].index(True)
         if not np.isnan(value := self.table[row, 0]):
             return value
-        return self.sampler.field(self.sampler.parameters[row], self.seed, int(self.table[-1, 0]))
+        if (parameter := self.sampler.parameters[row]).process:
+            key = _memory_name(parameter)
+            return self.sampler.processes[key].of_symbol(self.processes[key][:, 0])
+        return self.sampler.field(parameter, self.seed, int(self.table[-1, 0]))
 
     def describe_first_path(self) -> str:
         numbers = self.select([0]).numbers
@@ -174,6 +221,10 @@ class ParameterValues:
             for p in self.sampler.parameters
         )
 
+    def _is_drawn(self, parameter: Parameter) -> bool:
+        """Whether a field or a process has not been replaced by numbers."""
+        return bool(np.isnan(self.table[self.sampler.parameters.index(parameter), 0]))
+
     def _rows(self, symbols: Collection[Expr]) -> np.ndarray:
         wanted = set(symbols)
         return self.table[:-1][
@@ -181,5 +232,9 @@ class ParameterValues:
         ]
 
 
-def _stream(parameter: Parameter) -> int:
+def _memory_name(parameter: Parameter) -> str:
+    return f"parameters[{parameter.name!r}]"
+
+
+def stream(parameter: Parameter) -> int:
     return FIELD_STREAM + 1 + zlib.crc32(parameter.name.encode())

@@ -66,7 +66,8 @@ class Fingerprint:
         self.rounding = _rounding(self._nodes.mesh)
         equations = model.equations
         self._roles = {e.u: e.name or "u" for e in equations.species} | {equations.time: "t"}
-        self._roles |= {s: name for name, s in symbols.items() if name not in equations.named}
+        self._roles |= {s: n for n, s in symbols.items() if s is not equations.named.get(n)}
+        self._roles |= {p.in_terms: p.name for p in equations.parameters if p.process}
         self._roles |= {parameter.symbol: parameter.name for parameter in equations.parameters}
         self._roles |= dict.fromkeys(model.dependences.everything.times, "t")
         self._roles |= {f: f"frozen {f.name}" for f in model.dependences.everything.species}
@@ -87,6 +88,11 @@ class Fingerprint:
         u, v = ufl.TrialFunction(self._nodes.V), ufl.TestFunction(self._nodes.V)
         for parameter in (p for p in equations.parameters if p.noise):
             self.add(f"parameter {parameter.name!r}", self._field_draw(parameter))
+        for parameter in equations.parameters:
+            if process := parameter.process:
+                deviation = [] if parameter.noise else [process.noise]
+                numbers = np.array([process.correlation_time, *deviation], float)
+                self.add(f"parameter {parameter.name!r}", numbers.tolist())
         for species, form in equations.coupling.items():
             self.add("extra_form", [species, form(u, v)])
 

@@ -65,6 +65,10 @@ class NonlocalValue(Unknown):
     kernel: Callable[[np.ndarray, np.ndarray], np.ndarray] | None
 
 
+class ProcessValue(Unknown):
+    """The symbol of an `OrnsteinUhlenbeck` parameter in terms, which read it at each call."""
+
+
 class ObservedField(fem.Function):
     """A species in an observable. UFL keeps its derivatives, even if it is constant on cells."""
 
@@ -149,13 +153,15 @@ class FrozenSpecies(fem.Function):
 class ProblemSymbols:
     """The names that each kind of argument may take, besides x.
 
-    `steady` has the parameters, and the velocity once that is known.
+    `steady` has the parameters, and the velocity once that is known. In terms, the `processes` take
+    the place of those parameters that change in time.
     """
 
     species: Symbols
     steady: Symbols
     time: Time
     frozen_time: FrozenTime
+    processes: Symbols
 
     @property
     def data(self) -> Symbols:
@@ -168,7 +174,7 @@ class ProblemSymbols:
 
     @property
     def terms(self) -> Symbols:
-        return {**self.species, **self.data}
+        return {**self.species, **self.data, **self.processes}
 
 
 class ResultFunction(fem.Function):
