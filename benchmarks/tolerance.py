@@ -1,20 +1,27 @@
 """`tol=0.01` on the demos that are not chaotic: its true error, and its cost against fixed steps.
 
-Usage: python benchmarks/tolerance.py [--coarser FACTOR] [DEMO ...]
+Usage: python benchmarks/tolerance.py [DEMO ...]
 
-Errors are from steps a quarter as long, on other paths than the pilots'. The best fixed step of
-each scheme is interpolated between powers of two, or extrapolated from an error below 10% where
-that takes long. Times are of the processor, on one thread, set-up included.
+Times are of the processor, on one thread and on each demo's own mesh, with the set-up and the pilot
+paths. Where 256 paths take long, one block of 16 is timed and counted 16 times.
+
+Errors come from other paths than the pilots', which also take half steps. They need many paths, so
+large meshes are coarsened for them. The best fixed step of each scheme is found by bisection, or is
+extrapolated from an error below 6%, which chance blurs less than one of 1%.
 """
 
 import argparse
+import bisect
 import contextlib
+import functools
+import itertools
 import math
 import runpy
 import sys
 import time
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
 import gmsh
@@ -24,26 +31,48 @@ import sepdes_fenicsx as sx
 from cases import row, table
 from sepdes_fenicsx._diagnostics import Window, compare, pilot_paths, refined
 from sepdes_fenicsx._discretization import ObservableSet
+from sepdes_fenicsx._discretization.noise_moments.moment_choice import choose_moments
+from sepdes_fenicsx._simulation.step_choice.pilots import with_more_moments
 from sepdes_fenicsx._simulation.step_choice.trial import relative
-from sepdes_fenicsx._stepping import TimeGrid
+from sepdes_fenicsx._stepping import TimeGrid, block_width, make_stepper
 
 FOLDER = Path(__file__).parents[1] / "demos"
-DEMOS = ["heat_sink", "noisy_wave", "burgers", "dean_kawasaki", "surface", "aquifer", "channel"]
-DEMOS += ["doublet"]  # It has no noise, so it takes one path.
-RIVALS = ["etd-rk2", "convolution", "milstein", "setdm-phi1", "semi-implicit"]
-TOL, PATHS, COMPARED_PATHS, FINER = 0.01, 256, 128, 4
-PATIENCE = 1.5  # Seconds for one error of a fixed step.
+RIVALS = ["etd-rk2", "convolution", "milstein", "positive-splitting", "setdm-phi1", "semi-implicit"]
+TOL, PATHS = 0.01, 256
+RIVAL_TOL = 1.1 * TOL  # The scatter of an estimate must not count against a rival.
+PLAIN_ERROR = 0.06  # From here a rival's step is extrapolated, at the order that it has shown.
+
+
+class Effort(NamedTuple):
+    """The paths that are timed, and the paths and the factor on the cells' size for the errors."""
+
+    timed_paths: int
+    compared_paths: int
+    coarser: int = 1
+
+
+DEMOS = {
+    "heat_sink": Effort(PATHS, 128, coarser=4),
+    "noisy_wave": Effort(16, 128, coarser=3),
+    "burgers": Effort(PATHS, 128),
+    "dean_kawasaki": Effort(PATHS, 256),
+    "training_set": Effort(PATHS, 256),
+    "arrival_times": Effort(16, 16),
+    "channel": Effort(16, 32),
+    "surface": Effort(16, 128, coarser=4),
+    "aquifer": Effort(16, 128, coarser=4),
+    "aquifer_risk": Effort(16, 128, coarser=4),
+}
 
 
 class Demo:
-    """The problem and the call of a demo's first result, on cells that are `coarser`."""
+    """The problem and the call of a demo's ensemble, on cells that are `coarser`."""
 
-    def __init__(self, name, coarser):
+    def __init__(self, name, coarser=1):
         box, generate = sx.box, gmsh.model.mesh.generate
 
         def coarse_box(size, cells, **keywords):
-            fewer = np.maximum(np.divide(cells, coarser), np.minimum(cells, 32)).astype(int)
-            return box(size, fewer.tolist(), **keywords)
+            return box(size, (np.array(cells) // coarser).tolist(), **keywords)
 
         def coarse_mesh(dim):
             gmsh.option.setNumber("Mesh.MeshSizeFactor", coarser)
@@ -56,86 +85,130 @@ class Demo:
             mock.patch.object(sys, "argv", [name]),
             contextlib.suppress(StopIteration),
         ):
-            sim = simulation.return_value
-            sim.ensemble.side_effect = sim.run.side_effect = StopIteration
+            simulation.return_value.ensemble.side_effect = StopIteration
             runpy.run_path(str(FOLDER / f"{name}.py"), run_name="__main__")
-        made, call = simulation.call_args, sim.ensemble.call_args or sim.run.call_args
+        made, call = simulation.call_args, simulation.return_value.ensemble.call_args
         self.problem, self.discretization = made.args[0], made.kwargs.get("discretization", "fem")
         self.T = call.args[0] if call.args else call.kwargs["T"]
-        self.every = call.kwargs.get("every", self.T / 10)
-        self.observe, self.is_random = call.kwargs.get("observe"), sim.ensemble.called
-        self.frames = round(self.T / self.every)
+        self.every, self.observe = call.kwargs.get("every", self.T / 10), call.kwargs.get("observe")
+        self.record = call.kwargs.get("record")
+        self.frames, self.effort = round(self.T / self.every), DEMOS[name]
 
     def simulation(self, **settings):
         return sx.Simulation(
             self.problem, discretization=self.discretization, threads=1, **settings
         )
 
-    def timed(self, paths=PATHS, **settings):
-        start, asked = time.process_time(), {"every": self.every, "observe": self.observe}
-        sim, paths = self.simulation(**settings), paths if self.is_random else 1
-        result = sim.ensemble(self.T, paths, seed=1, progress=False, check=False, **asked)
-        return time.process_time() - start, result
+    def ensemble(self, sim, T, paths):
+        asked = {"every": self.every, "observe": self.observe, "progress": False, "check": False}
+        return sim.ensemble(T, paths, seed=1, record=self.record, **asked)
+
+    def timed(self, **settings):
+        """The seconds of PATHS paths, and the result of those that were computed."""
+        start, paths = time.process_time(), self.effort.timed_paths
+        result = self.ensemble(sim := self.simulation(**settings), self.T, paths)
+        middle = time.process_time()
+        if paths < PATHS:  # A like call neither chooses nor sets up again.
+            self.ensemble(sim, self.T, paths)
+        return middle - start + (PATHS / paths - 1) * (time.process_time() - middle), result
+
+    def seconds_of_a_step(self, integrator, parts):
+        """For one block of paths, if a frame has so many steps. It serves to rank the rivals."""
+        scheme = self.simulation(dt=self.every / parts, integrator=integrator)._scheme
+        paths = min(self.effort.timed_paths, block_width(scheme.model.unknowns.total))
+        stepper = make_stepper(scheme, 1, range(paths))
+        stepper.advance_to(1)
+        start = time.process_time()
+        stepper.advance_to(4)
+        return (time.process_time() - start) / 3
 
     def error(self, **settings):
         """The largest relative error of a mean or a spread at a frame, as `tol` defines it."""
         sim = self.simulation(**settings)
         scheme, observables = sim._scheme, ObservableSet(self.observe, sim._model)
         frames = scheme.grid.nearest_indices(np.linspace(0, self.T, self.frames + 1))
-        window = Window(frames, COMPARED_PATHS if self.is_random else 1)
+        window = Window(frames, self.effort.compared_paths)
+        # The moments that a step omits would scatter the paths. Their known share counts instead.
+        missed = 0.0
+        if any(choice.moments > 1 for choice in scheme.shared.choices.values()):
+            sizes = {piece.dt / parts for piece in scheme.grid.pieces for parts in (1, 2)}
+            scheme.shared.choices |= {dt: choose_moments(sim._model, dt) for dt in sizes}
+            missed = max(choice.missed for choice in scheme.shared.choices.values())
+            scheme = with_more_moments(scheme)
+        fine = refined(scheme, 2, shared=scheme.shared)
         with sim._settings.pool(scheme) as pool, mock.patch.object(pilot_paths, "SEED", 1):
             try:
-                found = compare(scheme, refined(scheme, FINER), window, [observables] * 2, pool)
+                found = compare(scheme, fine, window, [observables] * 2, pool)
             except sx.BlowUpError:
                 return math.inf
-        return relative(found.errors.bias, found).max()
+        return max(relative(found.errors.bias, found).max(), missed / 2)
 
 
 def fixed_steps(demo, integrator, most):
-    """The steps in a frame that meet TOL, from errors at powers of two. None beyond `most`."""
-    parts, before = 1, math.inf
-    while True:
-        start = time.process_time()
-        error = demo.error(dt=demo.every / parts, integrator=integrator)
-        is_slow = time.process_time() - start > PATIENCE
-        if error <= TOL or (is_slow and error < 10 * TOL):
-            break
-        if parts >= most:
+    """The fewest steps in a frame that meet RIVAL_TOL, or None if that is more than `most`."""
+
+    @functools.cache
+    def error(parts):
+        return demo.error(dt=demo.every / parts, integrator=integrator) if parts else math.inf
+
+    parts = 1
+    while error(parts) > RIVAL_TOL:
+        if error(parts) < PLAIN_ERROR and math.isfinite(error(parts // 2)):
+            order = np.clip(math.log2(error(parts // 2) / error(parts)), 1, 2)
+            needed = math.ceil(parts * (error(parts) / RIVAL_TOL) ** (1 / order))
+            return needed if needed <= most else None
+        at_order_2 = (
+            math.sqrt(min(error(parts), 1) / RIVAL_TOL) if math.isfinite(error(parts)) else 1.25
+        )
+        if parts * at_order_2 > most:
             return None
-        parts, before = 2 * parts, error
-    if math.isinf(before) and error <= TOL:  # Longer steps blow up, or there are none.
-        return parts
-    order = np.clip(math.log2(before / max(error, 1e-99)), 1, 2)
-    needed = max(math.ceil(parts * (error / TOL) ** (1 / order)), parts // 2 + 1)
-    return needed if needed <= most else None
+        parts *= 2
+    between = range(parts // 2 + 1, parts + 1)
+    return between[bisect.bisect_left(between, True, key=lambda k: error(k) <= RIVAL_TOL)]
 
 
-def measure(name, coarser):
-    demo = Demo(name, coarser)
-    demo.timed(4, tol=0.5)  # Compiles the terms.
+def best_rival(demo, coarse, chosen_parts):
+    """The scheme that is accurate in the least time, and its steps in a frame."""
+    least, best = math.inf, None
+    for rival in RIVALS:
+        try:
+            per_step = demo.seconds_of_a_step(rival, chosen_parts)
+        except ValueError:  # The scheme does not suit the problem.
+            continue
+        if not (
+            parts := fixed_steps(coarse, rival, min(1.2 * least / per_step, 16 * chosen_parts))
+        ):
+            continue
+        if (seconds := parts * demo.seconds_of_a_step(rival, parts)) < least:
+            least, best = seconds, (rival, parts)
+    return best
+
+
+def measure(name):
+    demo, coarse = Demo(name), Demo(name, DEMOS[name].coarser)
+    for rival in [*RIVALS, "implicit"]:  # Compiles the terms.
+        with contextlib.suppress(ValueError):
+            dt = demo.every / 1000
+            coarse.ensemble(coarse.simulation(dt=dt, integrator=rival), dt, 1)
     seconds, result = demo.timed(tol=TOL)
     chosen = {key: result.settings[key] for key in ("dt", "integrator")}
     steps = TimeGrid.of(chosen["dt"]).nearest_index(demo.T)
-    fastest = (math.inf, "none", 4 * steps)
-    for rival in RIVALS:
-        with contextlib.suppress(ValueError):  # The scheme does not suit the problem.
-            # No scheme's step is four times as cheap as another's.
-            if parts := fixed_steps(demo, rival, 4 * min(steps, fastest[2]) // demo.frames):
-                demo.timed(1, dt=demo.every / parts, integrator=rival)  # Compiles its terms.
-                taken, _ = demo.timed(dt=demo.every / parts, integrator=rival)
-                fastest = min(fastest, (taken, rival, parts * demo.frames))
-    least, rival, rival_steps = fastest
-    own = [f"{steps} of {chosen['integrator']}", 100 * demo.error(**chosen), seconds]
-    row(name, result.nodes.shape[1], *own, f"{rival_steps} of {rival}", least, seconds / least)
+    own = [f"{steps} of `{chosen['integrator']}`", 100 * coarse.error(**chosen), seconds]
+    rival, fewest = best_rival(demo, coarse, math.ceil(steps / demo.frames))
+    for parts in itertools.count(fewest):
+        with contextlib.suppress(sx.BlowUpError):  # One of these further paths may be unstable.
+            least, _ = demo.timed(dt=demo.every / parts, integrator=rival)
+            break
+    best = f"{parts * demo.frames} of `{rival}`"
+    row(f"`{name}`", result.nodes.shape[1], *own, best, least, seconds / least)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("demos", nargs="*", default=DEMOS)
-    parser.add_argument("--coarser", type=float, default=1.0, help="the factor on the cells' size")
-    arguments = parser.parse_args()
+    parser.add_argument("demos", nargs="*", choices=DEMOS, metavar="DEMO")
+    names = parser.parse_args().demos or DEMOS
     sys.path.append(str(FOLDER))
     warnings.simplefilter("ignore")
     table("Demo", "Nodes", "Steps", "Error, %", "Seconds", "Best fixed steps", "Seconds", "Ratio")
-    for name in arguments.demos:
-        measure(name, arguments.coarser)
+    for name in names:
+        measure(name)

@@ -58,7 +58,7 @@ def paired_differences(
     a, b = first - mean_a, second - mean_b
     spread_a, spread_b = _spread(a), _spread(b)
     of_means = gap(mean_a - mean_b, a - b)
-    of_spreads = gap(spread_a - spread_b, _influences_on_spreads(a, b, spread_a + spread_b))
+    of_spreads = gap(spread_a - spread_b, _influences_on_spreads(a, b, spread_a * spread_b))
     spread = root_mean_square(spread_b)
     sampling_of_spread = root_mean_square(_ratio(b**2 - spread_b**2, 2 * spread_b))
     return Differences(
@@ -71,17 +71,22 @@ def paired_differences(
     )
 
 
-def _influences_on_spreads(a: np.ndarray, b: np.ndarray, sum_of_spreads: np.ndarray) -> np.ndarray:
+def _influences_on_spreads(a: np.ndarray, b: np.ndarray, spreads: np.ndarray) -> np.ndarray:
     """What each of the centred paths adds by chance to the difference of the spreads.
 
     The variances differ by cov(a − b, a + b). The part of a − b that is proportional to a + b
     fixes the ratio of the spreads whatever the sample, so only the residual counts as chance.
+    `spreads` is the product of the two.
     """
     difference, total = a - b, a + b
     squares = _row_dots(total, total)
     residual = difference - _ratio(_row_dots(difference, total), squares) * total
     leverage = _ratio(total**2, squares)  # A fit shrinks each residual by this share.
-    return _ratio(residual * total, (1 - leverage) * sum_of_spreads)
+    influences = _ratio(residual * total, 1 - leverage)
+    # A few skewed values may seem to scatter little, so take at least what normal values would.
+    of_normal_law = _row_dots(residual, residual) * squares / max(a.shape[1] - 2, 1)
+    factors = np.maximum(_ratio(of_normal_law, _row_dots(influences, influences)), 1)
+    return influences * np.sqrt(_ratio(factors, 4 * spreads))
 
 
 def _without_noise(observed: float, products: np.ndarray) -> _Gap:
@@ -95,7 +100,7 @@ def _without_noise(observed: float, products: np.ndarray) -> _Gap:
     variance = np.trace(products) / (paths - 1)
     squared_bias = observed**2 - variance / paths
     # The squared bias is a U-statistic of the products. Independent points make it surer.
-    squared_doubt = _deviation_off_diagonal(products) / (paths - 1)
+    squared_doubt = _typical_correlation(products) * variance / paths
     margin = (_quantile(np.diagonal(products)) ** 2 - 1) * squared_doubt
     return _Gap(
         bias=np.sqrt(np.maximum(squared_bias, 0)),
@@ -105,12 +110,12 @@ def _without_noise(observed: float, products: np.ndarray) -> _Gap:
     )
 
 
-def _deviation_off_diagonal(products: np.ndarray) -> float:
-    others, count = products.copy(), products.size - len(products)
-    np.fill_diagonal(others, 0)
-    return float(
-        np.sqrt(np.maximum(np.vdot(others, others) / count - (others.sum() / count) ** 2, 0))
-    )
+def _typical_correlation(products: np.ndarray) -> float:
+    """Between the influences of two paths, as a root mean square. For one point it is 1."""
+    squares, paths = np.diagonal(products), len(products)
+    correlations = _ratio(products**2, np.outer(squares, squares))
+    np.fill_diagonal(correlations, 0)
+    return float(np.sqrt(correlations.sum() / (paths * (paths - 1))))
 
 
 def _quantile(squares: np.ndarray) -> float:

@@ -6,6 +6,7 @@ import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -72,15 +73,16 @@ class Comparison:
         return errors / np.where(sizes > 0, sizes, np.inf)
 
 
-def refined(scheme: Scheme, parts: int) -> Scheme:
-    """The scheme with each of its steps cut into so many equal parts."""
+def refined(scheme: Scheme, parts: int, **changes: Any) -> Scheme:
+    """The scheme with each of its steps cut into so many equal parts, and these other `changes`."""
     dt: Steps
     if isinstance(scheme.dt, Mapping):
         dt = {until: step / parts for until, step in scheme.dt.items()}
     else:
         dt = scheme.dt / parts
     noise_dt = None if scheme.noise_dt is None else scheme.noise_dt / parts
-    return dataclasses.replace(scheme, dt=dt, noise_dt=noise_dt, shared=SetupCache())
+    changes.setdefault("shared", SetupCache())
+    return dataclasses.replace(scheme, dt=dt, noise_dt=noise_dt, **changes)
 
 
 def compare(

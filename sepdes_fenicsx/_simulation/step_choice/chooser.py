@@ -1,6 +1,5 @@
 """Sets up the search for the steps of a call, and remembers its outcome for like calls."""
 
-import contextlib
 import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -25,7 +24,7 @@ from ..run_request import RunRequest
 from .data_times import DataInTime
 from .exactness import has_explicit_terms
 from .pilots import Pilots
-from .search import StepSearch, cheapest
+from .search import StepSearch, cheapest, step_cost
 from .spans import Spans
 
 OWN_PACKAGE = "sepdes-fenicsx"
@@ -63,7 +62,7 @@ class StepChooser:
             raise ValueError(f"tol = {tol!r} must be below 1. It is a share: 0.01 stands for 1%.")
         self.backend = _registry.resolve("backend", backend)
         self._noise_dt = None if noise_dt is None else positive(noise_dt, "noise_dt")
-        self._integrators = offered = _offered(model, self.backend)
+        self._integrators = offered = _offered()
         self._reference = next((i for i in offered if i.noise_filter == "convolution"), None)
         if integrator is not None:
             self._integrators = [_registry.resolve("integrator", integrator)]
@@ -147,9 +146,12 @@ class StepChooser:
         return int(np.clip(4096 // model.unknowns.total, 16, 256))
 
     def _schemes(self, integrators: list[Integrator], dt: float) -> list[Scheme]:
-        """Of those integrators that do not refuse the problem once they are bound to it."""
-        schemes, refusals, shared = [], [], SetupCache()
+        """Of those integrators that do not refuse the problem. The cheapest come first."""
+        schemes, refusals, shared = list[Scheme](), [], SetupCache()
         for integrator in integrators:
+            is_costly = schemes and step_cost(integrator) > 1.5 * step_cost(schemes[0].integrator)
+            if is_costly and not has_explicit_terms(self._model):  # It has nothing to do better.
+                break
             try:
                 schemes.append(Scheme(self._model, integrator, self.backend, dt, None, shared))
             except ValueError as refusal:
@@ -159,20 +161,11 @@ class StepChooser:
         return schemes
 
 
-def _offered(model: DiscreteModel, backend: Backend) -> list[Integrator]:
-    """The integrators that declare a cost and suit the problem.
-
-    Those of other packages are left out, so that installing one changes no result.
-    """
-    found = []
-    for name, points in _registry.installed("integrator").items():
-        if not any(_registry.package(p) == OWN_PACKAGE and p.load().relative_cost for p in points):
-            continue
-        integrator = _registry.integrator(name)
-        with contextlib.suppress(ValueError):
-            check_needs(model, integrator, backend)
-            found.append(integrator)
-    if not has_explicit_terms(model):  # A costlier step could only treat those better.
-        least = min((integrator.relative_cost or 0 for integrator in found), default=0)
-        found = [i for i in found if (i.relative_cost or 0) < 1.5 * least]
-    return found
+def _offered() -> list[Integrator]:
+    """The built-in integrators that declare a cost, so that installing others changes no result."""
+    names = [
+        name
+        for name, points in _registry.installed("integrator").items()
+        if any(_registry.package(p) == OWN_PACKAGE and p.load().relative_cost for p in points)
+    ]
+    return sorted(map(_registry.integrator, names), key=step_cost)

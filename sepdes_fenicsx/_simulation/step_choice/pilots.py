@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._contracts import Integrator
-from ..._diagnostics import MEAN, SPREAD, Comparison, Window, compare
-from ..._discretization import ObservableSet, is_linear
+from ..._diagnostics import MEAN, SPREAD, Comparison, Window, compare, refined
+from ..._discretization import MAX_MOMENTS, ObservableSet, SetupCache, is_linear
 from ..._errors import BlowUpError, ToleranceError
 from ..._stepping import Scheme, WorkerPool, make_stepper
 from .trial import LARGE, relative, shares
@@ -34,10 +34,7 @@ class Pilots:
     def against_half_steps(
         self, scheme: Scheme, window: Window, integrator: Integrator | None = None
     ) -> Comparison:
-        halves = {piece.start: piece.dt / 2 for piece in scheme.grid.pieces}
-        ends = [*list(halves)[1:], np.inf]
-        dt = dict(zip(ends, halves.values(), strict=True))
-        fine = dataclasses.replace(scheme, dt=dt, integrator=integrator or scheme.integrator)
+        fine = refined(scheme, 2, shared=scheme.shared, integrator=integrator or scheme.integrator)
         return self._compare(scheme, fine, window)
 
     def lost_spread(self, scheme: Scheme, frames: Sequence[int]) -> float:
@@ -47,7 +44,7 @@ class Pilots:
             return 0.0
         try:
             found = self.against_half_steps(scheme, Window(frames, self.paths), self.reference)
-        except (BlowUpError, ToleranceError):  # The reference cannot take these steps.
+        except (BlowUpError, ToleranceError, ValueError):  # The reference fails, or refuses.
             return 0.0
         extrapolated = relative(found.errors.certain, found)[..., SPREAD]
         return float(extrapolated.max()) / 2
@@ -98,6 +95,15 @@ class Pilots:
     ) -> Comparison:
         observables = [self.observables] * 2
         return compare(coarse, fine, window, observables, self.pool, disturbance, self.progress)
+
+
+def with_more_moments(scheme: Scheme) -> Scheme:
+    """The moments that a step omits hardly change the statistics, but they scatter the paths."""
+    choices = {
+        dt: dataclasses.replace(choice, moments=min(2 * choice.moments + 1, MAX_MOMENTS))
+        for dt, choice in scheme.shared.choices.items()
+    }
+    return dataclasses.replace(scheme, shared=SetupCache(choices=choices))
 
 
 def distances(found: Comparison) -> np.ndarray:

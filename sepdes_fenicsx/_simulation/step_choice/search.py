@@ -6,15 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._contracts import Integrator
 from ..._diagnostics import MEAN, Findings, Window, claimed_order, percent
+from ..._discretization import is_additive
 from ..._errors import BlowUpError, ToleranceError
 from ..._stepping import Scheme, TimeGrid
-from .pilots import Pilots, distances
+from .exactness import is_exact_in_law
+from .pilots import Pilots, distances, with_more_moments
 from .refinement import even_factors, local_factors
 from .spans import Spans
-from .trial import LARGE, Trial, sizes_that_count
+from .trial import LARGE, Trial, relative, sizes_that_count
 
-ACCEPTED, AIM = 0.85, 0.7  # Shares of tol. The estimates have errors of their own.
+ACCEPTED, AIM = 0.9, 0.8  # Shares of tol. The estimates have errors of their own.
 MAX_WORK, MAX_TRIALS = 300_000, 40  # Of one integrator. Work is steps times their cost.
 RESERVE_WORK = 2000  # Integrators that may lose variance wait until the others need so much.
 MAX_BLOW_UPS = 8  # At about one time, after as many halvings, they are the equation's own.
@@ -26,6 +29,10 @@ MAX_PATHS, MAX_VALUES = 1024, 4_000_000  # Of the pilot paths, and in one state 
 
 type Frames = Callable[[TimeGrid], list[int]]
 """The steps after which a call has frames, if it takes these steps."""
+
+
+def step_cost(integrator: Integrator) -> float:
+    return integrator.relative_cost or 1
 
 
 def cheapest(searches: Sequence["StepSearch"], report: Callable[[str], object]) -> "StepSearch":
@@ -53,7 +60,7 @@ class StepSearch:
         self.scheme, self.tol, self._frames, self._pilots = scheme, tol, frames, pilots
         self.findings: Findings | None = None
         self.failure: str | None = None
-        self._step_cost = scheme.integrator.relative_cost or 1
+        self._step_cost = step_cost(scheme.integrator)
         # An implicit step damps what it does not resolve, and so does its half: both may agree on
         # a solution without its oscillation. Short first steps bring that to light.
         self._damps = not str(scheme.integrator.noise_filter).startswith(("exp", "convolution"))
@@ -111,7 +118,9 @@ class StepSearch:
         )
 
     def _try_whole_paths(self) -> str:
-        trial, aim = self._trial(), AIM * self.tol
+        trial, aim = self._trial(self.scheme), AIM * self.tol
+        if self._more_moments_pay(trial):
+            trial = self._trial(with_more_moments(self.scheme))
         if trial.error <= ACCEPTED * self.tol:
             lost = self._pilots.lost_spread(self.scheme, self._frames(self.scheme.grid))
             if lost > self.tol:
@@ -131,17 +140,17 @@ class StepSearch:
             self._refine_for(trial)
         return f"the error is {percent(trial.error)}"
 
-    def _trial(self) -> Trial:
-        asked = self._frames(self.scheme.grid)
+    def _trial(self, scheme: Scheme) -> Trial:
+        asked = self._frames(scheme.grid)
         frames = np.union1d(asked, [1, *np.cumsum(self.spans.counts)]).tolist()
-        found = self._pilots.against_half_steps(self.scheme, Window(frames, self._paths))
+        found = self._pilots.against_half_steps(scheme, Window(frames, self._paths))
         weights = np.zeros_like(found.errors.size)
         if self._damps:  # Between the frames, the fields must be right to 10% of their peaks.
             of_peak = sizes_that_count(found) / found.scale.clip(1e-300)
             weights[:, : found.species, MEAN] = of_peak[:, : found.species, MEAN]
             weights *= min(self.tol / LARGE, 1)
         weights[np.isin(frames, asked)] = 1
-        return Trial.of(self.scheme, frames, found, weights, self._latest)
+        return Trial.of(scheme, frames, found, weights, self._latest)
 
     def _paths_part(self, trial: Trial) -> bool:
         """Chaos is only tested for once finer steps have failed to keep the paths together."""
@@ -161,13 +170,30 @@ class StepSearch:
             return self._try_whole_paths()
         return f"the error over short windows is {percent(error)}"
 
+    def _more_moments_pay(self, trial: Trial) -> bool:
+        """With additive noise, most of the doubt may come from the moments that the steps omit."""
+        omits_moments = self.scheme.integrator.noise_filter == "convolution"
+        if not (omits_moments and self.scheme.shared.choices and is_additive(self.scheme.model)):
+            return False
+        proven = relative(trial.found.errors.certain, trial.found) * trial.weights
+        if proven.max() > self.tol:  # If the omitted moments cause that, more would hide it.
+            return False
+        return self._pays(trial, proven, 2 * self._paths)
+
     def _more_paths_pay(self, trial: Trial) -> bool:
-        """Whether four times the paths, which halve the doubt, may save twice what they cost."""
-        paths, counts, aim = 4 * self._paths, self.spans.counts, AIM * self.tol
+        """Four times the paths halve the doubt."""
+        paths = 4 * self._paths
         if paths > min(MAX_PATHS, MAX_VALUES / self.scheme.model.unknowns.total):
             return False
+        if is_exact_in_law(self.scheme):  # Among many frames, one may seem wrong by chance.
+            return not self._tried_steps
+        return self._pays(trial, np.maximum(trial.least, trial.most / 2), paths)
+
+    def _pays(self, trial: Trial, hoped_errors: np.ndarray, paths: int) -> bool:
+        """Whether to repeat a trial at the cost of so many paths: it may save twice as much."""
+        counts, aim = self.spans.counts, AIM * self.tol
         needed = even_factors(trial, trial.most, counts, aim)
-        hoped = even_factors(trial, np.maximum(trial.least, trial.most / 2), counts, aim)
+        hoped = even_factors(trial, hoped_errors, counts, aim)
         saved, spent = USUAL_PATHS * counts @ (needed - hoped), 3 * paths * self.spans.steps
         return bool(hoped.max() <= MAX_FACTOR and saved > 2 * spent)
 

@@ -97,21 +97,26 @@ class Spans:
         With `split`, spans that change become up to four, which can then be refined one by one.
         """
         spans = [*self.spans[: self.fixed]]
+        is_even = len({*zip(self.sizes, factors, strict=True)}) == 1
         for (start, end, steps), factor in zip(
             self.spans[self.fixed :], factors[self.fixed :], strict=True
         ):
-            count = self._allowed_count(steps * factor, end - start) if factor > 1 else steps
+            count = steps
+            if factor > 1:
+                count = self._allowed_count(steps * factor, end - start, is_even)
             parts = math.gcd(count, 4) if split and count >= max(2 * steps, 8) else 1
             cuts = [start + (end - start) * k / parts for k in range(parts + 1)]
             spans += [Span(a, b, count // parts) for a, b in itertools.pairwise(cuts)]
         return replace(self, spans=spans)
 
-    def _allowed_count(self, least: float, length: Fraction) -> int:
-        """The next of 2, 3, 4, 6, 8, 12, ..., since each size of step costs a set-up."""
+    def _allowed_count(self, least: float, length: Fraction, is_even: bool) -> int:
+        """Each size of step costs a set-up, so uneven steps take the next of 2, 3, 4, 6, 8, ..."""
         if self.noise_dt:
             draws = round(self._time(length) / self.noise_dt)
             return next((k for k in range(math.ceil(least), draws) if draws % k == 0), draws)
         least *= 0.96  # The aim has room for this, and the next count may be half as large again.
+        if is_even:
+            return math.ceil(least)
         power = 2 ** max(math.ceil(math.log2(least)), 0)
         return power * 3 // 4 if least <= power * 3 // 4 else power
 

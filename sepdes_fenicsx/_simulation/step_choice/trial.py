@@ -63,7 +63,10 @@ class Trial:
         least, bias, most = correction * least, correction * bias, correction * most
         if earlier:
             predicted = earlier.predicted(scheme.grid, frames, order)[:, None, None]
-            most = np.where(least > predicted, bias, np.minimum(most, predicted))
+            # Among many frames, one may exceed its own prediction by chance, but not the largest.
+            is_refuted = least > predicted.max(where=np.isfinite(predicted), initial=0)
+            is_refuted &= np.isfinite(predicted)
+            most = np.where(is_refuted, bias, np.clip(predicted, least, most))
         missed = _missed_by_moments(scheme, found)
         least, most = np.maximum(least, missed), np.maximum(most, missed)
         return cls(scheme.grid, frames, found, least, most, weights, order)
