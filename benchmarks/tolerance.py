@@ -44,7 +44,7 @@ PLAIN_ERROR = 0.06  # From here a rival's step is extrapolated, at the order tha
 
 
 class Effort(NamedTuple):
-    """The paths that are timed, and the paths and the factor on the cells' size for the errors."""
+    """How many paths are timed, and how many give a rival's errors on cells that are `coarser`."""
 
     timed_paths: int
     compared_paths: int
@@ -52,17 +52,17 @@ class Effort(NamedTuple):
 
 
 DEMOS = {
-    "heat_sink": Effort(PATHS, 128, coarser=4),
-    "noisy_wave": Effort(16, 128, coarser=3),
-    "burgers": Effort(PATHS, 128),
+    "heat_sink": Effort(PATHS, 32, coarser=4),
+    "noisy_wave": Effort(16, 32, coarser=3),
+    "burgers": Effort(PATHS, 64),
     "dean_kawasaki": Effort(PATHS, 256),
     "training_set": Effort(PATHS, 256),
-    "arrival_times": Effort(16, 16),
-    "channel": Effort(16, 32),
-    "surface": Effort(16, 128, coarser=4),
-    "aquifer": Effort(16, 128, coarser=4),
-    "aquifer_risk": Effort(16, 128, coarser=4),
+    "arrival_times": Effort(16, 8, coarser=2),
+    "channel": Effort(16, 16),
+    "surface": Effort(16, 64, coarser=4),
+    "aquifer": Effort(16, 64, coarser=4),
 }
+LONG_DEMOS = {"aquifer_risk": Effort(16, 32, coarser=4), "kpz": Effort(16, 16)}  # Only if named.
 
 
 class Demo:
@@ -92,7 +92,7 @@ class Demo:
         self.T = call.args[0] if call.args else call.kwargs["T"]
         self.every, self.observe = call.kwargs.get("every", self.T / 10), call.kwargs.get("observe")
         self.record = call.kwargs.get("record")
-        self.frames, self.effort = round(self.T / self.every), DEMOS[name]
+        self.frames, self.effort = round(self.T / self.every), (DEMOS | LONG_DEMOS)[name]
 
     def simulation(self, **settings):
         return sx.Simulation(
@@ -122,12 +122,12 @@ class Demo:
         stepper.advance_to(4)
         return (time.process_time() - start) / 3
 
-    def error(self, **settings):
+    def error(self, paths, **settings):
         """The largest relative error of a mean or a spread at a frame, as `tol` defines it."""
         sim = self.simulation(**settings)
         scheme, observables = sim._scheme, ObservableSet(self.observe, sim._model)
         frames = scheme.grid.nearest_indices(np.linspace(0, self.T, self.frames + 1))
-        window = Window(frames, self.effort.compared_paths)
+        window = Window(frames, paths)
         # The moments that a step omits would scatter the paths. Their known share counts instead.
         missed = 0.0
         if any(choice.moments > 1 for choice in scheme.shared.choices.values()):
@@ -149,7 +149,9 @@ def fixed_steps(demo, integrator, most):
 
     @functools.cache
     def error(parts):
-        return demo.error(dt=demo.every / parts, integrator=integrator) if parts else math.inf
+        if not parts:
+            return math.inf
+        return demo.error(demo.effort.compared_paths, dt=demo.every / parts, integrator=integrator)
 
     parts = 1
     while error(parts) > RIVAL_TOL:
@@ -185,7 +187,8 @@ def best_rival(demo, coarse, chosen_parts):
 
 
 def measure(name):
-    demo, coarse = Demo(name), Demo(name, DEMOS[name].coarser)
+    demo = Demo(name)
+    coarse = Demo(name, demo.effort.coarser)
     for rival in [*RIVALS, "implicit"]:  # Compiles the terms.
         with contextlib.suppress(ValueError):
             dt = demo.every / 1000
@@ -193,7 +196,8 @@ def measure(name):
     seconds, result = demo.timed(tol=TOL)
     chosen = {key: result.settings[key] for key in ("dt", "integrator")}
     steps = TimeGrid.of(chosen["dt"]).nearest_index(demo.T)
-    own = [f"{steps} of `{chosen['integrator']}`", 100 * coarse.error(**chosen), seconds]
+    error = coarse.error(3 * demo.effort.compared_paths, **chosen)
+    own = [f"{steps} of `{chosen['integrator']}`", 100 * error, seconds]
     rival, fewest = best_rival(demo, coarse, math.ceil(steps / demo.frames))
     for parts in itertools.count(fewest):
         with contextlib.suppress(sx.BlowUpError):  # One of these further paths may be unstable.
@@ -205,7 +209,7 @@ def measure(name):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("demos", nargs="*", choices=DEMOS, metavar="DEMO")
+    parser.add_argument("demos", nargs="*", choices=DEMOS | LONG_DEMOS, metavar="DEMO")
     names = parser.parse_args().demos or DEMOS
     sys.path.append(str(FOLDER))
     warnings.simplefilter("ignore")

@@ -35,6 +35,7 @@ class PilotPlan:
     `whole` says that there is one span, which is the whole call. If the step proves too long, a
     second budget pays for trials of shorter ones, whose parts may add up to `trial_parts`.
     If the paths scatter too much, one of the `second_looks` follows, which are (paths, steps).
+    If the spans leave out the start and the first step is far off, `first_steps` follow instead.
     """
 
     paths: int
@@ -43,6 +44,7 @@ class PilotPlan:
     whole: bool = False
     trial_parts: int = 0
     second_looks: tuple[tuple[int, int], ...] = ()
+    first_steps: int = 0
 
 
 def plan_pilots(scheme: Scheme, steps: range, paths: int, thorough: bool) -> PilotPlan:
@@ -61,7 +63,8 @@ def plan_pilots(scheme: Scheme, steps: range, paths: int, thorough: bool) -> Pil
         most = min(MAX_PATHS, MAX_VALUES // scheme.model.unknowns.total)
         counts = [k * pilots for k in (4, 8, 16, 32) if k * pilots <= most]
         looks = [(k, costs.steps_within(further, k, 2, FURTHER_FRAMES)) for k in counts]
-        return PilotPlan(pilots, parts, spans, spans == (steps,), trial_parts, tuple(looks))
+        first = min(costs.steps_within(further, pilots, parts, FURTHER_FRAMES), len(steps))
+        return PilotPlan(pilots, parts, spans, spans == (steps,), trial_parts, tuple(looks), first)
 
     def whole_paths(pilots: int, parts: int) -> PilotPlan:
         return plan(pilots, parts, steps, trial_parts=affordable_steps(pilots, 2) // len(steps))
@@ -84,6 +87,8 @@ def plan_pilots(scheme: Scheme, steps: range, paths: int, thorough: bool) -> Pil
     pilots = min(pilots, MIN_PATHS)
     length = affordable_steps(pilots, parts, FURTHER_FRAMES)
     if length >= min(MIN_WINDOW, len(steps)):
+        if MIN_WINDOW < length < len(steps):
+            length -= 1  # For a look at the first step.
         return plan(pilots, parts, steps[-length:])
     return plan(pilots, parts)
 

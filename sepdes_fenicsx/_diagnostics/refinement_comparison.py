@@ -29,6 +29,7 @@ from .pilot_paths import PilotPaths, Window
 
 NEGLIGIBLE_MEAN = 1e-3  # As a share of a field's largest values.
 NEGLIGIBLE_SPREADS = (1e-7, 1e-5)  # Likewise. The first is ten times a backend's usual tolerance.
+FAR = 0.1
 RECENT = 0.75  # Frames after this share of the last frame's time are recent.
 MIN_BLOCK = 2000  # Values in a block of paths. Smaller blocks gain nothing from more threads.
 
@@ -54,6 +55,12 @@ class Comparison:
     def of_paths(self, paths: int) -> np.ndarray:
         """The typical errors of the statistics of so many paths, or of one path itself."""
         return np.sqrt(self.errors.bias**2 + self.errors.scatter**2 / paths)
+
+    def is_far_off_at_first(self, sizes: np.ndarray) -> bool:
+        """Whether the mean of a field is off by FAR of its size in `sizes`, at the second frame."""
+        # A species that starts from zero may be equally wrong after a step of any size.
+        is_wrong = (self.errors.certain[1] > FAR * sizes) & (self.errors.size[0] > 0)
+        return bool(is_wrong[: self.species, MEAN].any())
 
     def relative(self, errors: np.ndarray, scale: np.ndarray, final: bool) -> np.ndarray:
         """The `errors` as shares of the `scale`.

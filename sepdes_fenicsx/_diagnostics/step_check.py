@@ -61,6 +61,8 @@ def _check_windows(
 ) -> Findings:
     fine = on_each_group(call.pool, refined, call.scheme, plan.parts)
     try:
+        if _starts_far_off(call, plan, fine, windows):
+            windows = [call.window(range(plan.first_steps), plan.paths), *windows]
         comparisons = [_compared(call, fine, window) for window in windows]
     except BlowUpError as error:
         return _blow_up(call, windows, error)
@@ -69,12 +71,12 @@ def _check_windows(
         for quantity, values in enumerate(observed, start=comparisons[0].species):
             scale[quantity] = np.fmax(scale[quantity], _largest_sizes(values))
     judged = [
-        _JudgedWindow(window, found, call.judge(found, window, scale, final=window is windows[-1]))
+        _JudgedWindow(window, found, call.judge(found, window, scale, _is_final(call, window)))
         for window, found in zip(windows, comparisons, strict=True)
     ]
     worst = max(judged, key=lambda each: (each.error.is_large, each.error.possible))
     if worst.error.is_in_doubt and worst.error.chaotic_after is None:
-        worst = _second_look(call, plan, worst, scale, final=worst is judged[-1])
+        worst = _second_look(call, plan, worst, scale)
     notes = [_summary(call, plan, judged, worst.error), *worst.error.chaos_notes("step")]
     warnings = [_warning(call, plan, worst)] if worst.error.is_large else []
     if plan.whole:
@@ -83,16 +85,32 @@ def _check_windows(
     return Findings(notes=notes, warnings=warnings)
 
 
+def _starts_far_off(
+    call: CheckedCall, plan: PilotPlan, fine: Scheme, windows: list[Window]
+) -> bool:
+    """Whether the windows leave out a transient, whose error may last to the end."""
+    if windows[0].frames[0] == 0 or plan.first_steps < MIN_WINDOW:
+        return False
+    found = call.compare(call.scheme, fine, Window([0, 1], plan.paths))
+    return found.is_far_off_at_first(found.errors.size[1])
+
+
+def _is_final(call: CheckedCall, window: Window) -> bool:
+    """Whether the window reaches so far that the size of its fields stands for the result's."""
+    return 4 * window.frames[-1] >= call.steps[-1]
+
+
 def _second_look(
-    call: CheckedCall, plan: PilotPlan, first: _JudgedWindow, scale: np.ndarray, final: bool
+    call: CheckedCall, plan: PilotPlan, first: _JudgedWindow, scale: np.ndarray
 ) -> _JudgedWindow:
-    """More paths over the same window, or else over as much of it as can be afforded."""
+    """More paths over the same window, or else over a part, which is a quarter if they can."""
     window = first.window
     span = range(window.frames[0], window.frames[-1])
     if whole := [paths for paths, steps in plan.second_looks if steps >= len(span)]:
         window = dataclasses.replace(window, paths=max(whole))
     elif plan.second_looks and plan.second_looks[0][1] >= MIN_WINDOW:
-        paths, steps = plan.second_looks[0]
+        looks = [(paths, steps) for paths, steps in plan.second_looks if 4 * steps >= len(span)]
+        paths, steps = max(looks, default=plan.second_looks[0])
         window = call.window(span[:steps], paths, window.states)
     else:
         return first
@@ -100,8 +118,7 @@ def _second_look(
         found = _compared(call, on_each_group(call.pool, refined, call.scheme, 2), window)
     except BlowUpError:  # A rare path among the many.
         return first
-    is_final = final and (bool(whole) or span.start > 0)
-    error = call.judge(found, window, np.maximum(scale, found.scale), is_final)
+    error = call.judge(found, window, np.maximum(scale, found.scale), _is_final(call, window))
     # That a part of the window is in order says little of the rest.
     return _JudgedWindow(window, found, error) if whole or error.is_large else first
 

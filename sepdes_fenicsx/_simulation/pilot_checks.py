@@ -69,6 +69,7 @@ class PilotChecks:
         if plan.spans and not plan.whole:  # Only a window at the start has states to begin in.
             length = sum(len(span) for span in plan.spans)
             plan = dataclasses.replace(plan, spans=(steps[:length],))
+        plan = dataclasses.replace(plan, first_steps=0)  # The user may have changed the paths.
 
         def check() -> Findings:
             own = [

@@ -141,6 +141,21 @@ def test_an_error_that_sets_in_late_is_found_in_the_last_window():
     assert "alone" in warning_of(sx.Simulation(problem, 1e-3).run, 40.0)
 
 
+@slow
+@pytest.mark.parametrize("initial", [100.0, 0.01])
+def test_a_transient_is_followed_if_the_budget_pays_only_for_a_late_window(initial):
+    problem = sx.Problem(sx.box((1.0, 1.0), 128), drift=lambda u: -(u**2), initial=initial)
+    sim = sx.Simulation(problem, 0.5, integrator="implicit")
+    if initial < 1:
+        assert re.search(r"only from t = \S+ to 10\. ", str(sim.run(10.0)))
+        return
+    message = warning_of(sim.run, 10.0)
+    t, u = float(re.search(r"at t = ([\d.]+?)\. ", message)[1]), initial
+    for _ in range(round(t / 0.5)):
+        u = np.sqrt(1 + 2 * u) - 1
+    assert 0.5 < figure_of(message) / (u * (t + 1 / initial) - 1) < 2
+
+
 def test_stepping_by_hand_warns_once():
     problem, settings, _ = wrong_runs.decay()
     paths = sx.Simulation(problem, **settings).start()

@@ -255,10 +255,7 @@ def test_a_system_has_errors_by_species_which_are_printed_saved_and_plotted(tmp_
 @pytest.mark.parametrize("paths", [8, 32])
 @pytest.mark.parametrize("points", [1, 20])
 @pytest.mark.parametrize("law", [scipy.stats.norm, scipy.stats.expon])
-def test_paths_that_have_parted_seldom_show_a_certain_difference(paths, points, law, request):
-    if (paths, points, law) == (8, 1, scipy.stats.expon):
-        reason = "The spreads of eight skewed numbers seem to differ in 6% of the trials."
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_paths_that_have_parted_seldom_show_a_certain_difference(paths, points, law):
     weights = np.full(points, 1 / points)
     trials = law.rvs(size=(400, 2, points, paths), random_state=0)
     found = [paired_differences(a, b, weights, MPI.COMM_SELF) for a, b in trials]

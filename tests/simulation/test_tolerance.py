@@ -13,7 +13,8 @@ import ufl
 
 import sepdes_fenicsx as sx
 from sepdes_fenicsx import _registry
-from sepdes_fenicsx._simulation.step_choice import chooser
+from sepdes_fenicsx._diagnostics import pilot_paths
+from sepdes_fenicsx._simulation.step_choice import chooser, search
 from sepdes_fenicsx._stepping import TimeGrid
 from tests.helpers.processes import finished
 
@@ -361,3 +362,68 @@ def test_the_first_model_takes_one_step_for_each_frame():
     month = study["MONTH"]
     result = sx.Simulation(study["problem"]).run(36 * month, every=month, seed=1)
     assert len(steps_of(result)) == 36
+
+
+def refuse_all_but(monkeypatch, survivor):
+    def refuse(self, system, dt):
+        raise ValueError("This noise is not for me.")
+
+    for name in _registry.installed("integrator").keys() - {survivor}:
+        monkeypatch.setattr(type(sx.integrator(name)), "bind", refuse)
+
+
+@slow
+@pytest.mark.parametrize("drift", [0.0, lambda u: -u])
+def test_the_only_integrator_that_takes_a_problem_is_chosen_at_any_cost(drift, monkeypatch):
+    refuse_all_but(monkeypatch, "milstein")
+    monkeypatch.setattr(type(sx.integrator("milstein")), "relative_cost", 5.0)
+    problem = sx.Problem(sx.box(1.0, 2), drift=drift, noise=scalar_noise(), initial=1.0)
+    result = sx.Simulation(problem, tol=0.05).run(1, seed=1)
+    assert result.settings["integrator"] == "milstein"
+
+
+def test_a_problem_that_all_integrators_refuse_gets_their_reason(monkeypatch):
+    refuse_all_but(monkeypatch, None)
+    with pytest.raises(ValueError, match="not for me"):
+        sx.Simulation(noisy()).run(1, seed=1)
+
+
+@slow
+@pytest.mark.parametrize("pilot_seed", range(4))
+@pytest.mark.parametrize("drift", [0.0, lambda u: -0.01 * u])
+def test_one_mode_takes_no_more_steps_by_chance(drift, pilot_seed, monkeypatch):
+    """All nodes scatter together. The explicit decay makes an error of about 0.1%."""
+    monkeypatch.setattr(pilot_paths, "SEED", pilot_seed)
+    mode = sx.noise("modes", functions=[lambda x: np.cos(np.pi * x[0])])
+    problem = sx.Problem(sx.box(1.0, 128), diffusivity=1.0, drift=drift, noise=mode)
+    sim = sx.Simulation(problem, discretization="lumped")
+    result = sim.run(7.2, every=0.2, seed=1, observe={"u": sx.Probe(0.1)})
+    assert len(steps_of(result)) == 36
+
+
+@slow
+@pytest.mark.parametrize("drift", [0.0, lambda u: -0.01 * u])
+def test_a_probe_keeps_the_spread_that_omitted_moments_carry(drift):
+    """Most of the variance is where it diffuses slowly, so the steps take too few moments."""
+    problem = sx.Problem(
+        sx.box(1.0, 100),
+        diffusivity=lambda x: ufl.conditional(x[0] > 0.9, 1.0, 1e-4),
+        drift=drift,
+        noise=scalar_noise(),
+        boundary={"right": sx.Dirichlet(0.0)},
+    )
+    paths, observe = 2000, {"probe": sx.Probe(0.95)}
+    result = sx.Simulation(problem, tol=0.03).ensemble(1, paths, seed=1, every=0.5, observe=observe)
+    spread = result.observables["probe"][:, -1].std()
+    assert spread == pytest.approx(1.8e-3**0.5, rel=0.03 + 4 / np.sqrt(2 * paths))
+
+
+def test_a_near_miss_is_refined_without_a_further_trial():
+    """Eight steps of Euler's scheme are off by 6.6%."""
+    sim = sx.Simulation(ode(lambda u: -u), tol=0.06, integrator="setdm1")
+    with mock.patch.object(search.Trial, "of", wraps=search.Trial.of) as trials:
+        result = sim.run(1, every=0.125)
+    error = abs(result.final.x.array[0] - np.exp(-1))
+    assert trials.call_count == 1
+    assert error < 0.06 * np.exp(-1)
+    assert result.errors.final.time == pytest.approx(np.exp(-1) - (7 / 8) ** 8, rel=0.1)

@@ -11,7 +11,7 @@ from ..._diagnostics import MEAN, SPREAD, Comparison, Window, compare, refined
 from ..._discretization import MAX_MOMENTS, ObservableSet, SetupCache, is_linear
 from ..._errors import BlowUpError, ToleranceError
 from ..._stepping import Scheme, WorkerPool, make_stepper
-from .trial import LARGE, relative, shares
+from .trial import relative, shares
 
 DISTURBANCE, PARTED = 1e-3, 0.1  # Paths are chaotic if the first grows to the second.
 WINDOWS = 4  # In which chaotic paths are judged.
@@ -65,9 +65,7 @@ class Pilots:
             found = self.against_half_steps(scheme, Window([0, 1], self.paths))
         except (BlowUpError, ToleranceError):
             return True
-        # A species that starts from zero may be equally wrong after a step of any size.
-        is_wrong = (found.errors.certain[1] > LARGE * found.scale) & (found.errors.size[0] > 0)
-        return bool(is_wrong[: found.species, MEAN].any())
+        return found.is_far_off_at_first(found.scale)
 
     def _windows(self, scheme: Scheme, steps: int) -> list[Window]:
         """Windows along the run, each as long as a disturbance takes to grow tenfold."""

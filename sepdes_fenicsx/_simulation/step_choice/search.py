@@ -15,9 +15,10 @@ from .exactness import is_exact_in_law
 from .pilots import Pilots, distances, with_more_moments
 from .refinement import even_factors, local_factors
 from .spans import Spans
-from .trial import LARGE, Trial, relative, sizes_that_count
+from .trial import LARGE, Trial, lost_to_scatter, sizes_that_count
 
-ACCEPTED, AIM = 0.9, 0.8  # Shares of tol. The estimates have errors of their own.
+ACCEPTED, AIM = 0.9, 0.7  # Shares of tol. The estimates have errors of their own.
+NEAR = 1.25  # After an error below this share of tol, the refined steps need no trial.
 MAX_WORK, MAX_TRIALS = 300_000, 40  # Of one integrator. Work is steps times their cost.
 RESERVE_WORK = 2000  # Integrators that may lose variance wait until the others need so much.
 MAX_BLOW_UPS = 8  # At about one time, after as many halvings, they are the equation's own.
@@ -121,12 +122,13 @@ class StepSearch:
         trial, aim = self._trial(self.scheme), AIM * self.tol
         if self._more_moments_pay(trial):
             trial = self._trial(with_more_moments(self.scheme))
+        is_near = trial.error <= NEAR * self.tol
+        lost = self._pilots.lost_spread(self.scheme, self._frames(trial.grid)) if is_near else 0
+        if lost > self.tol:
+            self._shorten_longest(min(lost, 1) / aim)
+            return f"the spread is off by {percent(lost)}"
         if trial.error <= ACCEPTED * self.tol:
-            lost = self._pilots.lost_spread(self.scheme, self._frames(self.scheme.grid))
-            if lost > self.tol:
-                self._shorten_longest(min(lost, 1) / aim)
-                return f"the spread is off by {percent(lost)}"
-            self._accept(f"The largest error is {percent(trial.error, self.tol / 10)}", trial)
+            self._accept_whole_paths(trial, trial.error)
         elif self._paths_part(trial):
             self._is_chaotic, self._latest = True, None
             return self._try_windows()
@@ -138,19 +140,33 @@ class StepSearch:
         else:
             self._latest = trial
             self._refine_for(trial)
+            if is_near and (error := self._predicted_error(trial)) <= ACCEPTED * self.tol:
+                self._accept_whole_paths(trial, error)
         return f"the error is {percent(trial.error)}"
 
-    def _trial(self, scheme: Scheme) -> Trial:
-        asked = self._frames(scheme.grid)
+    def _compared_frames(self, grid: TimeGrid) -> tuple[list[int], np.ndarray]:
+        """The call's frames, the first step and the ends of the spans; and which are the call's."""
+        asked = self._frames(grid)
         frames = np.union1d(asked, [1, *np.cumsum(self.spans.counts)]).tolist()
+        return frames, np.isin(frames, asked)
+
+    def _trial(self, scheme: Scheme) -> Trial:
+        frames, is_asked = self._compared_frames(scheme.grid)
         found = self._pilots.against_half_steps(scheme, Window(frames, self._paths))
         weights = np.zeros_like(found.errors.size)
         if self._damps:  # Between the frames, the fields must be right to 10% of their peaks.
             of_peak = sizes_that_count(found) / found.scale.clip(1e-300)
             weights[:, : found.species, MEAN] = of_peak[:, : found.species, MEAN]
             weights *= min(self.tol / LARGE, 1)
-        weights[np.isin(frames, asked)] = 1
+        weights[is_asked] = 1
         return Trial.of(scheme, frames, found, weights, self._latest)
+
+    def _predicted_error(self, trial: Trial) -> float:
+        """Of the present steps, if the trial has compared the call's frames for them too."""
+        frames, is_asked = self._compared_frames(grid := self.spans.grid())
+        if not np.isin(frames, trial.frames_on(grid))[is_asked].all():
+            return math.inf
+        return float(trial.predicted(grid, frames, trial.order)[is_asked][1:].max())
 
     def _paths_part(self, trial: Trial) -> bool:
         """Chaos is only tested for once finer steps have failed to keep the paths together."""
@@ -164,7 +180,7 @@ class StepSearch:
             self._shorten_longest(excess ** (1 / claimed_order(self.scheme)))
         elif self._pilots.are_chaotic(self.scheme, [0, *np.cumsum(self.spans.counts).tolist()]):
             verdict = "The equation amplifies small changes, so only short windows were judged"
-            self._accept(f"{verdict}: their error is {percent(error)}")
+            self._accept(f"{verdict}: their error is {percent(error)}", Findings())
         else:  # Only the longer steps were chaotic.
             self._is_chaotic = False
             return self._try_whole_paths()
@@ -175,10 +191,10 @@ class StepSearch:
         omits_moments = self.scheme.integrator.noise_filter == "convolution"
         if not (omits_moments and self.scheme.shared.choices and is_additive(self.scheme.model)):
             return False
-        proven = relative(trial.found.errors.certain, trial.found) * trial.weights
-        if proven.max() > self.tol:  # If the omitted moments cause that, more would hide it.
-            return False
-        return self._pays(trial, proven, 2 * self._paths)
+        # If those moments carry too much of some spread, pilot paths with more would hide that.
+        lost = lost_to_scatter(self.scheme, trial.found).max()
+        hoped = 2 * trial.least - trial.most  # Among many frames, even the least may be chance.
+        return lost < ACCEPTED * self.tol and self._pays(trial, hoped, 2 * self._paths)
 
     def _more_paths_pay(self, trial: Trial) -> bool:
         """Four times the paths halve the doubt."""
@@ -237,9 +253,10 @@ class StepSearch:
         self._expected_steps = max(expected, self.spans.steps)
         self._paths = self._pilots.paths
 
-    def _accept(self, verdict: str, trial: Trial | None = None) -> None:
-        notes = [
-            f"For tol = {self.tol:g}, pilot paths chose {self}, with {self.scheme.grid}. {verdict}."
-        ]
-        findings = Findings(trial.frames, trial.found) if trial else Findings()
-        self.findings = replace(findings, notes=notes)
+    def _accept_whole_paths(self, trial: Trial, error: float) -> None:
+        findings = Findings(trial.frames_on(self.spans.grid()), trial.found)
+        self._accept(f"The largest error is {percent(error, self.tol / 10)}", findings)
+
+    def _accept(self, verdict: str, findings: Findings) -> None:
+        note = f"For tol = {self.tol:g}, pilot paths chose {self}, with {self.spans.grid()}."
+        self.findings = replace(findings, notes=[f"{note} {verdict}."])

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from ..._diagnostics import SPREAD, Comparison, claimed_order
+from ..._diagnostics import MEAN, SPREAD, Comparison, claimed_order
 from ..._stepping import Scheme, TimeGrid
 from .exactness import is_exact_in_law
 
@@ -53,8 +53,9 @@ class Trial:
         # Observables scatter most, and among many frames one would pass for wrong by chance.
         certain = relative(found.errors.certain, found)
         least[:, found.species :] = certain[:, found.species :]
+        lost = lost_to_scatter(scheme, found)
         if is_exact_in_law(scheme):  # Paths differ, but only a proven error needs shorter steps.
-            bias = most = least = certain
+            bias = most = least = np.maximum(certain, lost)
         claimed = claimed_order(scheme)
         observed = earlier.order_down_to((least * weights).max(), frames[-1]) if earlier else None
         order = claimed if observed is None else float(np.clip(observed, LOWEST_ORDER, claimed))
@@ -66,6 +67,7 @@ class Trial:
             # Among many frames, one may exceed its own prediction by chance, but not the largest.
             is_refuted = least > predicted.max(where=np.isfinite(predicted), initial=0)
             is_refuted &= np.isfinite(predicted)
+            predicted = np.maximum(predicted, lost)  # Paths that stay apart show no convergence.
             most = np.where(is_refuted, bias, np.clip(predicted, least, most))
         missed = _missed_by_moments(scheme, found)
         least, most = np.maximum(least, missed), np.maximum(most, missed)
@@ -74,6 +76,11 @@ class Trial:
     @property
     def error(self) -> float:
         return float((self.most * self.weights).max())
+
+    def frames_on(self, grid: TimeGrid) -> list[int]:
+        """The frames as steps of another grid, with −1 for those that it passes over."""
+        steps = grid.nearest_indices(times := self.found.times)
+        return np.where(np.isclose(grid.times(steps), times, 1e-9, 0), steps, -1).tolist()
 
     def order_down_to(self, error: float, steps: int) -> float | None:
         """The order at which this trial's error fell to that of more steps, if that can be told."""
@@ -114,6 +121,19 @@ def sizes_that_count(found: Comparison) -> np.ndarray:
 
 def shares(errors: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.nan_to_num(errors / np.where(sizes == 0, np.inf, sizes), nan=1.0, posinf=1.0)
+
+
+def lost_to_scatter(scheme: Scheme, found: Comparison) -> np.ndarray:
+    """The relative errors of the spreads, if the versions of a path differ by omitted noise.
+
+    That is independent of the rest, so the variance of the difference is what the step loses.
+    It is averaged over the frames, which evens out chance.
+    """
+    scatter = found.errors.scatter[..., MEAN] * (1 - 2 ** -claimed_order(scheme))  # As observed.
+    variances = shares(scatter, sizes_that_count(found)[..., SPREAD]) ** 2
+    errors = np.zeros_like(found.errors.size)
+    errors[1:, :, SPREAD] = variances[1:].mean(axis=0) / 2
+    return errors
 
 
 def _missed_by_moments(scheme: Scheme, found: Comparison) -> np.ndarray:
