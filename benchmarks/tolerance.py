@@ -117,10 +117,12 @@ class Demo:
         scheme = self.simulation(dt=self.every / parts, integrator=integrator)._scheme
         paths = min(self.effort.timed_paths, block_width(scheme.model.unknowns.total))
         stepper = make_stepper(scheme, 1, range(paths))
-        stepper.advance_to(1)
-        start = time.process_time()
-        stepper.advance_to(4)
-        return (time.process_time() - start) / 3
+        seconds = []
+        for index in range(1, 9):
+            start = time.process_time()
+            stepper.advance_to(index)
+            seconds.append(time.process_time() - start)
+        return float(np.median(seconds))
 
     def error(self, paths, **settings):
         """The largest relative error of a mean or a spread at a frame, as `tol` defines it."""

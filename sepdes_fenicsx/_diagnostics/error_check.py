@@ -13,7 +13,7 @@ from .._linalg import Block
 from .._stepping import Scheme, WorkerPool
 from .paired_differences import SPREAD
 from .pilot_paths import Window
-from .refinement_comparison import Comparison, compare
+from .refinement_comparison import Comparison, compare, on_each_group, refined
 
 TOO_LARGE = 0.1  # The relative error that gives a warning.
 DISTURBANCE = 0.01  # Paths count as chaotic once a change of this size has grown to TOO_LARGE.
@@ -107,6 +107,9 @@ class CheckedCall:
     ) -> Comparison:
         """Two schemes on the call's own elements."""
         return compare(coarse, fine, window, [self.observables] * 2, self.pool, disturbance)
+
+    def refined(self, parts: int) -> Scheme:
+        return on_each_group(self.pool, refined, self.scheme, parts)
 
     def judged_frames(self, window: Window) -> np.ndarray:
         """Whether each frame of the window counts: the call's own do, and the window's last.

@@ -33,15 +33,6 @@ class Differences(NamedTuple):
     sampling: np.ndarray
 
 
-class _Gap(NamedTuple):
-    """The first four `Differences`, for one statistic."""
-
-    bias: float
-    certain: float
-    doubt: float
-    scatter: float
-
-
 def paired_differences(
     first: np.ndarray, second: np.ndarray, weights: np.ndarray, comm: MPI.Intracomm
 ) -> Differences:
@@ -50,7 +41,7 @@ def paired_differences(
     def root_mean_square(x: np.ndarray) -> float:
         return float(np.sqrt(global_sum(comm, weights @ _row_dots(x, x)[:, 0]) / x.shape[1]))
 
-    def gap(observed: np.ndarray, influences: np.ndarray) -> _Gap:
+    def gap(observed: np.ndarray, influences: np.ndarray) -> list[float]:
         products = global_sum(comm, influences.T @ (weights[:, None] * influences))
         return _without_noise(root_mean_square(observed), products)
 
@@ -61,22 +52,17 @@ def paired_differences(
     of_spreads = gap(spread_a - spread_b, _influences_on_spreads(a, b, spread_a * spread_b))
     spread = root_mean_square(spread_b)
     sampling_of_spread = root_mean_square(_ratio(b**2 - spread_b**2, 2 * spread_b))
-    return Differences(
-        bias=np.array([of_means.bias, of_spreads.bias]),
-        certain=np.array([of_means.certain, of_spreads.certain]),
-        doubt=np.array([of_means.doubt, of_spreads.doubt]),
-        scatter=np.array([of_means.scatter, of_spreads.scatter]),
-        size=np.array([root_mean_square(second), spread]),
-        sampling=np.array([spread, sampling_of_spread]),
-    )
+    bias, certain, doubt, scatter = np.column_stack([of_means, of_spreads])
+    size, sampling = np.array([[root_mean_square(second), spread], [spread, sampling_of_spread]])
+    return Differences(bias, certain, doubt, scatter, size, sampling)
 
 
-def _influences_on_spreads(a: np.ndarray, b: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+def _influences_on_spreads(a: np.ndarray, b: np.ndarray, product: np.ndarray) -> np.ndarray:
     """What each of the centred paths adds by chance to the difference of the spreads.
 
     The variances differ by cov(a − b, a + b). The part of a − b that is proportional to a + b
     fixes the ratio of the spreads whatever the sample, so only the residual counts as chance.
-    `spreads` is the product of the two.
+    `product` is that of the two spreads.
     """
     difference, total = a - b, a + b
     squares = _row_dots(total, total)
@@ -86,28 +72,25 @@ def _influences_on_spreads(a: np.ndarray, b: np.ndarray, spreads: np.ndarray) ->
     # A few skewed values may seem to scatter little, so take at least what normal values would.
     of_normal_law = _row_dots(residual, residual) * squares / max(a.shape[1] - 2, 1)
     factors = np.maximum(_ratio(of_normal_law, _row_dots(influences, influences)), 1)
-    return influences * np.sqrt(_ratio(factors, 4 * spreads))
+    rounding = 1e-12 * squares  # Ahead of a front, one spread may be far below the other's digits.
+    return _ratio(influences * np.sqrt(factors), np.sqrt(4 * product + rounding))
 
 
-def _without_noise(observed: float, products: np.ndarray) -> _Gap:
-    """Takes from an `observed` gap what chance adds to it on average, and at most.
+def _without_noise(observed: float, products: np.ndarray) -> list[float]:
+    """The first four `Differences` of an `observed` gap, from what chance adds to it.
 
     `products` is paths × paths: the inner products of the paths' influences on the gap.
     """
     paths = len(products)
     if paths == 1:
-        return _Gap(bias=observed, certain=observed, doubt=0.0, scatter=0.0)
+        return [observed, observed, 0.0, 0.0]
     variance = np.trace(products) / (paths - 1)
     squared_bias = observed**2 - variance / paths
     # The squared bias is a U-statistic of the products. Independent points make it surer.
     squared_doubt = _typical_correlation(products) * variance / paths
     margin = (_quantile(np.diagonal(products)) ** 2 - 1) * squared_doubt
-    return _Gap(
-        bias=np.sqrt(np.maximum(squared_bias, 0)),
-        certain=np.sqrt(np.maximum(squared_bias - margin, 0)),
-        doubt=np.sqrt(squared_doubt),
-        scatter=np.sqrt(variance),
-    )
+    squares = np.array([squared_bias, squared_bias - margin, squared_doubt, variance])
+    return np.sqrt(squares.clip(0)).tolist()
 
 
 def _typical_correlation(products: np.ndarray) -> float:

@@ -29,7 +29,7 @@ from .pilot_paths import PilotPaths, Window
 
 NEGLIGIBLE_MEAN = 1e-3  # As a share of a field's largest values.
 NEGLIGIBLE_SPREADS = (1e-7, 1e-5)  # Likewise. The first is ten times a backend's usual tolerance.
-FAR = 0.1
+FAR = 0.1  # The error of a first step that shows a transient.
 RECENT = 0.75  # Frames after this share of the last frame's time are recent.
 MIN_BLOCK = 2000  # Values in a block of paths. Smaller blocks gain nothing from more threads.
 

@@ -14,7 +14,7 @@ from .error_check import CheckedCall, Findings, LargestError, largest_error
 from .paired_differences import MEAN, SPREAD
 from .pilot_paths import Window
 from .pilot_plan import FRAMES, MIN_PATHS, MIN_WINDOW, PilotPlan
-from .refinement_comparison import Comparison, on_each_group, refined
+from .refinement_comparison import Comparison
 
 AIM = 0.04  # The relative error that the advised step aims at.
 MAX_SHARE = 2.0  # A larger relative error says nothing more about the step that is needed.
@@ -59,7 +59,7 @@ def check_step(
 def _check_windows(
     call: CheckedCall, plan: PilotPlan, windows: list[Window], observed: Sequence[np.ndarray]
 ) -> Findings:
-    fine = on_each_group(call.pool, refined, call.scheme, plan.parts)
+    fine = call.refined(plan.parts)
     try:
         if _starts_far_off(call, plan, fine, windows):
             windows = [call.window(range(plan.first_steps), plan.paths), *windows]
@@ -115,7 +115,7 @@ def _second_look(
     else:
         return first
     try:
-        found = _compared(call, on_each_group(call.pool, refined, call.scheme, 2), window)
+        found = _compared(call, call.refined(2), window)
     except BlowUpError:  # A rare path among the many.
         return first
     error = call.judge(found, window, np.maximum(scale, found.scale), _is_final(call, window))
@@ -206,8 +206,7 @@ def _parts_that_do(call: CheckedCall, plan: PilotPlan, worst: _JudgedWindow) -> 
     window, budget = worst.window, plan.trial_parts
     while parts <= budget:
         budget -= parts
-        advised = on_each_group(call.pool, refined, call.scheme, parts)
-        finer = on_each_group(call.pool, refined, call.scheme, 2 * parts)
+        advised, finer = call.refined(parts), call.refined(2 * parts)
         same_times = dataclasses.replace(window, frames=[parts * step for step in window.frames])
         try:
             found = call.compare(advised, finer, same_times)

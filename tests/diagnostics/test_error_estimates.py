@@ -260,3 +260,16 @@ def test_paths_that_have_parted_seldom_show_a_certain_difference(paths, points, 
     trials = law.rvs(size=(400, 2, points, paths), random_state=0)
     found = [paired_differences(a, b, weights, MPI.COMM_SELF) for a, b in trials]
     assert np.mean([d.certain > 0.1 * d.size for d in found]) < 0.01
+
+
+def test_a_spread_far_below_the_rounding_of_the_other_is_certainly_lost():
+    a, b = np.random.default_rng(0).normal(size=(2, 1, 16))
+    found = paired_differences(1e-80 * a, b, np.ones(1), MPI.COMM_SELF)
+    assert found.certain[1] == pytest.approx(b.std(ddof=1))
+
+
+def test_values_that_fade_away_ahead_of_a_front_change_no_estimate():
+    a, b = np.random.default_rng(0).normal(size=(2, 1, 16))
+    sizes = np.append(1, np.logspace(-20, -320, 601))[:, None]
+    found = paired_differences(sizes * a, 3 * sizes * b, np.ones(len(sizes)), MPI.COMM_SELF)
+    np.testing.assert_allclose(found, paired_differences(a, 3 * b, np.ones(1), MPI.COMM_SELF))
