@@ -7,7 +7,7 @@ paths. Where 256 paths take long, one block of 16 is timed and counted 16 times.
 
 Errors come from other paths than the pilots', which also take half steps. They need many paths, so
 large meshes are coarsened for them. The best fixed step of each scheme is found by bisection, or is
-extrapolated from an error below 6%, which chance blurs less than one of 1%.
+extrapolated from an error of several percent, which chance blurs less than one of 1%.
 """
 
 import argparse
@@ -40,22 +40,25 @@ FOLDER = Path(__file__).parents[1] / "demos"
 RIVALS = ["etd-rk2", "convolution", "milstein", "positive-splitting", "setdm-phi1", "semi-implicit"]
 TOL, PATHS = 0.01, 256
 RIVAL_TOL = 1.1 * TOL  # The scatter of an estimate must not count against a rival.
-PLAIN_ERROR = 0.06  # From here a rival's step is extrapolated, at the order that it has shown.
 
 
 class Effort(NamedTuple):
-    """How many paths are timed, and how many give a rival's errors on cells that are `coarser`."""
+    """How many paths are timed, and how many give a rival's errors on cells that are `coarser`.
+
+    From `plain_error` on, a rival's step is extrapolated, at the order that it has shown.
+    """
 
     timed_paths: int
     compared_paths: int
     coarser: int = 1
+    plain_error: float = 0.06
 
 
 DEMOS = {
     "heat_sink": Effort(PATHS, 32, coarser=4),
     "noisy_wave": Effort(16, 32, coarser=3),
     "burgers": Effort(PATHS, 64),
-    "dean_kawasaki": Effort(PATHS, 256),
+    "dean_kawasaki": Effort(PATHS, 256, plain_error=0.1),  # Its paths scatter most.
     "training_set": Effort(PATHS, 256),
     "arrival_times": Effort(16, 8, coarser=2),
     "channel": Effort(16, 16),
@@ -157,7 +160,7 @@ def fixed_steps(demo, integrator, most):
 
     parts = 1
     while error(parts) > RIVAL_TOL:
-        if error(parts) < PLAIN_ERROR and math.isfinite(error(parts // 2)):
+        if error(parts) < demo.effort.plain_error and math.isfinite(error(parts // 2)):
             order = np.clip(math.log2(error(parts // 2) / error(parts)), 1, 2)
             needed = math.ceil(parts * (error(parts) / RIVAL_TOL) ** (1 / order))
             return needed if needed <= most else None

@@ -110,7 +110,7 @@ class Spans:
         return replace(self, spans=spans)
 
     def _allowed_count(self, least: float, length: Fraction, is_even: bool) -> int:
-        """Each size of step costs a set-up, so uneven steps take the next of 2, 3, 4, 6, 8, ..."""
+        """Each size of step costs a set-up, so uneven steps take the next of 2, 4, 8, 12, 16..."""
         if self.noise_dt:
             draws = round(self._time(length) / self.noise_dt)
             return next((k for k in range(math.ceil(least), draws) if draws % k == 0), draws)
@@ -118,7 +118,7 @@ class Spans:
         if is_even:
             return math.ceil(least)
         power = 2 ** max(math.ceil(math.log2(least)), 0)
-        return power * 3 // 4 if least <= power * 3 // 4 else power
+        return power * 3 // 4 if 8 < least <= power * 3 // 4 else power
 
     def _time(self, share: Fraction) -> float:
         return float(share * Fraction(repr(self.T)))
