@@ -60,7 +60,9 @@ class ModelDependences:
             initial += [e.initial, e.capacity]
         self.data_vary_alone = bool(Dependence(data))
         self.matrices, self.data = Dependence(matrices), Dependence(matrices + data)
-        terms_need_data = any(e.algebraic or e.local_rates or e.shift is None for e in species)
+        terms_need_data = any(
+            e.algebraic or e.local_rates or e.noisy_boundaries or e.shift is None for e in species
+        )
         self.terms = Dependence(terms + self.data.data if terms_need_data else terms)
         self.initial = Dependence(initial + self.data.data if projects_initial else initial)
         self.equation = Dependence(self.data.data + terms)
@@ -87,7 +89,10 @@ class ModelDependences:
         """Refuses the values that are loaded, where those of steady data would be refused."""
         with self._nodes.cache.active():
             for e in self._unclipped:
-                _check_coefficients(e, self.equations.domain)
+                # Elements find a velocity that is not finite in their matrices.
+                has_elements = self._nodes.V.ufl_element().degree > 0
+                checked = dataclasses.replace(e, velocity=None) if has_elements else e
+                _check_coefficients(checked, self.equations.domain)
 
     def _with_frozen_species(self, e: Equation, equations: Equations) -> Equation:
         if (D := e.diffusivity) is None:

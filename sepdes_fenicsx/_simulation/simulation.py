@@ -27,7 +27,7 @@ from .._errors import integer
 from .._io import CheckpointFile, File, check_ranks, locked
 from .._parallel import collective_call
 from .._problem import Problem
-from .._statistics import Statistic
+from .._statistics import NamedStatistics
 from .._stepping import Scheme, Steps, TimeGrid
 from . import signals
 from .manual_paths import ManualPaths
@@ -130,6 +130,7 @@ class Simulation:
     def noise_report(self) -> Mapping[str, Any]:
         """What the noise model reports, such as its modes; for a system, by species.
 
+        With several noises, "noises" lists their reports, and those on the boundary come last.
         An integrator that chooses its "moments" adds them, and the share that they leave "missed".
         These belong to the first step, which with a `tol` is that of the latest call.
 
@@ -141,16 +142,17 @@ class Simulation:
         scheme = self._scheme
         choice = scheme.shared.choices.get(scheme.first_dt) if scheme else None
         chosen = dataclasses.asdict(choice) if choice else {}
-        samplers, noise_indices = (
-            self._model.increments.samplers,
-            self._model.equations.noise_indices,
-        )
-        return self._unknowns.by_species(
-            {} if k is None else {**samplers[k].report, **chosen} for k in noise_indices
-        )
+        equations, samplers = self._model.equations, self._model.increments.samplers
+        reports = []
+        for e in equations.species:
+            own = [dict(samplers[equations.noises.index(t.noise)].report) for t in e.noise_terms]
+            reports.append(
+                {**(own[0] if len(own) == 1 else {"noises": own}), **chosen} if own else {}
+            )
+        return self._unknowns.by_species(reports)
 
     def noise_variance(self) -> Fields:
-        """The local variance c(x) = Var ΔW(x) / Δt of the noise.
+        """The local variance c(x) = Var ΔW(x) / Δt, summed over the noises inside the domain.
 
         Returns:
             A Function; for a system, a dict of them by species.
@@ -161,8 +163,11 @@ class Simulation:
             4.0
         """
         terms, nodes = self._model.terms, self._unknowns.nodes
-        noises = [e.noise for e in self._model.equations.species]
-        variances = [terms.variance(w.c, nodes) if w else np.zeros(nodes.count) for w in noises]
+        equations = self._model.equations
+        variances = [
+            sum((terms.variance(equations.noises[k].c, nodes) for k in own), np.zeros(nodes.count))
+            for own in equations.noise_indices
+        ]
         return self._unknowns.functions(np.concatenate(variances), "noise_variance")
 
     def run(
@@ -224,7 +229,7 @@ class Simulation:
         output: File | None = None,
         every: Every = None,
         observe: Observe = None,
-        statistics: Mapping[str, Statistic] | None = None,
+        statistics: NamedStatistics = None,
         record: Record = None,
         record_to: File | None = None,
         on_blow_up: str = "raise",
@@ -243,7 +248,7 @@ class Simulation:
             every: The time between frames, or a list of their times. By default there are up to 50
                 with `output`, `observe` or `record`, and otherwise only the start and the end.
             observe: {name: function that returns a UFL functional}, measured at each frame.
-            statistics: Further fields, as {name: sx.Exceedance(level) or sx.Quantile(q)}.
+            statistics: Further fields, as {name: an Exceedance, a Quantile or a Running}.
             record: True to keep all species at each frame, or a list of names. "W" is the noise.
                 `result.to_function` makes a Function of a row of the recording.
             record_to: An .h5 file that takes the recording, in place of memory.
@@ -285,6 +290,7 @@ class Simulation:
         *,
         seed: int | None = None,
         parameters: Mapping[str, ArrayLike] | None = None,
+        observe: Observe = None,
     ) -> ManualPaths:
         """Gives the paths of `ensemble` at time 0, to advance, read, change and resample by hand.
 
@@ -292,6 +298,8 @@ class Simulation:
             paths: The number of paths.
             seed: Fixes the paths. Without one, a fresh one is drawn and reported.
             parameters: As for `ensemble`.
+            observe: What `paths.observe()` measures by default. A `FirstPassage` or a `Running`
+                must be named here, since it follows the paths from the start.
 
         Returns:
             The paths, all in memory.
@@ -315,6 +323,9 @@ class Simulation:
         count, checked = integer(paths, "paths"), 0
         check_counts(count)
         scheme = self._scheme.with_parameters(self._chosen_parameters(parameters, range(count)))
+        with collective_call(self._unknowns.comm):
+            observables = ObservableSet(observe, self._model, checked=False)
+        scheme = scheme.with_trackers(observables.trackers)
 
         def check(steps: int) -> None:
             nonlocal checked
@@ -326,9 +337,9 @@ class Simulation:
 
         with self._settings.pool(scheme) as pool:
             seed = choose_seed(seed, pool, self._model, range(count))
-            check_ranks(pool, scheme, 1, ObservableSet(None, self._model), seed, paths=count)
+            check_ranks(pool, scheme, 1, observables, seed, paths=count)
         make_pool = functools.partial(self._settings.pool, scheme, in_memory=count)
-        return ManualPaths(scheme, make_pool, seed, count, check, self._pilot_checks)
+        return ManualPaths(scheme, make_pool, seed, count, observe, check, self._pilot_checks)
 
     def _chosen_parameters(self, parameters: object, paths: range) -> ChosenParameters:
         chosen = ChosenParameters.checked(parameters, self._model.equations.parameters, paths)
@@ -402,6 +413,12 @@ class Simulation:
             assert self._scheme
             request.place_frames(self._scheme.grid, None)
             return self._scheme.with_parameters(values), None
+        if request.statistics.trackers:
+            raise ValueError(
+                "Statistics that are taken at every step, such as Exceedance(ever=True), need a "
+                "Simulation with a dt, since the pilot paths do not judge them. To see the error "
+                "of that dt, also observe sx.Running(kind, sx.Probe(point)), with check=True."
+            )
         # Each group of ranks chooses by itself, so that their number cannot matter.
         with self._settings.workers(self._model, chooser.backend, alone=True) as pool:
             scheme, findings = chooser.choose(

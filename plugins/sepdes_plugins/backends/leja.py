@@ -20,7 +20,7 @@ from ._growing_modes import (
 from ._legendre_moments import Convolver, check_moment_count, double_psis, psi_taylor
 from ._leja_points import leja_points
 from ._phi_functions import PhiFunctions
-from ._plan_cache import cached_by_curve
+from ._plan_cache import KEPT_PLANS, cached_by_curve
 from ._substeps import in_substeps
 
 MAX_DEGREE = 300
@@ -60,6 +60,10 @@ class NewtonPolynomial:
     nodes: np.ndarray
     differences: np.ndarray
 
+    @functools.cached_property
+    def shifts(self) -> np.ndarray:
+        return -self.nodes[:-1] / self.capacity
+
 
 class LejaPropagator:
     """Applies the Léja interpolant of the φ and ψ functions to vectors and moments."""
@@ -93,12 +97,16 @@ class LejaPropagator:
     def _evaluate(
         self, polynomial: NewtonPolynomial, *vectors: sx.Block, moments: Sequence[sx.Block] = ()
     ) -> sx.Block:
-        functions, capacity = polynomial.functions, polynomial.capacity
-        scale, shifts = self._dt / (functions.substeps * capacity), -polynomial.nodes / capacity
-        differences = polynomial.differences[:, functions.columns(len(vectors), len(moments))]
+        functions = polynomial.functions
+        scale, differences = (
+            self._dt / (functions.substeps * polynomial.capacity),
+            polynomial.differences,
+        )
+        if len(vectors) + len(moments) < differences.shape[1]:
+            differences = differences[:, functions.columns(len(vectors), len(moments))]
 
         def horner(*w: sx.Block) -> sx.Block:
-            return self._operator.polynomial(scale, shifts[:-1], differences, w)
+            return self._operator.polynomial(scale, polynomial.shifts, differences, w)
 
         return in_substeps(horner, functions.substeps, vectors, moments)
 
@@ -152,10 +160,11 @@ def _interpolate(z: np.ndarray, functions: PhiFunctions, tol: float) -> NewtonPo
     """The polynomial of least degree within `tol` on z, rounding errors included, if any."""
     left, right = z.real.min(), z.real.max()
     capacity = max((right - left) / 4, np.abs(z.imag).max() / 2, 1e-30)
-    nodes = leja_points(left, right, min(MAX_DEGREE, int(1.5 * expected_degree(z, tol)) + 12))
-    differences = _divided_differences(nodes, capacity, functions)
+    count = min(MAX_DEGREE, int(1.5 * expected_degree(z, tol)) + 12)
+    # A longer table begins with the shorter ones, so one serves curves of several heights.
+    nodes, differences = _newton_table(left, right, capacity, functions, 16 * math.ceil(count / 16))
     error, basis, rounding = functions(z), np.ones_like(z), np.zeros(len(z))
-    for j, (node, d) in enumerate(zip(nodes, differences, strict=True)):
+    for j, (node, d) in enumerate(zip(nodes[:count], differences, strict=False)):
         error = error - np.outer(d, basis)
         rounding += np.finfo(float).eps / 2 * np.abs(d).max() * np.abs(basis)
         if functions.size(np.abs(error) + rounding) <= tol:
@@ -164,6 +173,15 @@ def _interpolate(z: np.ndarray, functions: PhiFunctions, tol: float) -> NewtonPo
             break
         basis = basis * (z - node) / capacity
     return None
+
+
+@functools.lru_cache(KEPT_PLANS)
+def _newton_table(
+    left: float, right: float, capacity: float, functions: PhiFunctions, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """So many Léja points of an interval, and the divided differences on them."""
+    nodes = leja_points(left, right, count)
+    return nodes, _divided_differences(nodes, capacity, functions)
 
 
 def _divided_differences(nodes: np.ndarray, capacity: float, functions: PhiFunctions) -> np.ndarray:

@@ -7,9 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-from ..._codegen import c_compiler
 from .blocks import Block, WeightedBlocks, address, call_converted, checked, empty, pointers
-from .compiled import block_library, bound_kernel
+from .compiled import block_library, bound_kernel, horner_of_one_path, kernel_address, library_for
 
 TILE_ROWS, DIAGONAL_ROWS = 4, 8  # TALL and DIAGONAL in tiled_product.c.
 CACHE_BYTES = 10_000_000  # What the stages in one sweep of `horner` may keep in use.
@@ -39,9 +38,16 @@ class SparseKernel:
         if x.shape[1] != m:
             raise ValueError(f"Expected blocks of {m} rows, but got a stack of shape {x.shape}.")
         x, out = checked(x.reshape(count * m, w), count * m), empty(count * n, w)
-        entry = c_compiler.entry(block_library(), self._name)
-        block_library().stacked(
-            entry, self._layout_struct, n, count, m, w, address(x), address(out)
+        library = library_for(w, "combine") if self._name == "combine" else block_library()
+        library.stacked(
+            kernel_address(self._name),
+            self._layout_struct,
+            n,
+            count,
+            m,
+            w,
+            address(x),
+            address(out),
         )
         return out.reshape(count, n, w)
 
@@ -71,7 +77,7 @@ class SparseKernel:
             rows = weights[start : start + depth]
             arrays = address(rows), address(first), pointers(blocks), address(x), address(y)
             if y.size:
-                block_library().horner(
+                library_for(w, "stage", "combine").horner(
                     n, w, self._struct, band, scale, len(rows), len(blocks), *arrays
                 )
         assert y is not None
@@ -81,11 +87,12 @@ class SparseKernel:
         self, tiles: Sequence[np.ndarray], scale: float, weights: np.ndarray, blocks: list[Block]
     ) -> Block:
         n, length = self.shape[0], DIAGONAL_ROWS * (len(tiles[0]) + 1)
-        work, rows = np.zeros((len(blocks) + 2, length)), slice(DIAGONAL_ROWS, DIAGONAL_ROWS + n)
+        work, rows = empty(len(blocks) + 2, length), slice(DIAGONAL_ROWS, DIAGONAL_ROWS + n)
+        work.fill(0)  # Unlike that of `np.zeros`, it starts on a cache line.
         for vector, block in zip(work, blocks, strict=False):
             vector[rows] = block[:, 0]
         sizes = len(weights), len(blocks)
-        block_library().horner_of_one_path(
+        horner_of_one_path()(
             length, pointers(tiles), scale, *sizes, address(weights), address(work)
         )
         return work[len(blocks) + len(weights) % 2, rows, None].copy()
@@ -97,13 +104,18 @@ class SparseKernel:
         lanes = np.repeat(np.arange(self.shape[0], dtype=np.int32) % DIAGONAL_ROWS, np.diff(start))
         skewed = column + DIAGONAL_ROWS - lanes
         tiles = _tiled(start, skewed, value, self.shape[1] + DIAGONAL_ROWS, DIAGONAL_ROWS)
-        return sparse_arrays(tiles) if tiles.data.size <= 2.5 * len(value) else None
+        if tiles.data.size > 2.5 * len(value):
+            return None
+        aligned = empty(len(tiles.data), DIAGONAL_ROWS)
+        aligned[:] = tiles.data[:, :, 0]
+        return *sparse_arrays(tiles)[:2], aligned
 
     @functools.cached_property
     def _bandwidth(self) -> int:
         start, column, _ = self._arrays
-        rows = np.repeat(np.arange(self.shape[0]), np.diff(start))
-        return int(np.abs(column - rows).max(initial=0))
+        rows = np.flatnonzero(start[1:] > start[:-1])  # Their columns ascend.
+        first, last = column.take(start.take(rows)), column.take(start.take(rows + 1) - 1)
+        return int(np.maximum(rows - first, last - rows).max(initial=0))
 
 
 def sparse_arrays(

@@ -29,6 +29,7 @@ from .spans import Spans
 
 OWN_PACKAGE = "sepdes-fenicsx"
 KEPT = 8  # Choices, each with the factors of its steps.
+EVENT_STEPS = 64  # The fewest steps of a call that observes events.
 
 
 class StepRequest(NamedTuple):
@@ -125,15 +126,20 @@ class StepChooser:
                 data = DataInTime(model, T)
             times = [*request.asked_times().tolist(), *data.kinks]
             spans = Spans.through(times, T, self._noise_dt, taken).bisected(data.bends)
+            if call.observables.trackers:  # A few steps and their halves may miss the same peak.
+                spans = spans.bisected(lambda start, end: end - start > T / EVENT_STEPS)
             paths = self._pilot_paths(call.values)
             pilots = Pilots(call.observables, call.pool, paths, self._reference, bar.update)
             schemes = self._schemes(integrators, float(spans.sizes[0]))
             schemes = [scheme.with_parameters(call.values.shuffled()) for scheme in schemes]
+            schemes = [scheme.with_trackers(call.observables.trackers) for scheme in schemes]
             searches = [StepSearch(s, spans, request.frames, pilots, self.tol) for s in schemes]
             best = cheapest(searches, lambda news: bar.set_postfix_str(news, refresh=False))
         model.linear.solver_log.intersection_update(solvers)  # Results name their own solvers.
         assert best.findings
-        scheme = replace(best.scheme, **best.spans.grid().settings(), shared=SetupCache())
+        scheme = replace(
+            best.scheme, **best.spans.grid().settings(), shared=SetupCache(), trackers={}
+        )
         return ChosenSteps(scheme, best.findings)
 
     def _pilot_paths(self, values: ChosenParameters) -> int:
@@ -149,6 +155,8 @@ class StepChooser:
         """Of those integrators that do not refuse the problem. The cheapest come first."""
         schemes, refusals, shared = list[Scheme](), [], SetupCache()
         for integrator in integrators:
+            if schemes and integrator.stratonovich_noise:  # Those are a last resort.
+                break
             is_costly = schemes and step_cost(integrator) > 1.5 * step_cost(schemes[0].integrator)
             if is_costly and not has_explicit_terms(self._model):  # It has nothing to do better.
                 break
@@ -168,4 +176,5 @@ def _offered() -> list[Integrator]:
         for name, points in _registry.installed("integrator").items()
         if any(_registry.package(p) == OWN_PACKAGE and p.load().relative_cost for p in points)
     ]
-    return sorted(map(_registry.integrator, names), key=step_cost)
+    integrators = map(_registry.integrator, names)
+    return sorted(integrators, key=lambda i: (i.stratonovich_noise, step_cost(i)))

@@ -192,7 +192,7 @@ class StepSearch:
         if not (omits_moments and self.scheme.shared.choices and is_additive(self.scheme.model)):
             return False
         # If those moments carry too much of some spread, pilot paths with more would hide that.
-        lost = lost_to_scatter(self.scheme, trial.found).max()
+        lost = lost_to_scatter(trial.found).max()
         hoped = 2 * trial.least - trial.most  # Among many frames, even the least may be chance.
         return lost < ACCEPTED * self.tol and self._pays(trial, hoped, 2 * self._paths)
 

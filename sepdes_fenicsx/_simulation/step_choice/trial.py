@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from ..._diagnostics import MEAN, SPREAD, Comparison, claimed_order
+from ..._diagnostics import MEAN, SPREAD, Comparison
 from ..._stepping import Scheme, TimeGrid
 from .exactness import is_exact_in_law
 
@@ -53,14 +53,15 @@ class Trial:
         # Observables scatter most, and among many frames one would pass for wrong by chance.
         certain = relative(found.errors.certain, found)
         least[:, found.species :] = certain[:, found.species :]
-        lost = lost_to_scatter(scheme, found)
+        lost = lost_to_scatter(found)
         if is_exact_in_law(scheme):  # Paths differ, but only a proven error needs shorter steps.
             bias = most = least = np.maximum(certain, lost)
-        claimed = claimed_order(scheme)
+        claimed = found.orders.min()
         observed = earlier.order_down_to((least * weights).max(), frames[-1]) if earlier else None
         order = claimed if observed is None else float(np.clip(observed, LOWEST_ORDER, claimed))
         # The comparison has extrapolated with the claimed order, which is trusted once it is seen.
-        correction = (1 - 2**-claimed) / (1 - 2 ** -(1 if observed is None else order))
+        trusted = min(claimed, 1) if observed is None else order
+        correction = (1 - 2 ** -found.orders[:, None]) / (1 - 2**-trusted)
         least, bias, most = correction * least, correction * bias, correction * most
         if earlier:
             predicted = earlier.predicted(scheme.grid, frames, order)[:, None, None]
@@ -123,13 +124,13 @@ def shares(errors: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.nan_to_num(errors / np.where(sizes == 0, np.inf, sizes), nan=1.0, posinf=1.0)
 
 
-def lost_to_scatter(scheme: Scheme, found: Comparison) -> np.ndarray:
+def lost_to_scatter(found: Comparison) -> np.ndarray:
     """The relative errors of the spreads, if the versions of a path differ by omitted noise.
 
     That is independent of the rest, so the variance of the difference is what the step loses.
     It is averaged over the frames, which evens out chance.
     """
-    scatter = found.errors.scatter[..., MEAN] * (1 - 2 ** -claimed_order(scheme))  # As observed.
+    scatter = found.errors.scatter[..., MEAN] * (1 - 2**-found.orders)  # As observed.
     variances = shares(scatter, sizes_that_count(found)[..., SPREAD]) ** 2
     errors = np.zeros_like(found.errors.size)
     errors[1:, :, SPREAD] = variances[1:].mean(axis=0) / 2
