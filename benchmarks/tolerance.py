@@ -60,6 +60,7 @@ DEMOS = {
     "burgers": Effort(PATHS, 64),
     "dean_kawasaki": Effort(PATHS, 256, plain_error=0.1),  # Its paths scatter most.
     "training_set": Effort(PATHS, 256),
+    "neural_field": Effort(PATHS, 64),
     "arrival_times": Effort(16, 8, coarser=2),
     "channel": Effort(16, 16),
     "surface": Effort(16, 64, coarser=4),
@@ -130,7 +131,8 @@ class Demo:
     def error(self, paths, **settings):
         """The largest relative error of a mean or a spread at a frame, as `tol` defines it."""
         sim = self.simulation(**settings)
-        scheme, observables = sim._scheme, ObservableSet(self.observe, sim._model)
+        observables = ObservableSet(self.observe, sim._model)
+        scheme = sim._scheme.with_trackers(observables.trackers)
         frames = scheme.grid.nearest_indices(np.linspace(0, self.T, self.frames + 1))
         window = Window(frames, paths)
         # The moments that a step omits would scatter the paths. Their known share counts instead.

@@ -18,7 +18,6 @@ from .spans import Spans
 from .trial import LARGE, Trial, lost_to_scatter, sizes_that_count
 
 ACCEPTED, AIM = 0.9, 0.7  # Shares of tol. The estimates have errors of their own.
-NEAR = 1.25  # After an error below this share of tol, the refined steps need no trial.
 MAX_WORK, MAX_TRIALS = 300_000, 40  # Of one integrator. Work is steps times their cost.
 RESERVE_WORK = 2000  # Integrators that may lose variance wait until the others need so much.
 MAX_BLOW_UPS = 8  # At about one time, after as many halvings, they are the equation's own.
@@ -122,7 +121,8 @@ class StepSearch:
         trial, aim = self._trial(self.scheme), AIM * self.tol
         if self._more_moments_pay(trial):
             trial = self._trial(with_more_moments(self.scheme))
-        is_near = trial.error <= NEAR * self.tol
+        # If the half steps would do, the refined steps need no trial of their own.
+        is_near = trial.error / 2**trial.known_order <= ACCEPTED * self.tol
         lost = self._pilots.lost_spread(self.scheme, self._frames(trial.grid)) if is_near else 0
         if lost > self.tol:
             self._shorten_longest(min(lost, 1) / aim)

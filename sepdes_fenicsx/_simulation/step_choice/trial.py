@@ -23,7 +23,7 @@ class Trial:
 
     The arrays are of frames × quantities × (mean, spread). The relative errors lie between `least`
     and `most`, and fall with the step at the `order`. Each counts with its entry of `weights`,
-    which is 1 at the frames of the call.
+    which is 1 at the frames of the call. The `known_order` is the lowest until one is observed.
     """
 
     grid: TimeGrid
@@ -33,6 +33,7 @@ class Trial:
     most: np.ndarray
     weights: np.ndarray
     order: float
+    known_order: float
 
     @classmethod
     def of(
@@ -72,7 +73,8 @@ class Trial:
             most = np.where(is_refuted, bias, np.clip(predicted, least, most))
         missed = _missed_by_moments(scheme, found)
         least, most = np.maximum(least, missed), np.maximum(most, missed)
-        return cls(scheme.grid, frames, found, least, most, weights, order)
+        known_order = min(order, LOWEST_ORDER) if observed is None else order
+        return cls(scheme.grid, frames, found, least, most, weights, order, known_order)
 
     @property
     def error(self) -> float:
