@@ -29,11 +29,6 @@ class ReducedModel:
     g: np.ndarray
     fields: int = 1
 
-    def with_rate(self, rate: float) -> "ReducedModel":
-        """With this multiple of the identity as a further operator."""
-        even = np.broadcast_to(rate * np.eye(self.g.shape[1]), self.operators[:1].shape)
-        return ReducedModel(np.concatenate([self.operators, even]), self.g, self.fields)
-
     def by_field(self, squares: np.ndarray) -> np.ndarray:
         """Sums over the vectors and over each field's coordinates, which are the first two axes."""
         return squares.sum(axis=0).reshape(self.fields, -1, *squares.shape[2:]).sum(axis=1)

@@ -262,7 +262,9 @@ class BlockStepper:
         )
         if model.terms.load_terms and model.terms.load_terms.F:
             memory = self._monitor.memory if self._monitor else None
-            self._monitor = StabilityMonitor(model, self.system, dt, self._bound.trial_step)
+            self._monitor = StabilityMonitor(
+                model, self.system, dt, self._bound.trial_step, self._bound.exponential
+            )
             self._monitor.recall(memory)
 
     def _advance(

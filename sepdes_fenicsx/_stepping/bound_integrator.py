@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._contracts import Backend, Integrator, Step
+from .._contracts import Backend, Integrator, Propagator, Step
 from .._discretization import (
     UFL_LOCK,
     BlockSystem,
@@ -83,6 +83,12 @@ class BoundIntegrator:
                 f"of shape {u.shape}, but returned one of shape {np.shape(result)}."
             )
         return kernels.checked(result, *u.shape)
+
+    def exponential(self) -> Propagator:
+        """That of the step. An integrator's convolution serves too, and saves a second set-up."""
+        if moments := self.context.moments:
+            return self.system.convolution(self.dt, moments)[0]
+        return self.system.exponential(self.dt)
 
     def trial_step(self) -> Step:
         """A step function that leaves the paths' memory alone. It keeps the boundary data fixed."""

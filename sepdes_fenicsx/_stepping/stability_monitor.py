@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse.csgraph
 
-from .._contracts import Step, System
+from .._contracts import Propagator, Step, System
 from .._discretization import DiscreteModel
 from .._errors import ToleranceError
 from .._linalg import Block
@@ -36,8 +36,14 @@ class StabilityMonitor:
     """
 
     def __init__(
-        self, model: DiscreteModel, system: System, dt: float, trial_step: Callable[[], Step]
+        self,
+        model: DiscreteModel,
+        system: System,
+        dt: float,
+        trial_step: Callable[[], Step],
+        exponential: Callable[[], Propagator],
     ) -> None:
+        self._exponential = exponential
         self._model, self._system, self._dt, self._trial_step = model, system, dt, trial_step
         self._weights = model.unknowns.nodes.weights
         self._weights = self._weights / global_sum(model.unknowns.comm, self._weights.sum())
@@ -100,9 +106,9 @@ class StabilityMonitor:
         oscillating = doubled & (self._since_peak > 8) & self._mutual
         if oscillating.any():
             system, explicit = self._system, self._explicit(t, u)
-            change = system.exponential(self._dt)(u, self._dt * system.drift(t, u)) - u
+            change = self._exponential()(u, self._dt * system.drift(t, u)) - u
             change[self._model.unknowns.fixed] = 0
-            omitted = system.exponential(self._dt)(0 * u, self._explicit(t, u + change) - explicit)
+            omitted = self._exponential()(0 * u, self._explicit(t, u + change) - explicit)
             spurious = -self._covariance(u, omitted)[1] * self._since_peak > 0.7 * spread
             strikes = np.where(spurious & oscillating, self._peak_strikes + 1, 0)
             self._peak_strikes[doubled] = strikes[doubled]
@@ -134,7 +140,7 @@ class StabilityMonitor:
         if not suspect.any():
             return np.zeros_like(spread)
         F = dt * system.drift(t, u)
-        later = system.exponential(dt)(u, F)
+        later = self._exponential()(u, F)
         true = 2 * self._covariance(u, dt * system.apply(u) + F)[1].clip(0)
         excess = (after := self._spread(later)) - spread - true
         suspect &= (excess > true) & (excess * self._steps > 0.7 * spread)
@@ -148,7 +154,7 @@ class StabilityMonitor:
         """
         system, unknowns, gains = self._system, self._model.unknowns, np.zeros(suspect.shape)
         for i in np.flatnonzero(suspect.any(axis=1)):
-            propagate, change = system.exponential(self._dt), np.zeros_like(u)
+            propagate, change = self._exponential(), np.zeros_like(u)
             unknowns.split(change)[i][:] = unknowns.split(later - u)[i]
             change[unknowns.fixed] = 0
             passed = propagate(

@@ -65,6 +65,10 @@ def _cheapest(operator: sx.Operator, dt: float, tol: float, moments: int) -> Con
     if not small and margin * leja_cost < fewest_solves * solve_cost:
         with contextlib.suppress(sx.ToleranceError):
             return leja()
+    short_series = max(fewest_solves, moments) * (solve_cost + moments / 2)
+    is_dense_cheaper = small and pairs * operator.size < 1.5 * min(leja_cost, short_series)
+    if moments and is_dense_cheaper and (dense := _dense(operator, dt, tol, moments)):
+        return dense
 
     # Arnoldi's process takes a dozen solves at the least, and learning more takes factors.
     # With moments, it runs in about two substeps for each.

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -22,16 +21,6 @@ class MomentChoice:
 
     moments: int
     missed: float
-
-
-class VarianceEstimate(Protocol):
-    """An estimate of the `true` variance of each species, and of the `shares` that are lost."""
-
-    @property
-    def true(self) -> np.ndarray: ...
-
-    @property
-    def shares(self) -> np.ndarray: ...
 
 
 class MissedVariance:
@@ -74,13 +63,11 @@ def _moments_for_boundary_noise(model: DiscreteModel, dt: float) -> int:
     return min(math.ceil(math.pi * math.sqrt(dt * rate)), MAX_MOMENTS)
 
 
-def missed(
-    model: DiscreteModel, dt: float, trials: TrialIncrements, G: Block, reuse: bool = False
-) -> np.ndarray:
+def missed(model: DiscreteModel, dt: float, trials: TrialIncrements, G: Block) -> np.ndarray:
     """The shares of G's variance in a step that 1 to MAX_MOMENTS miss in the worst species."""
     shares = np.zeros(MAX_MOMENTS)
     for group in model.linear.groups:
-        estimates = (MissedVariance(reduced, dt) for reduced in trials.under_A(group, G, reuse))
+        estimates = (MissedVariance(reduced, dt) for reduced in trials.under_A(group, G))
         if best := settled(estimates, MISSED_SHARE / 20):
             shares = np.maximum(shares, best.shares)
     return shares
@@ -92,14 +79,12 @@ def fewest(shares: np.ndarray) -> MomentChoice:
     return MomentChoice(int(moments), float(shares[moments - 1]))
 
 
-def settled[E: VarianceEstimate](
-    estimates: Iterable[E], tol: float, small: float = -np.inf
-) -> E | None:
-    """The first estimate that agrees with the one before it, or whose shares are `small`."""
+def settled(estimates: Iterable[MissedVariance], tol: float) -> MissedVariance | None:
+    """The first estimate that agrees with the one before it."""
     previous = None
     for estimate in estimates:
         shares = estimate.shares.clip(-1)
-        if (np.abs(shares) <= small).all() or (
+        if (
             previous
             and (np.abs(shares - previous.shares.clip(-1)) < tol + np.abs(shares) / 50).all()
             and np.allclose(estimate.true, previous.true, rtol=0.05 + tol, atol=0)

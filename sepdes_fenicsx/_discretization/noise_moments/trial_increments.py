@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._linalg import Block, Map, ReducedModel, arnoldi, kernels, one_field
-from ..._parallel import global_max, global_sum
+from ..._parallel import global_sum
 from ..._problem import Expr, depends, derivative
 from ..._random import Brownian
 from ..model import DiscreteModel
 from ..operator.coupled_species import SpeciesGroup
-from ..operator.jacobian import Jacobian
 
 # A factorisation beats products with A above this dt‖A‖, and up to this number of unknowns.
 STIFF_STEP, SMALL_SIZE = 400, 2000
@@ -59,53 +58,16 @@ class TrialIncrements:
         unknowns = self._model.unknowns
         return np.sqrt(global_sum(unknowns.comm, [np.vdot(x, x) for x in unknowns.split(block)]))
 
-    def under_A(self, group: SpeciesGroup, G: Block, reuse: bool) -> Iterator[ReducedModel]:
-        """Ever better reduced models of A on the group's part of G, and none if that is zero.
-
-        With `reuse` they take the backend's factors, and so depend on the number of ranks.
-        """
+    def under_A(self, group: SpeciesGroup, G: Block) -> Iterator[ReducedModel]:
+        """Ever better reduced models of A on the group's part of G, and none if that is zero."""
         if self.sizes(G)[group.species].any():
-            gamma, solve = self._solver(group, reuse)
+            gamma, solve = self._solver(group)
             v, pencil = np.ascontiguousarray(G[group.rows]), group.pencil
             if len(group.species) == 1:
                 size = None if pencil.symmetric else self._max_basis_size(1)
                 yield from one_field(pencil.M, v, gamma, solve, size)
             else:
                 yield from self._arnoldi(v, group.species, solve, lambda x: [-pencil.stiff(x)])
-
-    def linearised(
-        self, G: Block, t: float, state: np.ndarray, T: float, local: bool
-    ) -> Iterator[ReducedModel]:
-        """Ever better reduced models of A and the Jacobian J of F, on all species up to time T.
-
-        With `local`, the pointwise part of J is a third operator.
-        """
-        model, dt, rows = self._model, self._dt, self._model.unknowns.rows
-        if (rate := self._uniform_jacobian(G, t, state, T)) is not None:
-            of_A = self.under_A(model.linear.groups[0], G, True)
-            return (reduced.with_rate(rate) for reduced in of_A)
-        linear, u = model.linear, np.repeat(state[:, None], self._count, axis=1)
-        jacobians = [self._jacobian_product(t, u)]
-        if local:
-            jacobians.append(Jacobian(linear, model.terms.jacobian(t, u)).finite().__matmul__)
-
-        def step(x: Block) -> Block:
-            """It keeps the modes in which A + J is slow. The shift lets no usual J cancel x."""
-            out = np.zeros_like(x)
-            change = kernels.combine([(1, jacobians[0](x)), (-0.0137 / dt, x)])
-            for group in linear.groups:
-                gamma, solve = self._solver(group, True)
-                own, rest = x[group.rows], change[group.rows]
-                out[group.rows] = solve(own + gamma * rest) if gamma else dt * (solve(own) + rest)
-            return out
-
-        def loads(x: Block) -> list[Block]:
-            moved = np.zeros_like(x)
-            for group in linear.groups:
-                moved[group.rows] = -group.pencil.stiff(x[group.rows])
-            return [moved, *(linear.M @ product(x) for product in jacobians)]
-
-        return self._arnoldi(G[:rows], range(len(model.unknowns.names)), step, loads)
 
     def _arnoldi(
         self, v: Block, species: Sequence[int], step: Map, loads: Callable[[Block], Sequence[Block]]
@@ -117,42 +79,10 @@ class TrialIncrements:
         memory = 30_000_000 // (self._model.unknowns.total * fields * self._count)  # For a basis.
         return int(np.clip(min(96 // fields, memory), 9, 32))
 
-    def _uniform_jacobian(self, G: Block, t: float, state: np.ndarray, T: float) -> float | None:
-        """J as one number, if it is nearly uniform. That saves most of the work."""
-        unknowns = self._model.unknowns
-        if len(unknowns.names) > 1 or self._model.terms.load_terms:
-            return None
-        size, free = global_max(unknowns.comm, abs(G)), ~unknowns.is_fixed
-        J = self._jacobian_product(t, state[:, None].copy())(size * free[:, None])[free] / size
-        most, least = global_max(unknowns.comm, J), -global_max(unknowns.comm, -J)
-        mean = global_sum(unknowns.comm, J.sum()) / global_sum(unknowns.comm, J.size)
-        return float(mean) if most - least <= max(1 / T, -most / 2) else None
 
-    def _jacobian_product(self, t: float, u: Block) -> Map:
-        """x ↦ J x by differences of F, which cover fluxes and algebraic species too."""
-        drift, rows = self._model.terms.projected(lambda f: f, "drift"), self._model.unknowns.rows
-        F = drift(t, u)[:rows]
-        background = self.sizes(u) + self._dt * self.sizes(_finite(F))
-
-        def product(x: Block) -> Block:
-            if not (sizes := self.sizes(x)).any():
-                return x
-            eps = max(1e-4, 1e-9 * np.min(background[sizes > 0] / sizes[sizes > 0]))
-            moved = u.copy()
-            kernels.combine([(1, u[:rows]), (eps, x)], moved[:rows])
-            return _finite((drift(t, moved)[:rows] - F) / eps)
-
-        return product
-
-
-def _solver(dt: float, group: SpeciesGroup, reuse: bool) -> tuple[float, Map]:
+def _solver(dt: float, group: SpeciesGroup) -> tuple[float, Map]:
     """(γ, (I − γA)⁻¹), or (0, A) where products with A are cheaper than a factorisation."""
     pencil = group.balanced(dt)
-    unit = np.repeat(group.units(dt), pencil.M.shape[0] // len(group.species))[:, None]
-    if reuse and (known := group.pencil.known_resolvent()):
-        return known
-    if reuse and (scaled := pencil.known_resolvent()):
-        return scaled[0], lambda v: unit * scaled[1](v / unit)
     if pencil.M.csr.shape[1] > SMALL_SIZE and dt * pencil.range.decay < STIFF_STEP:
         return 0.0, group.pencil.apply
     gamma = dt / 4.1  # No usual rate of growth makes this singular.
