@@ -39,6 +39,7 @@ class Parameter:
     measurements: Measurements | None = None
     process: OrnsteinUhlenbeck | None = None
     in_terms: Expr | None = None
+    deviation: float = 1.0  # Of a process that is the same everywhere.
 
     @property
     def is_random(self) -> bool:
@@ -102,9 +103,10 @@ def _with_measurements(
 def _parameter(name: str, value: object, mesh: Mesh, V: ufl.FunctionSpace) -> Parameter:
     label = f"parameters[{name!r}]"
     if isinstance(value, OrnsteinUhlenbeck):
-        at_a_moment = _parameter(name, value.noise, mesh, V)
-        if not at_a_moment.noise:
-            at_a_moment.symbol.value = 0.0
+        if isinstance(value.noise, Noise | str):
+            at_a_moment = _parameter(name, value.noise, mesh, V)
+        else:
+            at_a_moment = replace(_parameter(name, 0.0, mesh, V), deviation=float(value.noise))
         return replace(at_a_moment, nominal=0.0, process=value, in_terms=ProcessValue(V))
     if isinstance(value, Noise | str):
         symbol = FieldParameter(fem.functionspace(mesh, ("Lagrange", 1)), name=name)

@@ -57,7 +57,7 @@ class Scheme:
     trackers: Mapping[str, Tracker] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "trackers", {**self.trackers, **self.model.sampler.processes})
+        object.__setattr__(self, "trackers", {**self.trackers, **self.model.processes})
         with self.model.inputs.loaded():
             check_needs(self.model, self.integrator, self.backend)
         # Factors are computed now, and bad input shows at once.
@@ -74,7 +74,7 @@ class Scheme:
     def with_trackers(self, trackers: Mapping[str, Tracker]) -> "Scheme":
         """The same scheme with these trackers in place of its own."""
         other = copy.copy(self)
-        object.__setattr__(other, "trackers", {**trackers, **self.model.sampler.processes})
+        object.__setattr__(other, "trackers", {**trackers, **self.model.processes})
         return other
 
     def parameters(
@@ -140,7 +140,7 @@ class BlockStepper:
         self._warn = warn
         self._monitor: StabilityMonitor | None = None
         self.failures, self.tracked = list[BlowUpError](), dict[str, np.ndarray]()
-        self._processes = scheme.model.sampler.processes
+        self._processes = scheme.model.processes
         step, u = (state.step, state.u) if state else (0, None)
         self._start_tracking(self._processes, state.tracked if state else {})
         self._bind(self._model_of_step(step, u, self.parameters), self._last_dt(step))
@@ -246,7 +246,8 @@ class BlockStepper:
             self._advance(start, end, dW, whole_path)
             return
         draws = StepDraws.of(segment, self.numbers, self.scheme.grid.dt(self.index))
-        processes = ProcessStep(self.parameters, draws, self.scheme.model.unknowns.nodes)
+        nodes = self.scheme.model.unknowns.nodes
+        processes = ProcessStep(self._processes, self.parameters, draws, nodes)
         self._bind_for_next_step(processes.means)
         with processes.current():
             self._advance(start, end, dW, whole_path, processes.ends)

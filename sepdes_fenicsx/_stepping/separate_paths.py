@@ -65,7 +65,7 @@ class SeparatePaths:
 
     @property
     def parameters(self) -> ParameterValues:
-        has_processes = self.scheme.model.sampler.processes
+        has_processes = self.scheme.model.processes
         return self._parameters.with_processes(self.tracked if has_processes else {})
 
     @property

@@ -156,8 +156,7 @@ def _law(parameter: Parameter) -> object:
         quartiles = quantiles(parameter.distribution, np.array([0.25, 0.5, 0.75]))
         return f"quartiles {quartiles.tolist()}"
     if parameter.process:
-        process = parameter.process
-        return _described(parameter.noise or float(process.noise)), process.correlation_time
+        return _described(parameter.noise), parameter.deviation, parameter.process.correlation_time
     given = f" given {parameter.measurements.by_point}" if parameter.measurements else ""
     return _described(parameter.noise or parameter.nominal) + given
 

@@ -5,7 +5,7 @@ import reprlib
 import zlib
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Self
+from typing import Protocol, Self
 
 import numpy as np
 import scipy.special
@@ -16,11 +16,23 @@ from ..._random import FIELD_STREAM, Brownian
 from ..space.evaluation_points import Nodes
 from .running_values import RunningValues
 
-if TYPE_CHECKING:
-    from .processes import Process
-
 type DrawField = Callable[[int, int, int], np.ndarray]
 """From a seed, a stream and a path to the array of a Function."""
+
+
+class ProcessLayout(Protocol):
+    """Knows what the rows of a process's values stand for."""
+
+    parameter: Parameter
+
+    def at_nodes(self, values: Block, nodes: Nodes) -> Block:
+        """The values of a field at the nodes of a model."""
+
+    def of_symbol(self, values: np.ndarray) -> np.ndarray:
+        """One path's values as that of a Constant, or as the array of a Function."""
+
+    def digest(self, values: Block) -> object:
+        """Something that is equal only for the same values on all ranks."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +111,7 @@ class ParameterSampler:
         self,
         parameters: Sequence[Parameter],
         fields: Mapping[str, DrawField],
-        processes: Sequence["Process"],
+        processes: Sequence[ProcessLayout],
     ) -> None:
         self.parameters = parameters
         self.processes = {_memory_name(process.parameter): process for process in processes}

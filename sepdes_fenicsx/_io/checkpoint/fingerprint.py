@@ -89,10 +89,9 @@ class Fingerprint:
         for parameter in (p for p in equations.parameters if p.noise):
             self.add(f"parameter {parameter.name!r}", self._field_draw(parameter))
         for parameter in equations.parameters:
-            if process := parameter.process:
-                deviation = [] if parameter.noise else [process.noise]
-                numbers = np.array([process.correlation_time, *deviation], float)
-                self.add(f"parameter {parameter.name!r}", numbers.tolist())
+            if parameter.process:
+                numbers = [float(parameter.process.correlation_time), parameter.deviation]
+                self.add(f"parameter {parameter.name!r}", numbers)
         for species, form in equations.coupling.items():
             self.add("extra_form", [species, form(u, v)])
 

@@ -193,6 +193,14 @@ def test_dirichlet_data_act_by_their_means_and_show_their_values(process):
 
 
 @slow
+def test_a_stiff_robin_condition_stands_in_for_dirichlet_data():
+    conditions = sx.Dirichlet(lambda eta: eta), sx.Robin(1e6, lambda eta: 1e6 * eta)
+    rods = [problem(diffusivity=1.0, boundary={"left": each}) for each in conditions]
+    held, stiff = (observed(rod, 0.25, 1.0, discretization="lumped")[1] for rod in rods)
+    assert stiff == pytest.approx(held, abs=1e-3)
+
+
+@slow
 def test_the_operator_takes_the_means_even_at_long_steps():
     growth = problem(extra_form=lambda u, v, eta: -eta * u * v * ufl.dx, initial=1.0)
     _, u = observed(growth, 1.0, 2.0)

@@ -8,7 +8,7 @@ too, so a step takes two of its samples, however many draws it spans.
 import functools
 import hashlib
 import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -18,13 +18,13 @@ import scipy.sparse
 from ..._linalg import Block, DistributedCsr, kernels, psi
 from ..._problem import Parameter
 from ..._random import Brownian, PrescribedBrownian
-from ..noise.brownian_segment import BrownianSegment, DrawnSegment, JoinedSegments
-from ..noise.random_fields import FieldSampler
 from ..space.evaluation_points import Nodes
 from ..trackers import TrackedPaths, Tracker
 from ..unknowns import Unknowns
-from .parameter_values import ParameterValues, stream
-from .running_values import RunningValues
+from ..varying.parameter_values import ParameterValues, stream
+from ..varying.running_values import RunningValues
+from .brownian_segment import BrownianSegment, DrawnSegment, JoinedSegments
+from .random_fields import FieldSampler
 
 
 class Draw(NamedTuple):
@@ -81,8 +81,8 @@ class Process(Tracker):
 
     def __init__(self, parameter: Parameter, field: FieldSampler | None) -> None:
         assert parameter.process is not None
-        self.parameter, self._given, self._field = parameter, parameter.process, field
-        self._stream = stream(parameter)
+        self.parameter, self._field = parameter, field
+        self._tau, self._stream = float(parameter.process.correlation_time), stream(parameter)
         self._layout = field and Unknowns(field.nodes, [None], np.zeros(0, bool), tail=0)
         self._interpolations = weakref.WeakKeyDictionary[Nodes, DistributedCsr]()
 
@@ -117,7 +117,6 @@ class Process(Tracker):
         return [first, Course(first.end, whole.end, 2 * whole.mean - first.mean)]
 
     def at_nodes(self, values: Block, nodes: Nodes) -> Block:
-        """The values of a field at the nodes of a model."""
         assert self._field is not None
         if nodes.V.ufl_element() == self._field.nodes.V.ufl_element():
             return values
@@ -126,21 +125,19 @@ class Process(Tracker):
         return self._interpolations[nodes] @ values
 
     def of_symbol(self, values: np.ndarray) -> np.ndarray:
-        """One path's values as that of a Constant, or as the array of a Function."""
         return self._field.nodes.function(values).x.array.copy() if self._field else values[0]
 
     def digest(self, values: Block) -> object:
-        """Something that is equal only for the same values on all ranks."""
         own = hashlib.sha1(values.tobytes()).digest()
         return tuple(self._field.nodes.comm.allgather(own)) if self._field else own
 
     def _sample(self, brownian: Brownian, paths: int) -> Block:
         if self._field:
             return self._field.sample(brownian, paths)
-        return np.multiply(self._given.noise, brownian.increments(1), dtype=float)
+        return self.parameter.deviation * brownian.increments(1)
 
     def _weights(self, draws: StepDraws) -> np.ndarray:
-        return _weights(tuple(draw.length / self._given.correlation_time for draw in draws.draws))
+        return _weights(tuple(draw.length / self._tau for draw in draws.draws))
 
     def _combined(self, weights: np.ndarray, start: Block, draws: StepDraws) -> list[Block]:
         """For each row of weights, the sum of the start and of the fields of the normal numbers."""
@@ -175,12 +172,13 @@ class ProcessStep(RunningValues):
 
     def __init__(
         self,
+        processes: Mapping[str, Process],
         before: ParameterValues,
         draws: StepDraws,
         nodes: Nodes,
         courses: dict[str, Course] | None = None,
     ) -> None:
-        self._draws, self._nodes, self._processes = draws, nodes, before.sampler.processes
+        self._draws, self._nodes, self._processes = draws, nodes, processes
         self._courses = courses or {
             key: process.course(before.processes[key], draws)
             for key, process in self._processes.items()
@@ -196,9 +194,10 @@ class ProcessStep(RunningValues):
             selected = Course(*(np.take(block, columns, axis=1) for block in course))
             pairs[key] = self._processes[key].halves(selected, draws)
         parameters = self.means.select(columns)
+        courses = [{key: pair[k] for key, pair in pairs.items()} for k in (0, 1)]
         return [
-            ProcessStep(parameters, half, self._nodes, {key: pairs[key][k] for key in pairs})
-            for k, half in enumerate(draws.halves())
+            ProcessStep(self._processes, parameters, half, self._nodes, own)
+            for half, own in zip(draws.halves(), courses, strict=True)
         ]
 
 
