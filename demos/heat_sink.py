@@ -1,6 +1,7 @@
 """A heat sink on a hot chip: aluminium fins on a copper plate, cooled by air, with noisy heating.
 
-ρc dT = ∇·k∇T dt + b dW, in SI units and °C. Needs Gmsh. render_heat_sink.py draws it in ParaView.
+ρc dT = ∇·k∇T dt + b dW, in SI units and °C. The air's temperature wanders with the weather.
+Needs Gmsh. render_heat_sink.py draws it in ParaView.
 """
 
 import gmsh
@@ -10,6 +11,7 @@ import sepdes_fenicsx as sx
 CONDUCTIVITY = {"copper": 400.0, "aluminium": 170.0}  # W/(m K)
 HEAT_CAPACITY = {"copper": 3.45e6, "aluminium": 2.4e6}  # J/(m³ K)
 TRANSFER, AIR, CHIP_FLUX = 250.0, 20.0, 2e5  # W/(m² K), °C, W/m²
+WEATHER = sx.OrnsteinUhlenbeck(5.0, correlation_time=10.0)  # K, s
 
 # A plate with five fins and two bolt holes, drawn in millimetres.
 gmsh.initialize()
@@ -39,7 +41,11 @@ problem = sx.Problem(
     diffusivity=CONDUCTIVITY,
     noise=sx.noise("matern", length=0.01, smoothness=1.5),
     noise_coefficient=7e6,  # J/(m³ √s)
-    boundary={"chip": sx.Neumann(CHIP_FLUX), "air": sx.Robin(TRANSFER, TRANSFER * AIR)},
+    parameters={"weather": WEATHER},
+    boundary={
+        "chip": sx.Neumann(CHIP_FLUX),
+        "air": sx.Robin(TRANSFER, lambda weather: TRANSFER * (AIR + weather)),
+    },
     initial=AIR,
 )
 
