@@ -1,10 +1,13 @@
 """Fields that are conditioned on measurements, against simple kriging by dense algebra."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
 import sepdes_fenicsx as sx
 from sepdes_fenicsx._discretization.noise import conditioning
+from sepdes_fenicsx.testing import check_noise
 from tests.helpers.meshes import SIDES, nodes
 from tests.helpers.processes import finished
 from tests.plugins.noise.test_covariances import MODELS, Identity, graded, space_of
@@ -146,10 +149,25 @@ def test_a_sampler_that_is_not_linear_is_refused():
         sx.draw(Cubed(), ROD, given={1.0: 0.5})
 
 
-def test_a_long_set_up_is_announced(monkeypatch):
+@pytest.mark.filterwarnings("error:Conditioning on")
+def test_a_long_set_up_is_announced_and_a_transpose_avoids_it(monkeypatch):
     monkeypatch.setattr(conditioning, "SLOW_WORK", 100)
     with pytest.warns(UserWarning, match="11 nodes for each of the noise's 11 Brownian motions"):
-        sx.draw(EXPONENTIAL, ROD, given=MEASURED)
+        sx.draw("white", ROD, given=MEASURED)
+    sx.draw(EXPONENTIAL, ROD, given=MEASURED)
+
+
+@pytest.mark.slow
+def test_a_wrong_transpose_is_refused_and_fails_the_check():
+    class Reversed(sx.Noise):
+        def bind(self, space):
+            right = EXPONENTIAL.bind(space)
+            return dataclasses.replace(right, transposed=lambda w: right.transposed(w[::-1]))
+
+    with pytest.raises(sx.PluginError, match="transposed"):
+        sx.draw(Reversed(), ROD, given=MEASURED)
+    with pytest.raises(AssertionError, match=r"(?i)fail +transpose, 1D"):
+        check_noise(Reversed())
 
 
 @pytest.mark.parametrize(

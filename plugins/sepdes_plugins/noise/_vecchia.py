@@ -4,6 +4,7 @@ Points are drawn from coarse to fine, each conditioned on its nearest predecesso
 Guinness, 2018). That is one sparse triangular solve, and it knows of no boundary.
 """
 
+import functools
 from collections.abc import Callable
 from concurrent.futures import Executor
 
@@ -28,7 +29,7 @@ def sampler(
     correlation: Function,
     variance: float,
     neighbours: int,
-) -> Callable[[sx.Brownian], sx.Block]:
+) -> sx.Sampler:
     """Samples the field whose correlation is this function of the distance.
 
     Distances, and so the order and the neighbours, are those of the points `stretch @ x`, whose
@@ -43,7 +44,8 @@ def sampler(
     own = np.rint(x / spacing).astype(np.int64)
     all_points, first = np.concatenate(space.comm.allgather(own)), space.comm.exscan(len(own)) or 0
 
-    def build(pool: Executor) -> Callable[[sx.Brownian], sx.Block]:
+    def model(pool: Executor) -> tuple[scipy.sparse.csr_array, np.ndarray, np.ndarray]:
+        """The factor, the motions of its rows, and the rows of this rank's points."""
         lattice, place = _distinct(all_points)
         order = _coarse_to_fine(lattice - lattice.min(axis=0).clip(max=0))
         lattice = embed(lattice[order] * spacing) / spacing if periodic else lattice[order]
@@ -53,11 +55,28 @@ def sampler(
         kept = _with_ancestors(parents, local_points)[::-1].copy()
         factor = _factor(lattice, parents, kept, lambda d: correlation(spacing * d), pool)
         factor.data /= np.sqrt(variance)
-        solve, rows = sx.Matrix(factor).solver(), _positions(kept, len(lattice))[local_points]
-        return lambda brownian: solve(brownian.increments(kept)).take(rows, axis=0)
+        return factor, kept, _positions(kept, len(lattice))[local_points]
 
-    built = space.defer(build)
-    return lambda brownian: built()(brownian)
+    def build_sample(pool: Executor) -> Callable[[sx.Brownian], sx.Block]:
+        factor, motions, rows = model(pool)
+        solve = sx.Matrix(factor).solver()
+        return lambda brownian: solve(brownian.increments(motions)).take(rows, axis=0)
+
+    def build_transposed(pool: Executor) -> Callable[[sx.Block], tuple[np.ndarray, sx.Block]]:
+        factor, motions, rows = model(pool)
+        # In the reverse order, the transpose is upper triangular too.
+        solve = sx.Matrix(factor.T.tocsr()[::-1, ::-1].sorted_indices()).solver()
+        to_rows = scipy.sparse.eye_array(len(motions), format="csr")[::-1][:, rows]
+        return lambda weights: (motions[::-1], solve(to_rows @ weights))
+
+    sample = space.defer(build_sample)
+    # Few samplers are ever transposed, so the factor is built again and need not be kept.
+    transposed = functools.cache(lambda: space.defer(build_transposed)())
+    return sx.Sampler(
+        sample=lambda brownian: sample()(brownian),
+        variance=lambda: np.full(len(own), variance),
+        transposed=lambda weights: transposed()(weights),
+    )
 
 
 def _distinct(lattice: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """The noise 'matern', a stationary field on any mesh."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -71,13 +72,8 @@ class Matern(sx.Noise):
             a, b = (embed(z[: len(sides)].T @ stretch.T) for z in (x, y))
             return self.variance * correlation(np.linalg.norm(a - b, axis=1))
 
-        return sx.Sampler(
-            sample=_vecchia.sampler(
-                space, stretch, periods, correlation, self.variance, neighbours
-            ),
-            variance=lambda: np.full(space.points.shape[1], self.variance),
-            covariance=covariance,
-        )
+        sampler = _vecchia.sampler(space, stretch, periods, correlation, self.variance, neighbours)
+        return dataclasses.replace(sampler, covariance=covariance)
 
 
 def _checked_length(length: ArrayLike) -> float | list[float] | list[list[float]]:

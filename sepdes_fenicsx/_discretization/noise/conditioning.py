@@ -6,6 +6,7 @@ field whose mean and covariance are those of simple kriging, for the covariance 
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse
@@ -21,21 +22,22 @@ from .increments import WienerIncrements
 # Both are shares of the field's largest standard deviation.
 NEGLIGIBLE = 1e-8  # A combination of values that varies less is fixed by the model already.
 MAX_MISFIT = 1e-6
-BLOCK = 16  # So many columns of A are sampled at once.
+BLOCK = 16  # So many rows or columns of A are found at once.
 SLOW_WORK = 1e10  # With so many motions times nodes, the set-up takes about a minute.
 
 
 class Conditioning:
     """Changes the Brownian increments of a field so that it takes the measured values.
 
-    The set-up is collective, and takes one sample for each motion. All ranks hold its result.
+    The set-up is collective, and all ranks hold its result.
     """
 
     def __init__(self, noise: WienerIncrements, nodes: Nodes, measurements: Measurements) -> None:
         self._noise, self._nodes, self._measurements = noise, nodes, measurements
         self._to_points = _interpolation(nodes, measurements)
         deviation = np.sqrt(global_max(nodes.comm, noise.variances[0]()))
-        self._motions, A = self._influences()
+        transposed = noise.samplers[0].transposed
+        self._motions, A = self._by_points(transposed) if transposed else self._by_motions()
         # AAᵀ would square the condition number, which close points and smooth fields make large.
         U, sigma, Vt = np.linalg.svd(A, full_matrices=False)
         rank = np.count_nonzero(sigma > NEGLIGIBLE * deviation)
@@ -59,8 +61,23 @@ class Conditioning:
     def _at_points(self, brownian: Brownian, paths: int) -> Block:
         return global_sum(self._nodes.comm, self._to_points @ self._noise.sample([brownian], paths))
 
-    def _influences(self) -> tuple[np.ndarray, np.ndarray]:
-        """The numbers of the motions that reach a measured point, and their columns of A."""
+    def _by_points(
+        self, transposed: Callable[[Block], tuple[np.ndarray, Block]]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The sorted numbers of the motions that reach a measured point, and their columns of A."""
+        count, entries = self._to_points.shape[0], []
+        for first in range(0, count, BLOCK):
+            motions, block = transposed(self._to_points[first : first + BLOCK].T.toarray("C"))
+            rows, columns = np.nonzero(block)
+            entries.append((first + columns, motions[rows], block[rows, columns]))
+        of_all_ranks = [entry for own in self._nodes.comm.allgather(entries) for entry in own]
+        points, motions, values = map(np.concatenate, zip(*of_all_ranks, strict=True))
+        motions, columns = np.unique_inverse(motions.astype(np.int64))
+        A = scipy.sparse.coo_array((values, (points, columns)), (count, len(motions)))
+        return motions, A.toarray()
+
+    def _by_motions(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same without a transpose, from one sample for each motion."""
         motions, nodes = self._all_motions(), self._nodes
         message = (
             f"Conditioning on {self._measurements.name} takes a sample on {nodes.total} nodes for "
@@ -105,7 +122,8 @@ class Conditioning:
         if np.abs(errors).max() > tolerance:
             raise PluginError(
                 f"The noise model cannot be conditioned on {self._measurements.name}, because its "
-                "samples are not linear in brownian.increments. Correct its sampler."
+                "samples are not linear in brownian.increments, or do not match its `transposed`. "
+                "Correct its sampler."
             )
 
     def _warn_if_unlikely(self, weights: np.ndarray) -> None:
