@@ -107,7 +107,8 @@ class Running:
     Args:
         kind: "max", "min" or "mean".
         observable: Any entry of `observe` but a `FirstPassage`.
-        after: The time from which values count. Until then, it shows the present value.
+        after: The time from which values count. Until then, it shows the present value. An event
+            that has this one inside it begins no earlier.
 
     Raises:
         ValueError: If the kind is unknown, or `after` is negative.
@@ -128,6 +129,8 @@ class Running:
         object.__setattr__(self, "after", number(self.after, "after"))
         if self.after < 0:
             raise ValueError(f"after = {self.after!r} is before the start. Use 0 or a later time.")
+        if isinstance(self.observable, Running):
+            object.__setattr__(self, "after", max(self.after, self.observable.after))
 
     @property
     def label(self) -> str:
@@ -143,7 +146,8 @@ class FirstPassage:
     """Observes the time at which an observable first reached a level, and infinity until then.
 
     That is the end of the first step at which it is at the level or beyond it, seen from the side
-    on which the path began. A path that begins at the level has the time 0.
+    on which the path began. A path that begins at the level has the time 0. With a running maximum
+    inside, so has one that begins above the level; with a running minimum, one below it.
 
     Args:
         observable: Any entry of `observe` but a `FirstPassage`.

@@ -73,9 +73,8 @@ class RunContext:
                 ParaViewObserver(request, pool, scheme, seed, statistics, self._observed, about)
             )
 
-        trackers = {**observables.trackers, **request.statistics.trackers}
-        self._warn_of_late_starts(trackers)
-        tracking = scheme.with_trackers(trackers)
+        self._warn_of_late_starts(observables.trackers)
+        tracking = scheme.with_trackers(observables.trackers)
         paths = PathsWithSnapshot(pool, tracking, seed, "drop" if request.drops else "finish lower")
         self._paths, self._plan, self._observables = paths, plan, observables
         if plan and plan.spans and plan.spans[-1].start > 0:

@@ -358,7 +358,8 @@ class Simulation:
         if not isinstance(check, bool | np.bool_ | None):
             raise TypeError(f"check must be True, False or None, but is {check!r}.")
         with collective_call(self._unknowns.comm):
-            observables = ObservableSet(request.observe, self._model)
+            over_time = request.statistics.over_time
+            observables = ObservableSet(request.observe, self._model, over_time=over_time)
             changes = self._stale_data.changes()
             values = self._chosen_parameters(parameters, request.numbers)
             scheme, chosen = self._scheme_for(request, observables, values, progress)
@@ -413,12 +414,6 @@ class Simulation:
             assert self._scheme
             request.place_frames(self._scheme.grid, None)
             return self._scheme.with_parameters(values), None
-        if request.statistics.trackers:
-            raise ValueError(
-                "Statistics that are taken at every step, such as Exceedance(ever=True), need a "
-                "Simulation with a dt, since the pilot paths do not judge them. To see the error "
-                "of that dt, also observe sx.Running(kind, sx.Probe(point)), with check=True."
-            )
         # Each group of ranks chooses by itself, so that their number cannot matter.
         with self._settings.workers(self._model, chooser.backend, alone=True) as pool:
             scheme, findings = chooser.choose(

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._discretization import RunningFieldTracker, TrackedPaths, Unknowns
+from .._discretization import TrackedPaths, Unknowns
 from .._problem import Running
 from .mean_variance_and_risk import (
     Exceedance,
@@ -35,7 +35,7 @@ type NamedStatistics = Mapping[str, Statistic | Running] | None
 class StatisticSet(Statistics):
     """The first path, the moments and the user's statistics, which `described` lists as text.
 
-    Those that are taken over time need paths whose scheme has the `trackers`.
+    `over_time` lists the fields that each path must take for them, as an ObservableSet arranges.
     """
 
     def __init__(
@@ -54,14 +54,14 @@ class StatisticSet(Statistics):
             is_known = isinstance(statistic, Exceedance | Quantile | MeanOverPaths)
             if not (isinstance(name, str) and is_known):
                 raise TypeError(
-                    f"statistics must be a dict {example}, but has {name!r}: {statistic!r}."
+                    f"statistics must be a dict {example}, but has {name!r}: {statistic!r}. "
+                    "What gives one number for each path belongs in observe=."
                 )
             _check(name, output)
             bound[name] = statistic.bind(unknowns.names)
         self.described = [[name, repr(statistic)] for name, statistic in bound.items()]
         super().__init__(FirstPath(), Moments(), *(_Renamed(*item) for item in bound.items()))
-        events = filter(None, (statistic.over_time for statistic in bound.values()))
-        self.trackers = {event.label: RunningFieldTracker(event, unknowns) for event in events}
+        self.over_time = [member.over_time for member in bound.values() if member.over_time]
 
     def of_paths(self, paths: TrackedPaths) -> Summary:
         nodal, tracked, values = paths.nodal, paths.tracked, list[np.ndarray]()

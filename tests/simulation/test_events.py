@@ -110,6 +110,55 @@ def test_a_decay_meets_levels_from_above_at_the_start_and_never():
         sim.run(0.5, observe=observe, check=False)
 
 
+@pytest.mark.parametrize(("initial", "drift"), [(0, 1), (1, -1), (300, 1)])
+def test_rounding_does_not_delay_a_passage(initial, drift):
+    sim = sx.Simulation(sx.Problem(sx.box(1, 7), drift=drift, initial=initial), 0.1)
+    times = np.arange(1, 11) / 10
+    observe = {str(t): sx.FirstPassage(PROBE, initial + drift * t) for t in times}
+    found = sim.run(1, observe=observe, check=False).observables
+    assert [values[-1] for values in found.values()] == times.tolist()
+
+
+@pytest.mark.parametrize("after", [0.6, 0.595])
+def test_an_event_begins_no_earlier_than_the_one_inside_it(after):
+    """The solution t − t² rises to ¼ and falls again."""
+    problem = sx.Problem(sx.box(1.0, 2), drift=lambda t: 1 - 2 * t)
+    high, low, mean = (sx.Running(kind, PROBE, after) for kind in ("max", "min", "mean"))
+    observe = {
+        "only before": sx.FirstPassage(high, 0.245),
+        "above already": sx.FirstPassage(high, 0.1),
+        "falls below": sx.FirstPassage(low, 0.1),
+        "mean falls": sx.FirstPassage(mean, 0.2),
+        "highest mean": sx.Running("max", mean),
+    }
+    result = sx.Simulation(problem, 0.01, integrator="etd-rk2").run(1, observe=observe, check=False)
+    t = result.times[result.times > 0.6]
+    means = (t + after) / 2 - (t**2 + t * after + after**2) / 3
+    found = [values[-1] for values in result.observables.values()]
+    assert found[:3] == [np.inf, 0.6, 0.89]
+    assert found[3] == pytest.approx(np.interp(-0.2, -means, t) + 0.005, abs=0.005)
+    assert found[4] == pytest.approx(after - after**2, abs=0.001)
+
+
+def test_a_running_extreme_has_reached_the_levels_behind_its_start():
+    sim = sx.Simulation(sx.Problem(sx.box(1.0, 2), initial=1.0), 0.5)
+    cases = [("max", 0.5), ("max", 1.5), ("min", 0.5), ("min", 1.5)]
+    observe = {f"{k} {level}": sx.FirstPassage(sx.Running(k, PROBE), level) for k, level in cases}
+    found = sim.run(1.0, observe=observe, check=False).observables
+    assert [values[-1] for values in found.values()] == [0, np.inf, np.inf, 0]
+
+
+def test_the_state_between_two_assignments_does_not_count():
+    species = {name: sx.Species(initial=1.0) for name in "ab"}
+    sim = sx.Simulation(sx.Problem(sx.box(1.0, 2), species=species), 0.1)
+    paths = sim.start(2, seed=1, observe={"m": sx.Running("max", lambda a, b: (a + b) * ufl.dx)})
+    paths.advance(0.1)
+    paths.values["a"] += 0.5
+    paths.values["b"] -= 0.25
+    paths.advance(0.2)
+    assert paths.observe()["m"] == pytest.approx(2.25)
+
+
 def test_a_passage_in_the_last_step_is_no_later_than_the_end():
     sim = sx.Simulation(sx.Problem(sx.box(1.0, 7), drift=1.0), 1 / 3)
     result = sim.run(2 / 3, observe={"t": sx.FirstPassage(PROBE, 0.5)}, check=False)
@@ -339,8 +388,6 @@ def test_what_cannot_work_is_refused_with_the_alternative():
         sim.start(2, seed=1, observe=EVENTS).observe({"max": sx.Running("min", PROBE)})
     with pytest.raises(ValueError, match="Use ensemble"):
         sim.start(2, seed=1).result(FIELDS)
-    with pytest.raises(ValueError, match="need a Simulation with a dt"):
-        sx.Simulation(rod()).ensemble(1.0, 2, statistics=FIELDS)
     with pytest.raises(ValueError, match="Use one of 'max'"):
         sx.Running("sum", PROBE)
     with pytest.raises(ValueError, match="before the start"):

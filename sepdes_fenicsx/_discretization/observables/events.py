@@ -15,6 +15,9 @@ type Measure = Callable[[float, TrackedPaths], np.ndarray]
 type EventTracker = PassageTracker | RunningTracker
 """The first entry of its memory is the event's value."""
 
+# Ten steps of 0.1 reach 1. So a level may be missed by these shares of it, and of the last step.
+LEVEL_ROUNDING, STEP_ROUNDING = 1e-13, 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class PassageTracker(Tracker):
@@ -28,19 +31,36 @@ class PassageTracker(Tracker):
     measure: Measure
 
     def start(self, paths: TrackedPaths, t: float) -> np.ndarray:
-        distance = self.event.level - self.measure(t, paths)
-        # Rounding in the observable must not decide on which side of the level a path begins.
-        time = np.where(abs(distance) <= 1e-13 * abs(self.event.level), t, np.inf)
-        return np.array([time, time, np.sign(distance), abs(distance)])
+        inner, offset = self.event.observable, self.event.level - self.measure(t, paths)
+        direction = np.sign(offset)
+        if isinstance(inner, Running) and inner.kind != "mean":  # It can only move one way.
+            direction[:] = 1 if inner.kind == "max" else -1
+        distance = direction * offset
+        time = np.where((distance <= self._rounding) & (t >= self._after), t, np.inf)
+        return np.array([time, time, direction, distance])
 
     def update(self, memory: np.ndarray, paths: TrackedPaths, start: float, end: float) -> None:
+        if end <= self._after:
+            memory[:] = self.start(paths, end)
+            return
         time, crossing, direction, before = memory
         distance = direction * (self.event.level - self.measure(end, paths))
-        [new] = np.nonzero((time == np.inf) & ~(distance > 0))
+        is_short = distance > self._rounding + STEP_ROUNDING * before.clip(0)
+        [new] = np.nonzero((time == np.inf) & ~is_short)
         if len(new):
             time[new] = np.where(np.isnan(distance[new]), np.nan, end)
-            crossing[new] = start + (end - start) * before[new] / (before[new] - distance[new])
+            to_go, overshoot = before[new].clip(1e-300), (-distance[new]).clip(0)
+            crossing[new] = start + (end - start) * (to_go / (to_go + overshoot))
         before[:] = distance
+
+    @property
+    def _after(self) -> float:
+        inner = self.event.observable
+        return inner.after if isinstance(inner, Running) else 0.0
+
+    @property
+    def _rounding(self) -> float:
+        return LEVEL_ROUNDING * abs(self.event.level)
 
 
 @dataclass(frozen=True, eq=False)

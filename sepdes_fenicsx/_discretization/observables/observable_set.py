@@ -30,7 +30,7 @@ from ..space import boundary_terms
 from ..trackers import Tracked, TrackedPaths
 from ..varying.parameter_values import ParameterValues
 from .boundary_flux import BoundaryFlux
-from .events import EventTracker, PassageTracker, RunningTracker
+from .events import EventTracker, PassageTracker, RunningFieldTracker, RunningTracker
 from .integrals import REMEDY, Evaluator, FunctionalCompiler
 from .region_flux import RegionFlux
 from .varying_observable import VaryingObservable
@@ -44,10 +44,17 @@ class ObservableSet:
 
     `forms` are the UFL functionals among them, in the `symbols`, and `labels` name those in
     messages. `described` and `events` identify all observables to a checkpoint. Events can be
-    measured only on paths whose scheme has the `trackers`.
+    measured only on paths whose scheme has the `trackers`. Those also take the fields `over_time`
+    that statistics need, under their labels.
     """
 
-    def __init__(self, observe: Observe, model: DiscreteModel, checked: bool = True) -> None:
+    def __init__(
+        self,
+        observe: Observe,
+        model: DiscreteModel,
+        checked: bool = True,
+        over_time: Sequence[Running] = (),
+    ) -> None:
         if not isinstance(observe, Mapping | None):
             raise TypeError(
                 f"observe must be a dict such as {{'mass': lambda u: u * ufl.dx}}, not {observe!r}."
@@ -68,6 +75,9 @@ class ObservableSet:
                 self._keys[place] = label
             else:
                 self._evaluators.append(self._compile(given, label, checked))
+        self.over_time = list(dict.fromkeys(over_time))
+        for event in self.over_time:
+            self.trackers[event.label] = RunningFieldTracker(event, self._unknowns)
 
     def __call__(self, t: float, u: Block, parameters: ParameterValues | None = None) -> np.ndarray:
         """The values, as observables × paths, by default with nominal parameters. Collective.
@@ -78,7 +88,7 @@ class ObservableSet:
 
     def of_paths(self, t: float, paths: TrackedPaths) -> np.ndarray:
         """The values of a stepper's paths at its time t, with those of the events. Collective."""
-        if not self.trackers:
+        if not self._keys:
             return self(t, paths.nodal, paths.parameters)
         values = np.empty((len(self.names), len(paths.parameters)))
         plain = [place for place in range(len(self.names)) if place not in self._keys]
