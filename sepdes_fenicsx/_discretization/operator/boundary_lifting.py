@@ -13,6 +13,7 @@ Point sources are part of g₀, with their mean rate in the step.
 import functools
 from collections.abc import Callable, Sequence
 from math import factorial
+from typing import cast
 
 import numpy as np
 import scipy.sparse
@@ -21,6 +22,7 @@ from ..._contracts import Propagator
 from ..._linalg import Block, DistributedCsr, FusedMap, Map, kernels
 from ..._problem import TIME_TOLERANCE
 from .linear_part import LinearPart
+from .propagator import SlicedPropagator, repeated_column
 
 # From this dt‖A‖ on, the data are lifted. That takes factors, which a varying A needs at each step.
 STIFF, STIFF_IF_VARYING = 4, 40
@@ -82,8 +84,8 @@ class BoundaryLifting:
         return out
 
     def response(self, nodal: Propagator, dt: float) -> DistributedCsr | None:
-        """dt φ₁(dt A) g₀, which serves all steps, if there are data and they are constant."""
-        if self._timed or not self._unknowns.tail:
+        """dt φ₁(dt A) g₀, which serves all steps, if there are constant data and A serves long."""
+        if self._timed or not self._unknowns.tail or self._joins_drift(dt):
             return None
         response, lifts = np.zeros_like(self._g[0]), self._lifted(dt, keep=False)
         self._propagate_with_data(nodal, dt, lifts, [response], [np.ones((1, 1))], None, response)
@@ -101,17 +103,29 @@ class BoundaryLifting:
         nodes = [v[:-2] for v in vectors]
         out, tails = kernels.empty(*vectors[0].shape), np.concatenate([v[-2:] for v in vectors])
         derivatives, at_end = _tail_polynomials(len(vectors), dt / self.step)
-        if response is None or np.count_nonzero(tails[2::2]):
+        are_increments = not np.count_nonzero(tails[2::2])  # All vectors but the first.
+        if are_increments and response is not None:
+            response.multiply(tails[:1], 1.0, [(1, nodal(*nodes))], out[:-2])
+        elif are_increments and not jacobian and self._joins_drift(dt):
+            cast(SlicedPropagator, nodal)(*nodes, forcing=(self._g[0], dt * tails[0]), out=out[:-2])
+        else:
             if dt not in self._lifts:
                 self._lifts[dt] = self._lifted(dt)
             factors = [*derivatives @ tails]
             self._propagate_with_data(
                 nodal, dt, self._lifts[dt], nodes, factors, jacobian, out[:-2]
             )
-        else:
-            response.multiply(tails[:1], 1.0, [(1, nodal(*nodes))], out[:-2])
         out[-2:] = at_end.dot(tails)
         return out
+
+    def _joins_drift(self, dt: float) -> bool:
+        """Whether dt g₀ is constant and needs no lift, and A serves too briefly for a response."""
+        return self._linear.family.varies and not self._timed and not self._is_stiff(dt)
+
+    def _is_stiff(self, dt: float) -> bool:
+        # dt g is at most a quarter of this times the data, and only next to the boundary.
+        stiffness = dt * max(group.balanced(dt).range.decay for group in self._linear.groups)
+        return not stiffness < (STIFF_IF_VARYING if self._linear.family.varies else STIFF)
 
     def _propagate_with_data(
         self,
@@ -131,10 +145,10 @@ class BoundaryLifting:
         direct = []
         for (lift, source), factors in zip(lifts, derivatives, strict=False):
             for k in np.flatnonzero(factors.any(axis=1)):
-                arguments[k + 1].append((factors[k], _repeated(source, paths)))
+                arguments[k + 1].append((factors[k], repeated_column(source, paths)))
                 if lift is not None:
                     # φ_{k+1}(Z) (−Zℓ) = ℓ/k! − φ_k(Z) ℓ
-                    lift_block = _repeated(lift, paths)
+                    lift_block = repeated_column(lift, paths)
                     arguments[k].append((-factors[k], lift_block))
                     direct.append((factors[k] / factorial(k), lift_block))
                     if jacobian:
@@ -150,18 +164,16 @@ class BoundaryLifting:
         g grows like 1/(mesh width)², and would swamp a backend's relative tolerance. ℓ and the
         source have the size of the data. `keep` says whether new factors will serve again.
         """
-        ranges = [group.balanced(dt).range for group in self._linear.groups]
-        # dt g is at most a quarter of this times the data, and only next to the boundary.
-        stiffness = dt * max(bounds.decay for bounds in ranges)
-        if stiffness < (STIFF_IF_VARYING if self._linear.family.varies else STIFF):
+        if not self._is_stiff(dt):
             return [(None, dt * g) for g in self._g]
+        ranges = [group.balanced(dt).range for group in self._linear.groups]
         gamma = dt / max(1.0, *(2 * dt * bounds.growth(dt) for bounds in ranges))
         solve = self._linear.resolvent(gamma, keep)
         return [(gamma * rate, dt * rate) for rate in map(solve, self._g)]
 
     def _terms(self, weight: np.ndarray, clock: np.ndarray) -> kernels.WeightedBlocks:
         if not self._g_blocks or self._g_blocks[0].shape[1] != len(weight):
-            self._g_blocks = [_repeated(g, len(weight)) for g in self._g]
+            self._g_blocks = [repeated_column(g, len(weight)) for g in self._g]
         return list(zip((weight, clock), self._g_blocks, strict=False))
 
     @property
@@ -193,9 +205,3 @@ def _tail_polynomials(count: int, share: float) -> tuple[np.ndarray, np.ndarray]
     derivatives = np.eye(2 * count + 2, 2 * count).reshape(count + 1, 2, -1).swapaxes(0, 1)
     derivatives[1, 1:] += share * derivatives[0, :-1]
     return derivatives, [1 / factorial(k) for k in range(count + 1)] @ derivatives
-
-
-def _repeated(column: Block, paths: int) -> Block:
-    block = kernels.empty(len(column), paths)
-    block[:] = column
-    return block
