@@ -158,8 +158,10 @@ class CheckedCall:
     def describe(self, found: Comparison, error: LargestError) -> str:
         """Such as "the mean of 'a' is off by about 20% at t = 3"."""
         model = self.scheme.model
-        names = [repr(name) if name else "the solution" for name in model.unknowns.names]
-        names += [f"the observable {name!r}" for name in self.observables.names]
+        species = [repr(name) if name else "the solution" for name in model.unknowns.names]
+        names = species + [f"the observable {name!r}" for name in self.observables.names]
+        for event in self.observables.over_time:
+            names += [f"the running {event.kind} of {name}" for name in species]
         subject = names[error.quantity]
         if self.scheme.paths_differ:
             statistic = "standard deviation" if error.statistic == SPREAD else "mean"

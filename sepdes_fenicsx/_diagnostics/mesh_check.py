@@ -49,7 +49,10 @@ def _compare_degrees(call: CheckedCall, problem: Problem, observe: Observe, path
             projection = str(model.settings["projection"])
             finer = discretize(problem, "fem", degree, projection, sampler=model.sampler)
             scheme = dataclasses.replace(call.scheme, model=finer, shared=SetupCache())
-            return _Version(scheme, ObservableSet(observe, finer, checked=False))
+            observables = ObservableSet(
+                observe, finer, checked=False, over_time=call.observables.over_time
+            )
+            return _Version(scheme, observables)
 
     def errors_of(coarse: _Version, fine: _Version) -> Comparison:
         observables = [coarse.observables, fine.observables]

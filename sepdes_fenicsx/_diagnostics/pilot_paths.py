@@ -70,6 +70,11 @@ class PilotPaths:
             [coarse, observables[1].comparable_events(t, self._fine, interpolated=True)]
         )
 
+    def fields_over_time(self, observables: ObservableSet) -> list[tuple[Block, Block]]:
+        """The coarse and the fine values of each."""
+        coarse, fine = map(observables.fields_over_time, (self._coarse, self._fine))
+        return list(zip(coarse, fine, strict=True))
+
     def _step(self) -> None:
         """Each fine step takes one draw, however fine the run's own grid of the noise is."""
         coarse, fine = self._coarse, self._fine

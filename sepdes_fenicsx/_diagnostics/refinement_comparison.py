@@ -29,6 +29,7 @@ from .pilot_paths import PilotPaths, Window
 
 NEGLIGIBLE_MEAN = 1e-3  # As a share of a field's largest values.
 NEGLIGIBLE_SPREADS = (1e-7, 1e-5)  # Likewise. The first is ten times a backend's usual tolerance.
+ROUNDING = 1e-10  # An observable whose spread is below this share of its size has none.
 FAR = 0.1  # The error of a first step that shows a transient.
 RECENT = 0.75  # Frames after this share of the last frame's time are recent.
 MIN_BLOCK = 2000  # Values in a block of paths. Smaller blocks gain nothing from more threads.
@@ -38,8 +39,9 @@ MIN_BLOCK = 2000  # Values in a block of paths. Smaller blocks gain nothing from
 class Comparison:
     """The errors of a scheme, as arrays of frames × quantities × (MEAN, SPREAD).
 
-    The quantities are the `species` and then the observables. `negligible` has for each of them
-    the size below which no error matters, and `orders` the order that it is extrapolated with.
+    The quantities are the `species`, the observables, and the species of each field over time.
+    `negligible` has for each of them the size below which no error matters, and `orders` the order
+    that it is extrapolated with.
     """
 
     times: np.ndarray
@@ -116,24 +118,30 @@ def compare(
     parameters = window.parameters_of(coarse, range(window.paths))
     quantities = on_each_group(pool, _Quantities, coarse.model, fine.model, observables, parameters)
     times = [coarse.grid.time(frame) for frame in window.frames]
+
+    def of_pilots(method: str, *arguments: object) -> list[Any]:
+        return pool.collect(pool.map(operator.methodcaller(method, *arguments), pilots))
+
     by_frame = []
     strides = np.diff(window.frames, prepend=window.frames[0]).tolist()
     for frame, t, stride in zip(window.frames, times, strides, strict=True):
-        blocks = pool.collect(pool.map(operator.methodcaller("at", frame), pilots))
-        coarse_u = np.hstack([u for u, _ in blocks])
-        fine_u = np.hstack([u for _, u in blocks])
-        events = []
-        if observables[0].trackers:
-            events = pool.collect(pool.map(operator.methodcaller("events", t, observables), pilots))
-        by_frame.append(on_each_group(pool, quantities.differences, t, coarse_u, fine_u, events))
+        coarse_u, fine_u = _joined(of_pilots("at", frame))
+        events = of_pilots("events", t, observables) if observables[0].event_places else []
+        over_time = []
+        if observables[0].over_time:
+            blocks = of_pilots("fields_over_time", observables[0])
+            over_time = [_joined(pairs) for pairs in zip(*blocks, strict=True)]
+        by_frame.append(
+            on_each_group(pool, quantities.differences, t, coarse_u, fine_u, events, over_time)
+        )
         progress(stride)
     errors = _stacked(by_frame)
     species = len(coarse.model.unknowns.names)
     orders = np.minimum([np.inf] * species + [*observables[0].orders], claimed_order(coarse))
     if parts > 1:
         errors = _extrapolated(errors, parts, orders[:, None])
-    sizes = errors.size[:, :species].max(axis=0)
-    negligible = on_each_group(pool, quantities.negligible, times[-1], fine_u, sizes)
+    largest = errors.size.max(axis=0)
+    negligible = on_each_group(pool, quantities.negligible, times[-1], fine_u, largest)
     observables[0].raise_negligible(negligible[species:], errors.size[:, species:], times[-1])
     # All ranks must decide alike, whatever their rounding.
     return pool.all_ranks.bcast(Comparison(np.array(times), species, errors, negligible, orders))
@@ -169,13 +177,15 @@ class _Quantities:
         self._weights = volumes / global_sum(self._coarse.comm, volumes.sum())
 
     def differences(
-        self, t: float, coarse_u: Block, fine_u: Block, events: Sequence[np.ndarray]
+        self,
+        t: float,
+        coarse_u: Block,
+        fine_u: Block,
+        events: Sequence[np.ndarray],
+        over_time: Sequence[tuple[Block, Block]],
     ) -> Differences:
-        """Of each species and then of each observable."""
-        found = []
-        for a, b in zip(self._coarse.split(coarse_u), self._fine.split(fine_u), strict=True):
-            a, b = self._coarse_points.values(a), self._fine_points.values(b)
-            found.append(paired_differences(a, b, self._weights, self._coarse.comm))
+        """Of each quantity of a Comparison."""
+        found = self._of_species(coarse_u, fine_u)
         coarse_values = self._coarse_observables(t, coarse_u)
         fine_values = self._fine_observables(t, fine_u)
         if events:
@@ -183,16 +193,26 @@ class _Quantities:
             coarse_values[places], fine_values[places] = np.concatenate(events, axis=-1)
         for a, b in zip(coarse_values, fine_values, strict=True):
             found.append(paired_differences(a[None], b[None], np.ones(1), MPI.COMM_SELF))
+        for coarse, fine in over_time:
+            found += self._of_species(coarse, fine)
         return _stacked(found)
 
-    def negligible(self, t: float, fine_u: Block, sizes: np.ndarray) -> np.ndarray:
+    def _of_species(self, coarse: Block, fine: Block) -> list[Differences]:
+        found = []
+        for a, b in zip(self._coarse.split(coarse), self._fine.split(fine), strict=True):
+            a, b = self._coarse_points.values(a), self._fine_points.values(b)
+            found.append(paired_differences(a, b, self._weights, self._coarse.comm))
+        return found
+
+    def negligible(self, t: float, fine_u: Block, largest: np.ndarray) -> np.ndarray:
         """For each quantity, the sizes of a mean and a spread below which no error matters.
 
         An observable that vanishes by symmetry or by conservation has only rounding for its own
-        size. So it is measured by how much it responds to a small change of the species, which
-        have the `sizes`.
+        size. So it is measured by how much it responds to a small change of the species. A field
+        over time counts against its `largest` size, or that of its species.
         """
         unknowns, observe = self._fine, self._fine_observables
+        sizes = largest[: len(unknowns.names)]
         species_sizes = np.maximum(sizes[:, MEAN], 1e-7 * sizes[:, MEAN].max())
         low, high = unknowns.nodes.bounds
         dim = len(low)
@@ -205,7 +225,10 @@ class _Quantities:
         # A spread may be small against the values and still be the point, as in 100,000 ± 0.1 Pa.
         spreads = np.clip(sizes[:, SPREAD] / species_sizes.clip(1e-300) / 100, *NEGLIGIBLE_SPREADS)
         of_spreads = [*(spreads * species_sizes), *(spreads.max() * observable_sizes)]
-        return np.column_stack([share * np.append(species_sizes, observable_sizes), of_spreads])
+        least = np.column_stack([share * np.append(species_sizes, observable_sizes), of_spreads])
+        least[:, SPREAD] = np.fmax(least[:, SPREAD], ROUNDING * largest[: len(least), MEAN])
+        over_time = largest[len(least) :].reshape(-1, *sizes.shape)
+        return np.vstack([least, *np.maximum(over_time, np.maximum(sizes, least[: len(sizes)]))])
 
 
 def _blocks(paths: int, model: DiscreteModel, pool: WorkerPool) -> list[range]:
@@ -213,6 +236,11 @@ def _blocks(paths: int, model: DiscreteModel, pool: WorkerPool) -> list[range]:
     bundle = math.ceil(MIN_BLOCK / model.unknowns.total)
     shares = pool.share(range(math.ceil(paths / bundle)))
     return [range(bundle * share.start, min(bundle * share.stop, paths)) for share in shares]
+
+
+def _joined(pairs: Sequence[tuple[Block, Block]]) -> tuple[Block, Block]:
+    """The coarse and the fine values of all blocks of paths."""
+    return np.hstack([coarse for coarse, _ in pairs]), np.hstack([fine for _, fine in pairs])
 
 
 def _stacked(parts: Sequence[Differences]) -> Differences:

@@ -91,13 +91,13 @@ def estimated_errors(
     arrays of paths × frames.
     """
     unknowns, species = model.unknowns, len(model.unknowns.names)
-    shape = (len(steps), species + len(observed), 2)  # As in a Comparison.
+    shape = (len(steps), species + len(observed), 2)  # As in a Comparison, up to the observables.
     _, in_call, in_check = np.intersect1d(steps, findings.frames, return_indices=True)
     time, mesh = np.full(shape, np.nan), np.full(shape, np.nan)
     if findings.time:
-        time[in_call] = findings.time.of_paths(paths)[in_check]
+        time[in_call] = findings.time.of_paths(paths)[in_check, : shape[1]]
     if findings.mesh:
-        mesh[in_call] = findings.mesh.of_paths(paths)[in_check]
+        mesh[in_call] = findings.mesh.of_paths(paths)[in_check, : shape[1]]
     sampling = np.zeros(shape)
     if deviation is not None and (model.equations.random or model.equations.parameters):
         sampling[:] = np.nan

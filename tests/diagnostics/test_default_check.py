@@ -323,3 +323,21 @@ def test_an_error_that_heavy_tails_hide_is_not_called_small(size, dt):
 def test_a_step_over_a_blow_up_gives_a_warning(T, words):
     problem = sx.Problem(LINE, drift=lambda u: u**2, initial=1.0)  # It is 1/(1 − t).
     assert words in warning_of(sx.Simulation(problem, 0.1).run, T)
+
+
+@pytest.mark.slow
+@pytest.mark.default_check
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_rounding_of_a_prescribed_flux_is_no_spread():
+    problem = sx.Problem(
+        sx.box(1.0, 8),
+        diffusivity=0.01,
+        velocity=(0.3,),
+        noise=sx.noise("modes", functions=[0.1]),
+        boundary={"left": sx.Inflow(lambda t: ufl.exp(-t))},
+    )
+    call = {"T": 1.0, "paths": 96, "seed": 1, "observe": {"inlet": sx.Flux("left")}}
+    for dt in (0.02, None):
+        result = sx.Simulation(problem, dt, discretization="upwind").ensemble(**call)
+        np.testing.assert_allclose(result.observables["inlet"][0], -0.3 * np.exp(-result.times))
+        assert "scatter too much" not in str(result)

@@ -32,3 +32,9 @@ for k, (first, second) in enumerate([(WORLD, SELF), (SELF, WORLD)]):
     errors = [each.ensemble(0.5, 4, **call).errors.observables for each in (sim, alone)]
     for name in EVENTS:
         np.testing.assert_allclose(errors[0][name].time, errors[1][name].time, atol=1e-5)
+
+    chosen = sx.Simulation(rod(comm=first), tol=0.2).ensemble(0.5, 4, seed=1, statistics=FIELDS)
+    steps = {key: chosen.settings[key] for key in ("dt", "integrator")}
+    same = sx.Simulation(rod(comm=SELF), **steps, paths_comm=SELF)
+    repeated = same.ensemble(0.5, 4, seed=1, statistics=FIELDS, check=False)
+    np.testing.assert_allclose(numbers(chosen), numbers(repeated), atol=1e-6)

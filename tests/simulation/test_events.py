@@ -367,6 +367,58 @@ def test_tol_holds_for_a_passage_time_where_the_steps_are_exact(level):
 
 
 @pytest.mark.slow
+def test_tol_holds_for_the_maximum_behind_a_risk_map(tmp_path):
+    sim, tol, paths = sx.Simulation(brownian(), tol=0.05), 0.05, 2000
+    statistics = {"ever": sx.Exceedance(1.0, ever=True)}
+    result = sim.ensemble(1.0, paths, seed=1, statistics=statistics, checkpoint=tmp_path / "c")
+    missed = SHIFT * max(result.settings["dt"].values()) ** 0.5
+    assert tol / 5 < missed < tol
+    exact = 2 * scipy.stats.norm.sf(1 + missed)
+    assert result.statistics["ever"].x.array == pytest.approx(exact, abs=3 * (exact / paths) ** 0.5)
+    again = sim.ensemble(1.0, paths, seed=1, statistics=statistics, checkpoint=tmp_path / "c")
+    np.testing.assert_array_equal(numbers(again), numbers(result))
+
+
+@pytest.mark.slow
+@pytest.mark.default_check
+@pytest.mark.parametrize("check", [None, True])
+def test_the_check_judges_the_fields_over_time_of_each_species(check):
+    noise = sx.noise("modes", functions=[1.0])
+    species = {"still": sx.Species(initial=1.0), "noisy": sx.Species(noise=noise)}
+    sim = sx.Simulation(sx.Problem(sx.box(1.0, 2), species=species), 0.1)
+    asked = {"statistics": FIELDS, "observe": {"p": sx.Maximum(species="noisy")}, "check": check}
+    with pytest.warns(sx.AccuracyWarning, match="the mean of the running max of 'noisy' is off"):
+        result = sim.ensemble(1.0, 64, seed=1, **asked)
+    assert ("The mesh was checked" in str(result)) == bool(check)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:tol =")
+def test_many_steps_for_a_noisy_maximum_are_announced():
+    with pytest.raises(UserWarning, match=r"tol = 0.01 needs about .* converge only as √dt"):
+        sx.Simulation(brownian()).run(1.0, seed=1, observe={"max": EVENTS["max"]})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pulse_at", [None, 300])
+def test_tol_finds_a_brief_peak_after_the_start_or_a_pulse(pulse_at):
+    """A unit mass decays from a to b and out of b, which peaks at 1/e after one unit of time."""
+
+    def pulse(t):
+        return ufl.conditional(ufl.And(t > pulse_at, t < pulse_at + 0.125), 8, 0)
+
+    a = sx.Species(drift=pulse) if pulse_at else sx.Species(initial=1.0)
+    problem = sx.Problem(
+        sx.box(1.0, 2),
+        species={"a": a, "b": sx.Species()},
+        extra_form=lambda u, v: (u["a"] * v["a"] + (u["b"] - u["a"]) * v["b"]) * ufl.dx,
+    )
+    observe = {"peak": sx.Running("max", sx.Probe(0.5, species="b"))}
+    result = sx.Simulation(problem).run(4000, every=4000, observe=observe)
+    assert result.observables["peak"][-1] == pytest.approx(1 / np.e, rel=0.01)
+
+
+@pytest.mark.slow
 def test_multilevel_finds_the_maximum_in_continuous_time():
     call = {"T": 1.0, "dt": 0.25, "refinement": 4, "rmse": 0.02, "seed": 1}
     result = sx.multilevel(brownian(), observable=sx.Running("max", PROBE), **call)

@@ -112,6 +112,9 @@ class ObservableSet:
                 values[row] = np.minimum(crossing if interpolated else time, t)
         return values
 
+    def fields_over_time(self, paths: TrackedPaths) -> list[Block]:
+        return [paths.tracked[event.label][0] for event in self.over_time]
+
     def raise_negligible(self, negligible: np.ndarray, sizes: np.ndarray, t: float) -> None:
         """Sets the least sizes that errors of events count against, as observables × 2.
 
@@ -138,16 +141,21 @@ class ObservableSet:
         return [place for place, key in keys if isinstance(self.trackers[key], PassageTracker)]
 
     @property
-    def orders(self) -> np.ndarray:
-        """The highest order in dt that each can have. Steps miss √dt of a noisy path's extremes."""
-        orders = np.full(len(self.names), np.inf)
+    def orders(self) -> list[float]:
+        """The highest order in dt of each observable, and of each species of a field over time."""
+        orders = [np.inf] * len(self.names)
         for place, key in self._keys.items():
-            inner: object = self.trackers[key].event
-            while isinstance(inner, Running) and inner.kind == "mean":
-                inner = inner.observable
-            if isinstance(inner, FirstPassage | Running):
-                orders[place] = 0.5 if self._model.equations.noises else 1
-        return orders
+            orders[place] = self._order(self.trackers[key].event)
+        return orders + [
+            self._order(event) for event in self.over_time for _ in self._unknowns.names
+        ]
+
+    def _order(self, observable: object) -> float:
+        if isinstance(observable, Running) and observable.kind == "mean":
+            return self._order(observable.observable)
+        if isinstance(observable, FirstPassage | Running):
+            return 0.5 if self._model.equations.noises else 1  # Steps miss √dt of a noisy extreme.
+        return np.inf
 
     def _events(self, tracked: Tracked) -> np.ndarray:
         return np.array([tracked[key][0] for key in self._keys.values()])

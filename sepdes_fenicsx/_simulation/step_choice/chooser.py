@@ -1,6 +1,5 @@
 """Sets up the search for the steps of a call, and remembers its outcome for like calls."""
 
-import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -24,12 +23,11 @@ from ..run_request import RunRequest
 from .data_times import DataInTime
 from .exactness import has_explicit_terms
 from .pilots import Pilots
-from .search import StepSearch, cheapest, step_cost
+from .search import StepSearch, cheapest, quietly, step_cost
 from .spans import Spans
 
 OWN_PACKAGE = "sepdes-fenicsx"
 KEPT = 8  # Choices, each with the factors of its steps.
-EVENT_STEPS = 64  # The fewest steps of a call that observes events.
 
 
 class StepRequest(NamedTuple):
@@ -116,23 +114,20 @@ class StepChooser:
             if self._noise_dt and t:
                 multiple(t, "T" if t == T else "The frame at t", self._noise_dt, "noise_dt")
         solvers = set(model.linear.solver_log)
-        with (
-            np.errstate(all="ignore"),
-            warnings.catch_warnings(action="ignore"),
-            progress_bar(call.pool, 0, call.progress, " pilot steps") as bar,
-        ):
-            bar.set_description_str("Choosing steps", refresh=False)
+        with quietly():
             with model.inputs.loaded():
                 data = DataInTime(model, T)
             times = [*request.asked_times().tolist(), *data.kinks]
             spans = Spans.through(times, T, self._noise_dt, taken).bisected(data.bends)
-            if call.observables.trackers:  # A few steps and their halves may miss the same peak.
-                spans = spans.bisected(lambda start, end: end - start > T / EVENT_STEPS)
+            if call.observables.trackers:
+                spans = spans.for_events()
             paths = self._pilot_paths(call.values)
-            pilots = Pilots(call.observables, call.pool, paths, self._reference, bar.update)
             schemes = self._schemes(integrators, float(spans.sizes[0]))
             schemes = [scheme.with_parameters(call.values.shuffled()) for scheme in schemes]
             schemes = [scheme.with_trackers(call.observables.trackers) for scheme in schemes]
+        with progress_bar(call.pool, 0, call.progress, " pilot steps") as bar:
+            bar.set_description_str("Choosing steps", refresh=False)
+            pilots = Pilots(call.observables, call.pool, paths, self._reference, bar.update)
             searches = [StepSearch(s, spans, request.frames, pilots, self.tol) for s in schemes]
             best = cheapest(searches, lambda news: bar.set_postfix_str(news, refresh=False))
         model.linear.solver_log.intersection_update(solvers)  # Results name their own solvers.

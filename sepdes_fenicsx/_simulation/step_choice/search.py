@@ -1,7 +1,9 @@
 """Refines the steps of each integrator in turn, the most promising first, until one meets tol."""
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,16 +12,18 @@ from ..._contracts import Integrator
 from ..._diagnostics import MEAN, Findings, Window, claimed_order, percent
 from ..._discretization import is_additive
 from ..._errors import BlowUpError, ToleranceError
+from ..._parallel import warn
 from ..._stepping import Scheme, TimeGrid
 from .exactness import is_exact_in_law
 from .pilots import Pilots, distances, with_more_moments
 from .refinement import even_factors, local_factors
 from .spans import Spans
-from .trial import LARGE, Trial, lost_to_scatter, sizes_that_count
+from .trial import LARGE, LOWEST_ORDER, Trial, lost_to_scatter, sizes_that_count
 
 ACCEPTED, AIM = 0.9, 0.7  # Shares of tol. The estimates have errors of their own.
 MAX_WORK, MAX_TRIALS = 300_000, 40  # Of one integrator. Work is steps times their cost.
 RESERVE_WORK = 2000  # Integrators that may lose variance wait until the others need so much.
+MANY_STEPS = 2000  # If noisy extremes need more, a warning tells the user what takes so long.
 MAX_BLOW_UPS = 8  # At about one time, after as many halvings, they are the equation's own.
 MAX_FACTOR = 16  # If the error must fall by more, a smaller refinement is tried on the way.
 TRIAL_STEPS = 50  # A further trial must promise to save so many steps.
@@ -35,12 +39,29 @@ def step_cost(integrator: Integrator) -> float:
     return integrator.relative_cost or 1
 
 
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Steps that are only tried give no warnings."""
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        yield
+
+
 def cheapest(searches: Sequence["StepSearch"], report: Callable[[str], object]) -> "StepSearch":
     """The first search to meet its tolerance, if the turn always goes to the least cost."""
+    has_warned = False
     while live := [search for search in searches if not search.failure]:
         search = min(live, key=lambda search: search.cost)
         report(f"trying {search}")
-        search.try_steps()
+        with quietly():
+            search.try_steps()
+        if search.is_slowed_by_extremes and not has_warned:
+            has_warned = True
+            message = (
+                f"tol = {search.tol:g} needs about {search.spans.steps:,} steps or more, because "
+                "the extremes and passage times of noisy paths converge only as √dt. This may "
+                "take long. Three times the tol takes a ninth of the steps; or give a dt."
+            )
+            warn(search.scheme.model.unknowns.comm, message)
         if search.findings:
             return search
     reasons = " ".join(f"With {search.failure}." for search in searches)
@@ -79,6 +100,15 @@ class StepSearch:
     @property
     def cost(self) -> float:
         return self._expected_steps * self._step_cost
+
+    @property
+    def is_slowed_by_extremes(self) -> bool:
+        """Whether the steps have become many, and the latest trial blames a noisy extreme."""
+        trial = self._latest
+        if not trial or self.spans.steps <= MANY_STEPS:
+            return False
+        worst = (trial.most * trial.weights).max(axis=(0, 2)).argmax()
+        return bool(trial.found.orders[worst] == LOWEST_ORDER)
 
     def try_steps(self) -> None:
         """Compares the present steps with their halves, and accepts or refines them."""

@@ -1,5 +1,6 @@
 """Steps as spans of time that each have equal steps, and the ways to make them finer."""
 
+import bisect
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -13,6 +14,7 @@ from ..._problem import TIME_TOLERANCE
 from ..._stepping import TimeGrid
 
 FEWEST_STEPS = 8
+EVENT_STEPS = 64  # The fewest steps of a call that has events.
 
 
 class Span(NamedTuple):
@@ -90,6 +92,21 @@ class Spans:
 
         free = (part for span in self.spans[self.fixed :] for part in parts(span.start, span.end))
         return replace(self, spans=[*self.spans[: self.fixed], *free])
+
+    def for_events(self) -> Self:
+        """A long step and its halves may miss the same peak, so all steps are short.
+
+        A brief peak follows the start or a brief pulse, so after those they grow only gradually.
+        """
+        starts = [self._time(span.start) for span in self.spans]
+        previous_sizes = np.append(0, self.sizes).clip(self.T / 2**18)
+
+        def is_too_long(start: float, end: float) -> bool:
+            k = bisect.bisect(starts, start) - 1
+            gradual = 4 * max(previous_sizes[k], start - starts[k])
+            return bool(end - start > min(gradual, 1.001 * self.T / EVENT_STEPS))
+
+        return self.bisected(is_too_long)
 
     def finer(self, factors: np.ndarray, split: bool = False) -> Self:
         """At least `factors` times as many steps in each span.
