@@ -432,6 +432,9 @@ class Sampler:
         variance: `variance()` gives c(x) = Var ΔW(x) / Δt at the points.
         covariance: `covariance(x, y)` is the kernel that it claims, for the conformance checks.
         report: figures for `Simulation.noise_report`, such as the number of modes.
+        transposed: `transposed(weights)` applies the transpose of `sample` to a block of points ×
+            columns. It gives the numbers of the motions, and a block with a row for each. Where
+            ranks name the same motion, their rows add up. It speeds up conditioning.
 
     Example:
         >>> def bind(self, space):  # One Brownian motion for all points.
@@ -443,6 +446,7 @@ class Sampler:
     variance: Callable[[], np.ndarray]
     covariance: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     report: Mapping[str, Any] = field(default_factory=dict)
+    transposed: Callable[[Block], tuple[np.ndarray, Block]] | None = None
 
 
 class Noise(Plugin, abc.ABC):

@@ -8,7 +8,7 @@ from .noise.random_fields import FieldSampler
 from .noise_moments import moment_choice
 from .noise_moments.moment_choice import MAX_MOMENTS, MISSED_SHARE
 from .noise_moments.trial_increments import TrialIncrements, is_additive, is_linear, is_timed
-from .observables.events import EventTracker, RunningFieldTracker
+from .observables.events import EventTracker
 from .observables.observable_set import Observable, ObservableSet, Observe
 from .operator.boundary_lifting import BoundaryLifting
 from .space import extra_form

@@ -255,7 +255,7 @@ class ManualPaths:
             4
         """
         named = StatisticSet(statistics, self._unknowns)
-        if named.trackers:
+        if named.over_time:
             raise ValueError(
                 "Paths that are stepped by hand keep no history of their fields. Use ensemble, or "
                 "follow single points with start(observe={name: sx.Running(kind, sx.Probe(x))})."
@@ -329,6 +329,8 @@ class ManualPaths:
         self._values.apply_changes()
         with self._make_pool() as self._paths.pool:
             self._parameters.apply_changes(self._set_parameters)
+            if self._scheme.trackers:
+                self._paths.map(lambda block: block.track_assignments())
             yield self._paths
 
     def _check_step(self, steps: range, states: Sequence[PathState], pool: WorkerPool) -> None:

@@ -192,8 +192,10 @@ class BlockStepper:
             self._monitor.recall(None)  # A jump is no growth.
         if self.index == 0:  # This is the initial state, and any earlier one does not count.
             self._start_tracking({})
-        else:
-            self._track(self.time, self.time)
+
+    def track_assignments(self) -> None:
+        """Shows the trackers the present state, once all its parts have been assigned."""
+        self._track(self.time, self.time)
 
     @property
     def nodal(self) -> Block:

@@ -104,6 +104,9 @@ class SeparatePaths:
     def assign(self, u: Block) -> None:
         self._on_each(lambda k, stepper: stepper.assign(u[:, k : k + 1].copy()))
 
+    def track_assignments(self) -> None:
+        self._on_each(lambda _, stepper: stepper.track_assignments())
+
     def advance_to(self, index: int) -> None:
         self._advance(lambda _, stepper: stepper.advance_to(index))
         self.index = index

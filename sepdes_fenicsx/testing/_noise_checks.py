@@ -54,6 +54,8 @@ def _all_dimensions(noise: Noise) -> Iterator[Finding]:
     sampler = _bind(noise, space)
     samples = _samples(sampler, space, DT, SAMPLES // 4)
     yield _variance("local variance at quadrature points", sampler, samples)
+    for finding in _transpose(sampler, space):
+        yield dataclasses.replace(finding, name=f"{finding.name} at quadrature points")
     yield from _separate_binds(noise, accepted[0])
 
 
@@ -76,6 +78,7 @@ def _statistics(sampler: Sampler, space: Space) -> Iterator[Finding]:
     samples = _samples(sampler, space, DT, SAMPLES)
     yield _variance("local variance", sampler, samples)
     yield _covariance(sampler, space, samples)
+    yield from _transpose(sampler, space)
     yield _compare_means("mean", samples, 0.0, 0.0)
     yield _compare_means("correlation of paths", samples[:, ::2] * samples[:, 1::2], 0.0, 0.0)
 
@@ -108,6 +111,17 @@ def _covariance(sampler: Sampler, space: Space, samples: Block) -> Finding:
     truncated = truncated * min(1, budget / max(space.weights @ truncated, 1e-300))
     slack = MODEL_ERROR * np.sqrt(diagonal[i] * diagonal[j]) + np.sqrt(truncated[i] * truncated[j])
     return _compare_means("covariance", samples[i] * samples[j], declared, slack)
+
+
+def _transpose(sampler: Sampler, space: Space) -> Iterator[Finding]:
+    if sampler.transposed is None:
+        return
+    weights = np.random.default_rng(SEED).standard_normal((len(space.weights), 3))
+    motions, block = sampler.transposed(weights.copy())
+    brownian = Brownian(SEED, 0, range(16), range(1), DT)
+    found, wanted = block.T @ brownian.increments(motions), weights.T @ sampler.sample(brownian)
+    claim = "the same weighted sums of a sample from transposed(weights) and the increments"
+    yield agreement("transpose", claim, found, wanted, 1e-8)
 
 
 def _compare_means(

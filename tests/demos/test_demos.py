@@ -120,6 +120,7 @@ def test_the_aquifer_holds_what_the_water_brought_less_its_decay(demo, coarse):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_aquifer_risk_counts_the_paths_and_its_outflow_closes_the_balance(demo, coarse):
     variables = demo("aquifer_risk")
     stats, T, limit = variables["stats"], variables["T"], variables["LIMIT"]
