@@ -323,3 +323,18 @@ def test_an_error_that_heavy_tails_hide_is_not_called_small(size, dt):
 def test_a_step_over_a_blow_up_gives_a_warning(T, words):
     problem = sx.Problem(LINE, drift=lambda u: u**2, initial=1.0)  # It is 1/(1 − t).
     assert words in warning_of(sx.Simulation(problem, 0.1).run, T)
+
+
+@pytest.mark.slow
+def test_the_rounding_of_a_prescribed_flux_is_no_spread():
+    problem = sx.Problem(
+        sx.box((1.0, 1.0), (4, 3)),
+        diffusivity=0.01,
+        velocity=(0.3, 0.0),
+        noise=sx.noise("modes", functions=[0.1]),
+        boundary={"left": sx.Inflow(lambda t: ufl.exp(-t))},
+    )
+    sim = sx.Simulation(problem, discretization="upwind")
+    observed = sim.run(1.0, seed=1, observe={"inlet": sx.Flux("left")})
+    np.testing.assert_allclose(observed.observables["inlet"], -0.3 * np.exp(-observed.times))
+    assert observed.settings["dt"] == sim.run(1.0, seed=1, record=True).settings["dt"]
