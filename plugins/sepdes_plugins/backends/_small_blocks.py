@@ -1,0 +1,80 @@
+"""Exact matrix functions for an operator that falls into small blocks, as one in Fourier modes."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+
+import sepdes_fenicsx as sx
+
+from ._legendre_moments import Convolver, check_moment_count
+from ._phi_functions import phi
+from .dense import phi_matrices, psi_matrices
+
+MAX_BLOCK = 32  # Unknowns. A product with larger blocks may cost as much as another method.
+NEGLIGIBLE = 1e-100  # Smaller entries would breed subnormal numbers, which are slow.
+
+
+def small_block_propagator(operator: sx.Operator, dt: float, moments: int) -> Convolver | None:
+    """None unless A has several blocks, all small, whose exponentials are finite."""
+    if operator.comm.size > 1 or operator.mass.csr.nnz > operator.size:
+        return None
+    try:
+        K = operator.stiffness.csr
+    except ValueError:  # It is a Schur complement.
+        return None
+    labels = scipy.sparse.csgraph.connected_components(K, directed=False)[1]
+    sizes = np.bincount(labels)
+    if sizes.max() > min(MAX_BLOCK, operator.size / 2):
+        return None
+    # The blocks are taken in the norm of M, in which they are best balanced.
+    roots = np.sqrt(operator.mass.diagonal())
+    order, groups = np.argsort(labels, kind="stable"), []
+    for size in np.unique(sizes):
+        members = order[sizes[labels[order]] == size].reshape(-1, size)
+        rows, columns = np.broadcast_arrays(members[:, :, None], members[:, None])
+        Z = (
+            -dt
+            * K[rows.ravel(), columns.ravel()].reshape(rows.shape)
+            / roots[rows]
+            / roots[columns]
+        )
+        # A block loses digits if it is squared more often than its own norm asks for.
+        octaves = np.frexp(np.abs(Z).sum(axis=2).max(axis=1).clip(0.5))[1] // 2 * (size > 1)
+        groups += [
+            (rows[own], columns[own], Z[own]) for own in np.unique(octaves)[:, None] == octaves
+        ]
+
+    def matrices(functions: Callable[[np.ndarray], Sequence[np.ndarray]]) -> list[sx.Matrix]:
+        rows, columns = (np.concatenate([group[k].ravel() for group in groups]) for k in (0, 1))
+        with np.errstate(all="ignore"):
+            values = np.hstack([np.reshape(functions(Z), (-1, Z.size)) for _, _, Z in groups])
+        values = np.where(abs(values) < NEGLIGIBLE, 0, values * (roots[columns] / roots[rows]))
+        return [sx.Matrix(scipy.sparse.csr_array((v, (rows, columns)), K.shape)) for v in values]
+
+    phis = functools.cache(lambda count: matrices(functools.partial(_phis, count)))
+    psis = matrices(functools.partial(_psis, moments)) if moments else []
+    if not np.isfinite(phis(3)[0].csr.data).all():
+        return None
+
+    def propagate(*vectors: sx.Block, moments: Sequence[sx.Block] = ()) -> sx.Block:
+        check_moment_count(moments, len(psis))
+        first, *others = phis(max(len(vectors), 3))[: len(vectors)]
+        out = first.multiply(vectors[0])
+        for matrix, block in zip(others + psis, vectors[1:] + tuple(moments), strict=False):
+            matrix.multiply(block, 1.0, ((1.0, out),), out)
+        return out
+
+    return propagate
+
+
+def _phis(count: int, Z: np.ndarray) -> Sequence[np.ndarray]:
+    if Z.shape[1] == 1:
+        return [*phi(Z, count)]
+    return phi_matrices(Z, np.abs(Z).sum(axis=2).max(), count)
+
+
+def _psis(count: int, Z: np.ndarray) -> Sequence[np.ndarray]:
+    return [*(sx.psi(Z.ravel(), count).real if Z.shape[1] == 1 else psi_matrices(Z, count))]

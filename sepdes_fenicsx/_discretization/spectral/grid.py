@@ -1,0 +1,162 @@
+"""Tensor grids in a box, and the transforms between their values and a species' coefficients."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+import scipy.sparse
+
+from ..._linalg import Block, Matrix
+from ..._problem import Expr
+from ..space.evaluation_points import EvaluationPoints
+from ..space.quadrature_points import QuadraturePoints
+from .axis_modes import AxisModes, AxisTransform, Line, Sparse, Stage
+
+type Basis = tuple[AxisModes, ...]
+"""The products of one mode from each axis, with the last axis running fastest."""
+type Orders = tuple[int, ...]
+"""The axes along which a function is differentiated, sorted."""
+
+SMOOTH = 1e-3  # Data count as smooth if their shortest waves have less than this share of them.
+
+
+@dataclass(eq=False)
+class Transform:
+    """A sparse `matrix` on the side of the coefficients, and stages on that of the values.
+
+    A term merges the matrix with its other linear maps, and runs the stages alone.
+    """
+
+    matrix: Sparse
+    stages: Sequence[Stage]
+    is_projection: bool
+
+    def __call__(self, block: Block) -> Block:
+        if self.is_projection:
+            return self._kernel @ self.run_stages(block)
+        return self.run_stages(self._kernel @ block)
+
+    def run_stages(self, block: Block) -> Block:
+        paths = block.shape[1]
+        for stage in self.stages:
+            block = stage(block)
+        return block.reshape(-1, paths)
+
+    @functools.cached_property
+    def _kernel(self) -> Matrix:
+        return Matrix(self.matrix)
+
+
+class Grid(EvaluationPoints):
+    """The product of one line of points for each axis. By default they are the nodes.
+
+    `free` is the basis that vanishes at no side, and `at_nodes` evaluates UFL data.
+    """
+
+    def __init__(
+        self,
+        free: Basis,
+        corner: np.ndarray,
+        at_nodes: Callable[[Expr], np.ndarray],
+        lines: Sequence[Line] | None = None,
+    ) -> None:
+        self.free, self.corner, self._at_nodes = free, corner, at_nodes
+        self.lines = tuple(lines or (Line(axis.cells) for axis in free))
+        self._x, weights = zip(*map(AxisModes.points, free, self.lines), strict=True)
+        self.shape, self.weights = tuple(map(len, weights)), functools.reduce(np.kron, weights)
+        self.x = np.zeros((3, len(self.weights)))
+        self.x[: len(free)] = corner[:, None] + self._product(self._x)
+
+    def with_lines(self, lines: Sequence[Line] | None) -> "Grid":
+        return Grid(self.free, self.corner, self._at_nodes, lines)
+
+    def shifted(self, shifts: Sequence[float]) -> "Grid":
+        """The nodes, moved up by these shares of a cell."""
+        return self.with_lines([Line(a.cells, s) for a, s in zip(self.free, shifts, strict=True)])
+
+    def evaluation(self, basis: Basis, orders: Orders = ()) -> Transform:
+        """From coefficients to the values of a derivative at the points."""
+        matrices, stages = zip(*(pair[0] for pair in self._transforms(basis, orders)), strict=True)
+        sizes, steps = [matrix.shape[0] for matrix in matrices], []
+        for d in reversed(range(len(basis))):
+            steps += [_axis_to_middle(sizes[: d + 1]), *stages[d]]
+        return Transform(_tensor_product(matrices), steps, is_projection=False)
+
+    def projection(self, basis: Basis, orders: Orders = ()) -> Transform:
+        """From values g to ∫ g ∂v / ∫ v², for a derivative ∂ of each mode v."""
+        matrices, stages = zip(*(pair[1] for pair in self._transforms(basis, orders)), strict=True)
+        sizes, steps = [matrix.shape[1] for matrix in matrices], []
+        for d in range(len(basis)):
+            steps += [_axis_to_middle([*sizes[:d], self.shape[d]]), *stages[d]]
+        return Transform(_tensor_product(matrices), steps, is_projection=True)
+
+    def sample(self, expression: Expr) -> np.ndarray:
+        """Interpolates between the nodes: by the modes, or linearly where those would overshoot."""
+        nodes, values = self.with_lines(None), self._at_nodes(expression)
+        if self.lines == nodes.lines:
+            return values
+        coefficients = nodes.projection(self.free)(values[:, None])
+        waves = self._product([axis.quarter_waves / (2 * axis.cells) for axis in self.free])
+        sizes, shortness = abs(coefficients[:, 0]), waves.max(axis=0)
+        if sizes[shortness > 2 / 3].max(initial=0) <= SMOOTH * sizes[1:].max(initial=0):
+            return self.evaluation(self.free)(coefficients)[:, 0]
+        places = self._product(
+            [x * a.cells / a.length for a, x in zip(self.free, self._x, strict=True)]
+        )
+        return scipy.ndimage.map_coordinates(
+            values.reshape(nodes.shape), places, order=1, mode="grid-wrap"
+        )
+
+    def _transforms(self, basis: Basis, orders: Orders) -> Iterator[Sequence[AxisTransform]]:
+        for d, (axis, line) in enumerate(zip(basis, self.lines, strict=True)):
+            yield axis.transforms(line, orders.count(d), d == len(basis) - 1)
+
+    @staticmethod
+    def _product(parts: Sequence[np.ndarray]) -> np.ndarray:
+        return np.reshape(np.meshgrid(*parts, indexing="ij"), (len(parts), -1))
+
+
+class CellPoints(QuadraturePoints):
+    """Quadrature points in the cells of a grid of `nodes`. They lie on a few shifted `grids`."""
+
+    def __init__(self, nodes: Grid, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        places = (self.x[: len(nodes.free)].T - nodes.corner) * [
+            a.cells / a.length for a in nodes.free
+        ]
+        boxes = np.floor(places + 1e-8).astype(int)
+        shifts = np.where(places - boxes < 1e-8, 0, places - boxes)
+        _, firsts, numbers = np.unique(shifts.round(6), True, True, axis=0)
+        self.grids = [nodes.shifted(shifts[first]) for first in firsts]
+        self._points = [np.flatnonzero(numbers == k) for k in range(len(firsts))]
+        pairs = zip(self._points, self.grids, strict=True)
+        self._rows = [np.ravel_multi_index(tuple(boxes[p].T), g.shape, "wrap") for p, g in pairs]
+
+    def joined(self, *on_grids: Block) -> Block:
+        """From the values on each of the grids to those at the points."""
+        out = np.empty((len(self.weights), on_grids[0].shape[1]))
+        for points, rows, values in zip(self._points, self._rows, on_grids, strict=True):
+            out[points] = values[rows]
+        return out
+
+
+def padded_line(axis: AxisModes, factors: int) -> Line:
+    """A line on which the trapezoidal rule is exact for a product of so many modes."""
+    least = max(factors * axis.cells // 2, axis.cells) + 1
+    return Line(scipy.fft.next_fast_len(least, real=True))
+
+
+def _axis_to_middle(sizes: Sequence[int]) -> Stage:
+    """Reshapes so that the last of some leading axes, of these sizes, is the last but one."""
+    stack = [math.prod(sizes[:-1])] if len(sizes) > 1 else []
+    return operator.methodcaller("reshape", *stack, sizes[-1], -1)
+
+
+def _tensor_product(matrices: Sequence[Sparse]) -> Sparse:
+    return functools.reduce(functools.partial(scipy.sparse.kron, format="csr"), matrices)
