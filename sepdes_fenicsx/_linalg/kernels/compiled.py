@@ -27,6 +27,7 @@ TEMPLATES = {
 # The files of the other kernels that are compiled one by one.
 SINGLE_KERNELS = {
     "tiled": "tiled_product",
+    "by_diagonals": "tiled_product",
     "horner_of_one_path": "tiled_product",
     "normals": "philox_normals",
 }

@@ -2,7 +2,7 @@
 
 import ctypes
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse
@@ -31,6 +31,9 @@ class SparseKernel:
         self._run = functools.partial(
             bound_kernel("combine", self._name), ctypes.addressof(self._layout_struct), *self.shape
         )
+        # With so few entries in a row, one path gains most from vectors that span the rows.
+        has_short_rows = self.shape[0] >= 256 and matrix.nnz <= 2 * self.shape[0]
+        self._one_path = (self.shape[1], 1) if has_short_rows else None
 
     def stacked(self, x: np.ndarray) -> np.ndarray:
         """The product with each block along the first of three axes."""
@@ -55,7 +58,9 @@ class SparseKernel:
         self, x: Block, scale: float = 1.0, plus: WeightedBlocks = (), out: Block | None = None
     ) -> Block:
         """scale · (this matrix) x + Σ weight · block."""
-        if (result := self._run(x, scale, plus, out)) is not None:
+        is_one_path = getattr(x, "shape", ()) == self._one_path
+        run, _arrays = self._one_path_kernel if is_one_path else (self._run, None)
+        if (result := run(x, scale, plus, out)) is not None:
             return result
         return call_converted(self._run, self.shape[0], checked(x, self.shape[1]), scale, plus, out)
 
@@ -100,15 +105,29 @@ class SparseKernel:
     @functools.cached_property
     def _diagonal_tiles(self) -> tuple[np.ndarray, ...] | None:
         """The tiles along diagonals, if the numbering is regular enough to fill them."""
+        tiles = self._along_diagonals()
+        return tiles if tiles[2].size <= 2.5 * len(self._arrays[2]) else None
+
+    @functools.cached_property
+    def _one_path_kernel(self) -> tuple[Callable[..., Block | None], object]:
+        """The product with one path, and the arrays that it points to."""
+        rows, columns = self.shape
+        if columns < DIAGONAL_ROWS:
+            start, column, value = sparse_arrays(_tiled(*self._arrays, columns, DIAGONAL_ROWS))
+        else:
+            start, column, value = self._along_diagonals()
+        if len(column) > rows:  # A tile costs about as much as a short row.
+            return self._run, None
+        struct = pointers(layout := (np.append(start, np.int32(columns)), column, value))
+        run = bound_kernel("combine", "by_diagonals")
+        return functools.partial(run, ctypes.addressof(struct), *self.shape), (struct, layout)
+
+    def _along_diagonals(self) -> tuple[np.ndarray, ...]:
         start, column, value = self._arrays
         lanes = np.repeat(np.arange(self.shape[0], dtype=np.int32) % DIAGONAL_ROWS, np.diff(start))
         skewed = column + DIAGONAL_ROWS - lanes
-        tiles = _tiled(start, skewed, value, self.shape[1] + DIAGONAL_ROWS, DIAGONAL_ROWS)
-        if tiles.data.size > 2.5 * len(value):
-            return None
-        aligned = empty(len(tiles.data), DIAGONAL_ROWS)
-        aligned[:] = tiles.data[:, :, 0]
-        return *sparse_arrays(tiles)[:2], aligned
+        width = self.shape[1] + DIAGONAL_ROWS
+        return sparse_arrays(_tiled(start, skewed, value, width, DIAGONAL_ROWS))
 
     @functools.cached_property
     def _bandwidth(self) -> int:

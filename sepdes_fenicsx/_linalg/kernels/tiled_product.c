@@ -71,6 +71,45 @@ static int tiled(int64_t n, int64_t w, const Sparse *a, const double *x, double 
 #define DIAGONAL (2 * TALL)
 #define HALVES _Pragma("GCC unroll 2") for (int l = 0; l < 2; l++)
 
+/* As `combine` of block_algebra.c, for one path and such tiles. Here x has no padding, so its length
+   is the last entry of `start`. A zero in a tile hides its value of x, which need not be finite.
+   If x is shorter than a tile, the tiles run down columns. */
+int by_diagonals(int64_t n, int64_t w, const Sparse *a, const double *x, double scale,
+                 int64_t terms, const double *weights, double *const *blocks, double *out) {
+  typedef VECTOR(int64_t, TALL) mask;
+  const int64_t m = a->start[(n + DIAGONAL - 1) / DIAGONAL + 1];
+  for (int64_t i = 0, k = 0, slice = 1; i < n; i += DIAGONAL, slice++) {
+    tile sum[2] = {0};
+    for (const int64_t end = a->start[slice]; k < end; k++) {
+      const int64_t first = a->column[k] - DIAGONAL;
+      const tile *value = (tile *)a->value + 2 * k, *from = (tile *)(x + first);
+      tile inside[2];
+      if (m < DIAGONAL) {
+        HALVES inside[l] = x[a->column[k]] + (tile){0};
+        from = inside;
+      } else if (first < 0 || first + DIAGONAL > m) {
+        for (int64_t r = 0; r < DIAGONAL; r++)
+          ((double *)inside)[r] = first + r >= 0 && first + r < m ? x[first + r] : 0;
+        from = inside;
+      }
+      HALVES sum[l] += value[l] * (tile)((mask)from[l] & (mask)(value[l] != 0));
+    }
+    if (i + DIAGONAL <= n) {
+      HALVES sum[l] *= scale;
+      for (int64_t j = 0; j < terms; j++) HALVES sum[l] += weights[j] * ((tile *)(blocks[j] + i))[l];
+      HALVES((tile *)(out + i))[l] = sum[l];
+    } else {
+      const tile rest[2] = {scale * sum[0], scale * sum[1]};
+      for (int64_t r = 0; i + r < n; r++) {
+        double total = ((double *)rest)[r];
+        for (int64_t j = 0; j < terms; j++) total += weights[j] * blocks[j][i + r];
+        out[i + r] = total;
+      }
+    }
+  }
+  return 1;
+}
+
 /* y = scale a x + weights (x, blocks), where the blocks lie one after the other. */
 INLINE void stage_by_diagonals(int64_t length, const Sparse a, const double *x, double scale,
                                const int64_t terms, const double *weights, const double *blocks,
