@@ -16,6 +16,8 @@ from .space.assembly import assemble, lumped
 from .space.boundary_terms import facet_measure
 from .space.element_matrices import ElementMatrices
 from .space.evaluation_points import EvaluationPoints, Nodes, QuadratureEvaluation
+from .spectral.box_nodes import BoxNodes, ModalUnknowns
+from .spectral.grid import CellPoints
 from .system import BlockSystem, SetupCache, StepContext
 from .term_kernels.pointwise_kernel import finite_at_points
 from .trackers import Tracked, TrackedPaths, Tracker

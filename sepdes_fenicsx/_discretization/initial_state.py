@@ -56,7 +56,7 @@ class InitialState:
             # Project further, in the product of `time_mass`, to functions with the Dirichlet data.
             nodal = u[: unknowns.rows]
             nodal[:] = linear.solve_free(linear.M @ (nodal - linear.data(0.0)[0]))
-        return u
+        return unknowns.from_nodal(u)
 
     @functools.cached_property
     def _all_nodes(self) -> np.ndarray:

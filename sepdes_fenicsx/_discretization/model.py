@@ -28,6 +28,10 @@ from .operator.linear_part import LinearPart
 from .space import finite_volume, galerkin
 from .space.assembly import AssembledSpecies, assemble, lumped
 from .space.evaluation_points import EvaluationPoints, Nodes, QuadratureEvaluation
+from .spectral.box_nodes import BoxNodes
+from .spectral.modal_operator import ModalLinearPart
+from .spectral.modal_terms import ModalTerms, flux_grids
+from .spectral.noise import DeferredIncrements
 from .terms.capacity import Capacity
 from .terms.drift_and_noise import DriftAndNoise
 from .terms.load_terms import LoadTerms
@@ -105,16 +109,18 @@ def discretize(
     projection: str = "nodal",
     defer: Defer = at_once,
     sampler: ParameterSampler | None = None,
+    doubled: bool = False,
 ) -> DiscreteModel:
     """`kind` is the user's `discretization`. Noise models may `defer` their set-up to a thread.
 
     The `sampler` of another model of this problem saves setting its random fields up again.
+    If a spectral model is `doubled`, it has twice the modes along each axis.
     """
     settings = _checked_settings(problem, kind, degree, projection)
     equations = problem.equations
-    nodes, l2_mass = _nodes_and_l2_product(equations, kind, degree)
+    nodes, l2_mass = _nodes_and_l2_product(equations, kind, 2 if doubled else degree)
     points = QuadratureEvaluation(nodes) if projection == "l2" else nodes
-    quadratures = TermQuadratures(equations, nodes)
+    quadratures = TermQuadratures(equations, nodes, in_cells=kind != "spectral")
     # The noise comes before the matrices, so that its deferred set-up runs during their assembly.
     space = noise_space(equations.domain, nodes, points, defer)
     increments = _bind_noises(equations, space, nodes, quadratures)
@@ -187,7 +193,7 @@ def _checked_settings(
 ) -> dict[str, str | int]:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an sx.Problem, but is {problem!r}.")
-    choice(kind, "discretization", ("fem", "lumped", "upwind", "fv"))
+    choice(kind, "discretization", ("fem", "lumped", "upwind", "fv", "spectral"))
     choice(projection, "projection", ("nodal", "l2"))
     if integer(degree, "degree", minimum=int(kind != "fv")) > 1 and kind != "fem":
         raise ValueError(f"degree={degree} needs discretization='fem', not {kind!r}.")
@@ -201,12 +207,20 @@ def _checked_settings(
             "discretization='fv' takes no flux, noise_flux or gradient in a term: its values are "
             "constant on each cell. Use discretization='lumped', which conserves mass too."
         )
+    if kind == "spectral" and projection == "l2":
+        raise ValueError(
+            "projection='l2' is for elements. discretization='spectral' takes pointwise terms at "
+            "the nodes, with an error that falls as fast as its own. Leave it out, or add cells."
+        )
     return {"discretization": kind, "degree": int(degree), "projection": projection}
 
 
 def _nodes_and_l2_product(
     equations: Equations, kind: str, degree: int
 ) -> tuple[Nodes, DistributedCsr]:
+    if kind == "spectral":
+        box = BoxNodes(equations, degree)
+        return box, box.mass
     domain = equations.domain
     V = fem.functionspace(domain.mesh, ("DG", 0) if kind == "fv" else ("Lagrange", degree))
     mass = assemble([forms.mass(ufl.TrialFunction(V), ufl.TestFunction(V))], V, domain.weight)
@@ -231,13 +245,19 @@ def _bind_noises(
             facets = quadratures.facets[noise.boundary]
             on_facets = quadrature_space(domain, nodes, facets, facets.ids, space.defer)
             own_spaces[k] = [replace(on_facets, on_boundary=True)]
+        elif noise in in_fluxes and isinstance(nodes, BoxNodes):
+            own_spaces[k] = [space]
+            for grid in flux_grids(nodes):
+                ids = np.arange(len(grid.weights))
+                own_spaces[k].append(quadrature_space(domain, nodes, grid, ids, space.defer))
         elif noise in in_fluxes:
             assert quadratures.cells is not None
             points = quadratures.cells.points
             ids = nodes.keys(points.rule).ravel()
             in_cells = quadrature_space(domain, nodes, points, ids, space.defer)
             own_spaces[k] = [space, *[in_cells] * domain.mesh.geometry.dim]
-    return WienerIncrements([noise.model for noise in equations.noises], space, own_spaces)
+    increments = DeferredIncrements if isinstance(nodes, BoxNodes) else WienerIncrements
+    return increments([noise.model for noise in equations.noises], space, own_spaces)
 
 
 def _assemble(
@@ -291,6 +311,9 @@ def _matrices(
     like: LinearPart | None = None,
 ) -> tuple[list[AssembledSpecies], LinearPart]:
     """Assembles the matrices, and joins them with the boundary data and the point sources."""
+    if isinstance(nodes, BoxNodes):
+        modal = ModalLinearPart(equations, nodes, varies, like)
+        return modal.assembled, modal
     species, kind, degree = equations.species, settings["discretization"], int(settings["degree"])
     assembled, coupling = _assemble(equations, nodes, str(kind))
     for i, rates in _local_rates(equations, nodes, assembled).items():
@@ -326,6 +349,8 @@ def _drift_and_noise(
     quadratures: TermQuadratures,
     increments: WienerIncrements,
 ) -> DriftAndNoise:
+    if isinstance(linear, ModalLinearPart) and isinstance(increments, DeferredIncrements):
+        return ModalTerms(equations, linear, quadratures, increments)
     species, unknowns = equations.species, linear.unknowns
     local_rates = _local_rates(equations, unknowns.nodes, assembled)
     capacities = [

@@ -1,12 +1,13 @@
 """The layout of a block of paths: which row holds which species and node."""
 
+import functools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 from dolfinx import fem
 
 from .._linalg import Block
-from .._parallel import gather
+from .._parallel import gather, global_sum
 from .._problem import ResultFunction
 from .space.evaluation_points import Nodes
 
@@ -20,7 +21,11 @@ class Unknowns:
     There are `rows` of them on this rank, and `total` on all. After them come `tail` rows that
     apply the boundary data (see operator/boundary_lifting.py). The Dirichlet nodes keep their rows,
     which `fixed` lists, but nothing couples to them.
+
+    If a state `is_modal`, its rows hold coefficients, and only results hold values at the nodes.
     """
+
+    is_modal = False
 
     def __init__(
         self, nodes: Nodes, names: Sequence[str | None], is_fixed: np.ndarray, tail: int
@@ -35,6 +40,30 @@ class Unknowns:
         """Views of each species' rows."""
         count = self.nodes.count
         return [block[i * count : (i + 1) * count] for i in range(len(self.names))]
+
+    def to_nodal(self, block: Block) -> Block:
+        """The values at the nodes, from the `rows` of a state. It may return the block itself."""
+        return block
+
+    def from_nodal(self, values: Block) -> Block:
+        """The inverse of `to_nodal`."""
+        return values
+
+    def covariance(self, u: Block, v: Block) -> tuple[np.ndarray, np.ndarray]:
+        """The means of u, and the covariances of u and v over the domain: species × paths."""
+        w = self._shares
+
+        def centred(block: Block) -> tuple[np.ndarray, list[Block]]:
+            means = global_sum(self.comm, [w @ part for part in self.split(block)])
+            return means, [x - mean for x, mean in zip(self.split(block), means, strict=True)]
+
+        means, us = centred(u)
+        pairs = zip(us, us if v is u else centred(v)[1], strict=True)
+        return means, global_sum(self.comm, [w @ (a * b) for a, b in pairs])
+
+    @functools.cached_property
+    def _shares(self) -> np.ndarray:
+        return self.nodes.weights / global_sum(self.comm, self.nodes.weights.sum())
 
     def by_species[T](self, values: Iterable[T]) -> T | dict[str, T]:
         """One value for each species, as users get them: a scalar problem has no dict."""

@@ -9,6 +9,7 @@ import sepdes_fenicsx as sx
 from ._growing_modes import checked_range
 from ._legendre_moments import Convolver
 from ._shift_invert import ShiftInvertPropagator
+from ._small_blocks import small_block_propagator
 from .dense import Dense
 from .krylov import Krylov
 from .leja import LejaPropagator, expected_degree, least_substeps, product_cost
@@ -23,7 +24,8 @@ type _Candidate = LejaPropagator | ChebyshevPropagator | ShiftInvertPropagator
 class Auto(sx.Backend):
     """Uses whichever of dense, leja, rational and krylov is valid and cheapest.
 
-    It goes by operation counts, not by timing, so that one seed always gives one result.
+    An operator that falls into small blocks, as in Fourier modes, gets its exact exponential.
+    Otherwise it goes by operation counts, not by timing, so that one seed always gives one result.
 
     Args:
         tol: the relative L² error that one step may make on each path, from 1e-13 to below 1.
@@ -46,6 +48,8 @@ class Auto(sx.Backend):
 
 def _cheapest(operator: sx.Operator, dt: float, tol: float, moments: int) -> Convolver | None:
     """The cheapest propagator, or None if none is valid or substeps suit the moments better."""
+    if exact := small_block_propagator(operator, dt, moments):
+        return exact
     pairs = 1 + moments / 2  # Of dense matrices.
     limit = VARYING_DENSE_LIMIT if operator.varies else DENSE_LIMIT
     small = pairs * operator.size**3 <= limit**3 and operator.comm.size == 1

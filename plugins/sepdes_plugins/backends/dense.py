@@ -42,7 +42,7 @@ class Dense(sx.Backend):
             )
         Z = operator.apply(np.eye(n), dt)
         norm = np.abs(Z).sum(axis=1).max()
-        matrices = functools.cache(functools.partial(_phi_matrices, Z, norm))
+        matrices = functools.cache(functools.partial(phi_matrices, Z, norm))
         with np.errstate(all="ignore"):
             accurate = norm * np.finfo(float).eps < 2 * self.tol and (
                 np.isfinite(matrices(2)[0]).all()
@@ -80,7 +80,7 @@ class Dense(sx.Backend):
                 f"{moments} moments and {n} unknowns. Use the backend 'auto'."
             )
         propagate = Dense.bind(self, operator, dt)
-        psis = _psi_matrices(operator.apply(np.eye(n), dt), max(moments, 1))[:moments]
+        psis = psi_matrices(operator.apply(np.eye(n), dt), max(moments, 1))[:moments]
 
         def convolve(*vectors: sx.Block, moments: Sequence[sx.Block] = ()) -> sx.Block:
             check_moment_count(moments, len(psis))
@@ -124,16 +124,16 @@ def _squaring_error(Z: np.ndarray, norm: float, exponential: np.ndarray) -> floa
     """Estimates what squaring a non-normal matrix has lost, from a second way to exp(Z)."""
     if np.linalg.norm(exponential, np.inf) < 10:
         return 0.0
-    other = np.linalg.matrix_power(_phi_matrices(Z / 3, norm / 3, 1)[0], 3)
+    other = np.linalg.matrix_power(phi_matrices(Z / 3, norm / 3, 1)[0], 3)
     growth = max(1, abs(exponential.trace()) / np.sqrt(len(Z)))  # Of eigenvalues, not transient.
     return float(np.linalg.norm(exponential - other, np.inf) / growth)
 
 
-def _phi_matrices(Z: np.ndarray, norm: float, count: int) -> list[np.ndarray]:
-    """φ_0(Z) to φ_{count−1}(Z), by scaling and squaring (Skaflestad and Wright, 2009)."""
+def phi_matrices(Z: np.ndarray, norm: float, count: int) -> list[np.ndarray]:
+    """φ_0(Z) to φ_{count−1}(Z), for a matrix or a stack, as by Skaflestad and Wright (2009)."""
     inverse_factorial = 1 / scipy.special.factorial(np.arange(count + 16))
     squarings = int(np.ceil(np.log2(max(2 * norm, 1))))
-    small, identity = Z / 2**squarings, np.eye(len(Z))
+    small, identity = Z / 2**squarings, np.eye(Z.shape[-1])
     horner = [inverse_factorial[-1] * identity]
     for term in inverse_factorial[-2::-1]:
         horner = [small @ horner[0] + term * identity, *horner[: count - 1]]
@@ -148,15 +148,15 @@ def _phi_matrices(Z: np.ndarray, norm: float, count: int) -> list[np.ndarray]:
     return phis
 
 
-def _psi_matrices(Z: np.ndarray, count: int) -> np.ndarray:
-    """ψ_0(Z) to ψ_{count−1}(Z), by scaling and squaring."""
-    squarings = int(np.ceil(np.log2(max(2 * np.abs(Z).sum(axis=1).max(), 1))))
-    small, power = Z / 2**squarings, np.eye(len(Z))
+def psi_matrices(Z: np.ndarray, count: int) -> np.ndarray:
+    """ψ_0(Z) to ψ_{count−1}(Z), for a matrix or a stack, by scaling and squaring."""
+    squarings = int(np.ceil(np.log2(max(2 * np.abs(Z).sum(axis=-1).max(), 1))))
+    small, power = Z / 2**squarings, np.broadcast_to(np.eye(Z.shape[-1]), Z.shape)
     psis = np.zeros((count, *Z.shape))
     for j, coefficients in enumerate(psi_taylor(count, 17).T):
-        psis[: j + 1] += coefficients[: j + 1, None, None] * power
+        psis[: j + 1] += np.multiply.outer(coefficients[: j + 1], power)
         power = small @ power
-    exponential = np.eye(len(Z)) + small @ psis[0]
+    exponential = np.eye(Z.shape[-1]) + small @ psis[0]
     for _ in range(squarings):
         for matrix in (exponential, *psis):
             matrix[np.abs(matrix) < 1e-150] = 0

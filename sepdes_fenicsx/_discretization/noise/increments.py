@@ -54,7 +54,7 @@ class WienerIncrements:
         """ΔW over the steps `draws` of the noise's grid."""
         if len(self._streams) != 1:
             return self.sample(self.motions(seed, paths, draws, noise_dt), len(paths))
-        dW = self.samplers[0].sample(Brownian(seed, 0, paths, draws, noise_dt))
+        dW = self._streams[0][1].sample(Brownian(seed, 0, paths, draws, noise_dt))
         return kernels.checked(dW, self.rows, len(paths))
 
     def motions(

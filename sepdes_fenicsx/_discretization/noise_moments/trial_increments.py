@@ -52,7 +52,7 @@ class TrialIncrements:
             for k in noises:
                 part += model.points.project(model.increments.parts(self._dW, k)[0])
         G[model.unknowns.fixed] = 0
-        return G
+        return model.unknowns.from_nodal(G)
 
     def sizes(self, block: Block) -> np.ndarray:
         """The Euclidean norm of each species, over all nodes and trials."""

@@ -22,6 +22,8 @@ from ..._problem import (
 )
 from ..model import DiscreteModel
 from ..space.form_compilation import compiled_parts
+from ..spectral.box_nodes import BoxNodes
+from ..spectral.modal_observables import modal_functional
 from ..unknowns import Unknowns
 from ..varying.frozen_inputs import FrozenInputs, loaded_inputs
 from .block_functional import BlockFunctional, NeedsAssembly
@@ -52,6 +54,8 @@ class FunctionalCompiler:
 
     def compile(self, given: ufl.Form, label: str) -> Evaluator:
         """A dot product if it is affine, else a kernel on blocks, or else an assembly by path."""
+        if isinstance(nodes := self._unknowns.nodes, BoxNodes):
+            return modal_functional(given, label, nodes, self._time, self._fields)
         form = self._with_fitted_gradients(given, label)
         inputs = loaded_inputs()
         if not Dependence([form]).parameters and (linear := self._affine_parts(form)):

@@ -27,6 +27,8 @@ from ..._problem import (
 )
 from ..model import DiscreteModel
 from ..space import boundary_terms
+from ..spectral.box_nodes import BoxNodes, refuse
+from ..spectral.modal_observables import probe_weights
 from ..trackers import Tracked, TrackedPaths
 from ..varying.parameter_values import ParameterValues
 from .boundary_flux import BoundaryFlux
@@ -211,7 +213,11 @@ class ObservableSet:
     ) -> Evaluator | VaryingObservable:
         i, nodes = self._species_number(observable.species, label), self._unknowns.nodes
         self.described.append(described := list[object]([type(observable).__name__, i]))
+        rows = np.s_[i * nodes.count : (i + 1) * nodes.count]
         if isinstance(observable, Flux):
+            if isinstance(nodes, BoxNodes):
+                remedy = "Observe the integral itself, as in -D * u.dx(0) * domain.ds('right')."
+                refuse(f"the sx.Flux {label}", remedy)
             domain, where = self._model.equations.domain, observable.where
             if where is not None and is_region(domain, where):
                 described.append(domain.dx(where))
@@ -223,9 +229,11 @@ class ObservableSet:
         if isinstance(observable, Probe):
             place = self._locate(coordinates(observable.point, label), f"The probe {label}")
             described.append(place.point)
+            if isinstance(nodes, BoxNodes):
+                shares = probe_weights(nodes, i, place.point)
+                return lambda t, u: shares @ u[rows]
             rows_near, weights = nodes.delta(place)
             return lambda t, u: weights @ u[i * nodes.count + rows_near]
-        rows = np.s_[i * nodes.count : (i + 1) * nodes.count]
         return functools.partial(
             _extreme, 1 if isinstance(observable, Maximum) else -1, rows, nodes.comm
         )

@@ -110,9 +110,13 @@ class AlgebraicSpecies:
         except ToleranceError:
             singular = True
         if singular:
-            raise ValueError(
-                f"The equations of the algebraic species {', '.join(map(repr, names))} are "
-                "singular: a(u, v) does not determine them. Give each a term in itself, such as "
-                "u[name] * v[name] * ufl.dx in extra_form, or a diffusivity and, on each connected "
-                "piece of the mesh, a Dirichlet condition. One pure Laplacian gets mean zero."
-            )
+            raise singular_error(names)
+
+
+def singular_error(names: Sequence[str | None]) -> ValueError:
+    return ValueError(
+        f"The equations of the algebraic species {', '.join(map(repr, names))} are singular: "
+        "a(u, v) does not determine them. Give each a term in itself, such as "
+        "u[name] * v[name] * ufl.dx in extra_form, or a diffusivity and, on each connected piece "
+        "of the mesh, a Dirichlet condition. One pure Laplacian gets mean zero."
+    )

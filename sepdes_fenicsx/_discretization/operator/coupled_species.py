@@ -36,6 +36,15 @@ class SpeciesGroup:
         """The pencil in those units."""
         return self.pencil
 
+    def weighted(self, dt: float) -> Pencil:
+        """The same A, with those units in the norm of M. It must have no algebraic species."""
+        if len(self.species) == 1:
+            return self.pencil
+        M, K, fields = self.pencil.M, self.pencil.K, len(self.species)
+        weights = np.repeat(self.units(dt) ** -2, M.shape[0] // fields)
+        S = SchurComplement(K.scaled(weights), {}, fields)
+        return make_pencil(M.scaled(weights), S, self.pencil.family, fields=fields)
+
     def with_inflow(self, sizes: np.ndarray, dt: float) -> np.ndarray:
         """Raises the sizes (species × paths) to what the other species feed in within a step."""
         return sizes

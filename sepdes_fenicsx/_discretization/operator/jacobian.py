@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..._contracts import Backend, Propagator
+from ..._errors import ToleranceError
 from ..._linalg import (
     Block,
     CoupledPencil,
@@ -27,6 +28,7 @@ from .rounding import check_rounding
 type Entries = dict[tuple[int, int], Block]
 
 GAMMA = 1 / 4.1  # In units of the step. No usual rate of growth makes I − γ dt (A + J) singular.
+MAX_DENSE = 2500  # Modes, for which each path may get a dense matrix in each step.
 STIFF_REACTION = (
     "A reaction is too fast for an exponential of A + J, as in 'rosenbrock'. Use the integrator "
     "'implicit', or a slower rate, which keeps the same equilibrium."
@@ -53,6 +55,10 @@ class Jacobian:
         return bool(self.entries or self.loads)
 
     def __matmul__(self, v: Block) -> Block:
+        unknowns = self._linear.unknowns
+        return unknowns.from_nodal(self._times_nodal(unknowns.to_nodal(v)))
+
+    def _times_nodal(self, v: Block) -> Block:
         is_scalar = len(self._linear.pencils) == len(self.entries) == 1 and not self.loads
         if is_scalar and len(v) == len(self.entries[0, 0]):
             return self.entries[0, 0] * v
@@ -79,6 +85,8 @@ class Jacobian:
     def weighted_matrix(self, path: int) -> DistributedCsr:
         """M J of one path, for the species that evolve."""
         linear, mass = self._linear, self._linear.unknowns.nodes.mass
+        if linear.unknowns.is_modal:
+            return self._dense_weighted_matrix(path)
         place, sizes = linear.evolving.index, [mass.shape[0]] * len(linear.evolving)
         blocks = {
             (place(i), place(j)): mass.diagonal_of(entry[:, path].copy())
@@ -89,6 +97,18 @@ class Jacobian:
             block = part.sampling.between(self._free(i) * part.slopes[:, path], self._free(j))
             MJ += stacked({(place(i), place(j)): block}, sizes, sizes)
         return MJ
+
+    def _dense_weighted_matrix(self, path: int) -> DistributedCsr:
+        """A pointwise J couples all modes."""
+        linear, rows = self._linear, self._linear.evolving_rows
+        if len(rows) > MAX_DENSE:
+            raise ToleranceError(
+                f"This step needs the matrix of A + J, which in {len(rows)} modes is dense and too "
+                "large. Use a smaller dt with the backend 'auto', or discretization='fem'."
+            )
+        own = self._mapped(lambda i, j, entry: entry[:, [path]])
+        J = (own @ np.eye(linear.unknowns.rows).take(rows, axis=1))[rows]
+        return DistributedCsr(linear.evolving_mass @ J)
 
     def propagator(self, backend: Backend, dt: float) -> Propagator:
         """The propagator of A + J on the nodes.

@@ -58,6 +58,8 @@ class JacobianPreconditioner:
 
         # W solves for the reactions at each node, where they are faster than the transport.
         self._transport_rates = [np.abs(p.K.diagonal() / p.M.diagonal()) for p in linear.pencils]
+        if linear.unknowns.is_modal:  # Each node takes part in all modes.
+            self._transport_rates = [np.full(len(r), r.mean()) for r in self._transport_rates]
         transport = global_sum(
             nodes.comm, [rates.min(initial=np.inf) for rates in self._transport_rates], MPI.MIN
         )

@@ -110,16 +110,17 @@ def _joined(
     linear: LinearPart, bind: Callable[[Pencil], ConvolutionPropagator], dt: float
 ) -> ConvolutionPropagator:
     """Binds each group in the units that balance it, and joins the propagators."""
-    pencils = [group.balanced(dt) for group in linear.groups]
-    propagators = [
-        p.propagator(bind) if isinstance(p, GatheredPencil) else bind(p) for p in pencils
-    ]
-    if len(linear.pencils) == 1:
+
+    def bind_group(group: SpeciesGroup) -> ConvolutionPropagator:
+        if linear.unknowns.is_modal:  # To scale the blocks would cost more than their exponential.
+            return bind(group.weighted(dt))
+        pencil = group.balanced(dt)
+        bound = pencil.propagator(bind) if isinstance(pencil, GatheredPencil) else bind(pencil)
+        return _in_units(linear, group, bound, dt)
+
+    propagators = [*map(bind_group, linear.groups)]
+    if len(propagators) == 1 and len(linear.evolving) == len(linear.pencils):
         return propagators[0]
-    propagators = [
-        _in_units(linear, group, bound, dt)
-        for group, bound in zip(linear.groups, propagators, strict=True)
-    ]
 
     def propagate(*vectors: Block, moments: Sequence[Block] = ()) -> Block:
         out = np.zeros_like(vectors[0])

@@ -38,7 +38,8 @@ class ResolventSetup:
         )
         self.M, self.S = linear.evolving_mass, linear.evolving_stiffness()
         pattern, fields = abs(self.M) + abs(self.S.K), len(linear.evolving)
-        name = choose_solver(pattern, "per path, dense" if self.S.terms else "per path", fields)
+        is_dense = self.S.terms or linear.unknowns.is_modal
+        name = choose_solver(pattern, "per path, dense" if is_dense else "per path", fields)
         linear.solver_log.add(name)
         self.band = BandedSolver(self.M, self.S.K, fields) if name == "banded LU" else None
 

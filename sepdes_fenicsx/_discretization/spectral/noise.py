@@ -9,7 +9,7 @@ import scipy.sparse
 
 from ..._contracts import Noise, Sampler, Space
 from ..._linalg import Block, Map, kernels
-from ..._random import Brownian, MotionNumbers
+from ..._random import Brownian
 from ..noise.increments import COPY_STRIDE, WienerIncrements
 from .axis_modes import Sparse
 
@@ -24,20 +24,20 @@ class _GivenIncrements(Brownian):
     """
 
     def __init__(self, values: Block | None = None) -> None:
-        self._values, self.asked = values, list[MotionNumbers | None]()
+        self._values, self.asked = values, list[int | np.ndarray | None]()
 
     @property
     def dt(self) -> float:
         self.asked.append(None)
         return 1.0
 
-    def increments(self, motions: MotionNumbers) -> Block:
+    def increments(self, motions: int | np.ndarray) -> Block:
         if self._values is not None:
             return self._values.copy()  # A sampler may overwrite them.
         self.asked.append(motions)
         return np.zeros((len(motions) if isinstance(motions, np.ndarray) else motions, 1))
 
-    def moments(self, motions: MotionNumbers, count: int) -> np.ndarray:
+    def moments(self, motions: int | np.ndarray, count: int) -> np.ndarray:
         self.asked.append(None)
         return np.array([self.increments(motions)] * count)
 

@@ -29,6 +29,8 @@ from .capacity import Capacity
 from .integrator_terms import IntegratorTerms
 from .load_terms import LoadTerms, split_gradients
 
+NEEDS_DW = "This {} depends on dW, so call it with (t, u, dW)."
+
 
 class DriftAndNoise:
     """Evaluates pointwise terms on a block of paths. All terms are zero at the Dirichlet nodes.
@@ -75,8 +77,11 @@ class DriftAndNoise:
     def projected(self, term: Function, name: str) -> Callable[..., Block]:
         """Compiles a function of the quantities into a function of (t, u, dW) on blocks."""
         names = user_functions.parameters(term, name, self._terms.quantities[0])
-        numbers = range(len(self._equations.species))
-        compiled = [self.compile(self._terms.as_ufl(term, names, i), name) for i in numbers]
+        terms = [self._terms.as_ufl(term, names, i) for i in range(len(self._equations.species))]
+        return self._function_of(terms, name, "dW" in names)
+
+    def _function_of(self, terms: Sequence[Expr], name: str, has_dW: bool) -> Callable[..., Block]:
+        compiled = [self.compile(term, name) for term in terms]
         in_one_call = (
             None if self._solve or self.load_terms else self._nodal_kernels(compiled).bind()
         )
@@ -85,8 +90,8 @@ class DriftAndNoise:
         def evaluate(
             t: float, u: Block, dW: Block | None = None, *, plus: Block | None = None
         ) -> Block:
-            if dW is None and "dW" in names:
-                raise TypeError(f"This {name} depends on dW, so call it with (t, u, dW).")
+            if dW is None and has_dW:
+                raise TypeError(NEEDS_DW.format(name))
             fits = paths is None or np.shape(u)[1:] == (paths,)
             if in_one_call and fits and (out := in_one_call(t, u, dW, plus)) is not None:
                 return out

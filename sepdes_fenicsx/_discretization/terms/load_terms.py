@@ -81,7 +81,7 @@ class LoadTerms:
         self._equations, self._unknowns, self._local_rates = equations, linear.unknowns, local_rates
         species, V = equations.species, equations.species[0].u.ufl_function_space()
         build = _LoadBuilder(equations, linear, points, quadratures, increments)
-        self.local = dataclasses.replace(equations, species=[*map(_split_off_loads, species)])
+        self.local = dataclasses.replace(equations, species=[*map(split_off_loads, species)])
         self._drift_loads = [build.drift(e, local_rates.get(i)) for i, e in enumerate(species)]
         evolving, algebraic, noise = (dict[int, list[Load]]() for _ in range(3))
         for i, e in enumerate(species):
@@ -123,7 +123,7 @@ class LoadTerms:
         self._rules_if_completed = rules
         self._rules = rules | {species[i].u: part(completed, i) for i in algebraic}
 
-    def inputs(self, t: float, u: Block, dW: Block | None = None) -> Inputs:
+    def inputs(self, t: float, u: Block, dW: Block | None = None) -> Callable[[Expr], Block]:
         return Inputs(self._rules, t, u, dW)
 
     def completed_inputs(self, t: float, u: Block) -> Inputs:
@@ -292,7 +292,7 @@ def _assembled(
     return out
 
 
-def _split_off_loads(e: Equation) -> Equation:
+def split_off_loads(e: Equation) -> Equation:
     """The equation with its drift's pointwise part, and no noise term that is partly a load."""
     noise_terms = []
     for term in e.noise_terms:

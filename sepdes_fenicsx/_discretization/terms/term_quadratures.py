@@ -10,12 +10,12 @@ from .kernel_matrix import KernelMatrix
 class TermQuadratures:
     """Those in the `cells`, on the `facets` of each noisy boundary, and of each of the `kernels`.
 
-    `cells` serves fluxes and terms with gradients, and is None if there are none.
+    `cells` serves fluxes and terms with gradients, and is None if there are none `in_cells`.
     """
 
-    def __init__(self, equations: Equations, nodes: Nodes) -> None:
+    def __init__(self, equations: Equations, nodes: Nodes, in_cells: bool = True) -> None:
         self.cells: CellQuadrature[QuadratureEvaluation] | None = None
-        if any(e.has_derivatives for e in equations.species):
+        if in_cells and any(e.has_derivatives for e in equations.species):
             # This is exact for a quadratic flux, which then conserves the energy as it should.
             degree = 3 * nodes.V.ufl_element().degree - 1
             self.cells = CellQuadrature(nodes, QuadratureEvaluation(nodes, degree))
