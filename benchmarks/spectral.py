@@ -26,7 +26,7 @@ from kuramoto_sivashinsky import kuramoto_sivashinsky
 from noisy_wave import wave
 from vorticity import navier_stokes
 
-ROUNDS, PATHS = 5, 16
+ROUNDS = 5
 warnings.filterwarnings("ignore")
 rng = np.random.Generator(np.random.SFC64(1))
 rfft2, irfft2 = (functools.partial(f, norm="forward") for f in (scipy.fft.rfft2, scipy.fft.irfft2))
@@ -54,7 +54,8 @@ def complex_normals(*shape):
 
 
 class KuramotoSivashinsky:
-    name, length, cells, dt, steps = "Kuramoto–Sivashinsky, 256", 128.0, 256, 0.02, 2000
+    name, length, cells, dt = "Kuramoto–Sivashinsky, 256", 128.0, 256, 0.02
+    steps, paths = 2000, 64
     spectrum = 1e-4 * np.exp(-((np.arange(100) / 32) ** 2))
 
     def initial(self, x):
@@ -79,7 +80,8 @@ class KuramotoSivashinsky:
 
 
 class CahnHilliard:
-    name, length, cells, dt, steps = "Cahn–Hilliard, 128²", 100.0, 128, 0.125, 100
+    name, length, cells, dt = "Cahn–Hilliard, 128²", 100.0, 128, 0.125
+    steps, paths = 400, 8
     spectrum = 25 * np.exp(-np.sum((np.indices((32, 32)) / 12) ** 2, axis=0))
 
     def initial(self, x):
@@ -110,7 +112,8 @@ class CahnHilliard:
 
 
 class Vorticity:
-    name, length, cells, dt, steps = "Vorticity, 128²", 2 * np.pi, 128, 0.0025, 40
+    name, length, cells, dt = "Vorticity, 128²", 2 * np.pi, 128, 0.0025
+    steps, paths = 250, 8
     spectrum = 3.0 * (abs(np.hypot(*np.indices((10, 10))) - 8) < 1)
 
     def initial(self, x):
@@ -148,7 +151,8 @@ class Vorticity:
 
 
 class Wave:
-    name, lengths, cells, dt, steps = "Wave, 120 × 80", (1.5, 1.0), (120, 80), 0.01, 400
+    name, lengths, cells, dt = "Wave, 120 × 80", (1.5, 1.0), (120, 80), 0.01
+    steps, paths = 800, 16
 
     def force(self, x):
         return np.exp(-((x[0] - 0.6) ** 2 + (x[1] - 0.4) ** 2) / (2 * 0.035**2)) / 0.035
@@ -194,13 +198,13 @@ def race(case):
     works = [
         lambda: sim.run(T, **options),
         lambda: case.script((), case.steps, noise=True),
-        lambda: sim.ensemble(T, PATHS, **options),
-        lambda: case.script((PATHS,), case.steps, noise=True),
+        lambda: sim.ensemble(T, case.paths, **options),
+        lambda: case.script((case.paths,), case.steps, noise=True),
     ]
     times = np.array([[seconds(work) for work in works] for _ in range(ROUNDS + 1)])[1:]
     ours, script, our_block, script_block = 1e6 * times.T / case.steps
-    fastest = min(script, script_block / PATHS, key=np.median)
-    for paths, a, b in [(1, ours, script), (PATHS, our_block / PATHS, fastest)]:
+    fastest = min(script, script_block / case.paths, key=np.median)
+    for paths, a, b in [(1, ours, script), (case.paths, our_block / case.paths, fastest)]:
         row(case.name, paths, np.median(b), np.median(a), spread(b / a))
 
 

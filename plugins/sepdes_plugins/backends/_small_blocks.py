@@ -19,33 +19,21 @@ NEGLIGIBLE = 1e-100  # Smaller entries would breed subnormal numbers, which are 
 
 def small_block_propagator(operator: sx.Operator, dt: float, moments: int) -> Convolver | None:
     """None unless A has several blocks, all small, whose exponentials are finite."""
-    if operator.comm.size > 1 or operator.mass.csr.nnz > operator.size:
-        return None
-    try:
-        K = operator.stiffness.csr
-    except ValueError:  # It is a Schur complement.
-        return None
-    labels = scipy.sparse.csgraph.connected_components(K, directed=False)[1]
-    sizes = np.bincount(labels)
-    if sizes.max() > min(MAX_BLOCK, operator.size / 2):
+    if (labels := _block_labels(operator)) is None:
         return None
     # The blocks are taken in the norm of M, in which they are best balanced.
-    roots = np.sqrt(operator.mass.diagonal())
+    K, roots, sizes = operator.stiffness.csr, np.sqrt(operator.mass.diagonal()), np.bincount(labels)
     order, groups = np.argsort(labels, kind="stable"), []
     for size in np.unique(sizes):
         members = order[sizes[labels[order]] == size].reshape(-1, size)
         rows, columns = np.broadcast_arrays(members[:, :, None], members[:, None])
-        Z = (
-            -dt
-            * K[rows.ravel(), columns.ravel()].reshape(rows.shape)
-            / roots[rows]
-            / roots[columns]
-        )
+        Z = K[rows.ravel(), columns.ravel()].reshape(rows.shape)
+        Z *= -dt / (roots[rows] * roots[columns])
         # A block loses digits if it is squared more often than its own norm asks for.
-        octaves = np.frexp(np.abs(Z).sum(axis=2).max(axis=1).clip(0.5))[1] // 2 * (size > 1)
-        groups += [
-            (rows[own], columns[own], Z[own]) for own in np.unique(octaves)[:, None] == octaves
-        ]
+        norms = np.abs(Z).sum(axis=2).max(axis=1).clip(0.5)
+        classes = np.log2(norms) // 2 if size > 1 else np.zeros(len(Z))
+        for own in np.unique(classes)[:, None] == classes:
+            groups.append((rows[own], columns[own], Z[own]))
 
     def matrices(functions: Callable[[np.ndarray], Sequence[np.ndarray]]) -> list[sx.Matrix]:
         rows, columns = (np.concatenate([group[k].ravel() for group in groups]) for k in (0, 1))
@@ -68,6 +56,23 @@ def small_block_propagator(operator: sx.Operator, dt: float, moments: int) -> Co
         return out
 
     return propagate
+
+
+def _block_labels(operator: sx.Operator) -> np.ndarray | None:
+    """The number of each unknown's block, if M is diagonal and the blocks of K are small."""
+    if operator.comm.size > 1 or operator.mass.csr.nnz > operator.size:
+        return None
+    try:
+        K = operator.stiffness.csr
+    except ValueError:  # It is a Schur complement.
+        return None
+    reached, limit = {operator.size // 2}, min(MAX_BLOCK, operator.size // 2)
+    for _ in range(limit):  # On a mesh, this ends far sooner than the search for all blocks.
+        reached |= {j for i in reached for j in K.indices[K.indptr[i] : K.indptr[i + 1]].tolist()}
+        if len(reached) > limit:
+            return None
+    labels = scipy.sparse.csgraph.connected_components(K, directed=False)[1]
+    return labels if np.bincount(labels).max() <= limit else None
 
 
 def _phis(count: int, Z: np.ndarray) -> Sequence[np.ndarray]:

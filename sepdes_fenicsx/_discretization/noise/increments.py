@@ -16,7 +16,7 @@ from ..._parallel import Defer, at_once
 from ..._problem import Data, datum
 from ..._random import Brownian
 from ..boundary.facet_points import FacetPoints
-from ..space.evaluation_points import EvaluationPoints, Nodes, sorting_order
+from ..space.evaluation_points import Nodes, WeightedPoints, sorting_order
 from ..term_kernels.pointwise_kernel import finite_at_points
 
 COPY_STRIDE = 2**16  # Field number j of noise k draws from the stream k + COPY_STRIDE j.
@@ -92,7 +92,7 @@ def _bind(noise: Noise, space: Space) -> Sampler:
 def quadrature_space(
     domain: Domain,
     nodes: Nodes,
-    points: EvaluationPoints | FacetPoints,
+    points: WeightedPoints | FacetPoints,
     ids: np.ndarray,
     defer: Defer,
 ) -> Space:
@@ -113,7 +113,7 @@ def quadrature_space(
 
 
 def noise_space(
-    domain: Domain, nodes: Nodes, points: EvaluationPoints | FacetPoints, defer: Defer = at_once
+    domain: Domain, nodes: Nodes, points: WeightedPoints | FacetPoints, defer: Defer = at_once
 ) -> Space:
     """The Space that noise models are bound to. Its mass and weights are the L² product's."""
 

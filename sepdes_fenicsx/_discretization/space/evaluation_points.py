@@ -35,8 +35,8 @@ class Samples(Protocol):
         """UFL data at the points."""
 
 
-class EvaluationPoints(Protocol):
-    """The points `x` (3 × n) where terms are evaluated, and the volume that each stands for."""
+class WeightedPoints(Protocol):
+    """Points `x` (3 × n) where a noise can be sampled, and the volume that each stands for."""
 
     x: np.ndarray
     weights: np.ndarray
@@ -44,14 +44,18 @@ class EvaluationPoints(Protocol):
     def values(self, nodal: Block) -> Block:
         """B: one species at the points."""
 
+    def sample(self, expression: Expr) -> np.ndarray:
+        """UFL data at the points."""
+
+
+class EvaluationPoints(WeightedPoints, Protocol):
+    """The points where terms are evaluated."""
+
     def load(self, values: Block, out: Block) -> Block:
         """BᵀW: the integrals of values at the points against the basis functions."""
 
     def project(self, values: Block) -> Block:
         """The L² projection of values at the points onto all nodes, Dirichlet nodes included."""
-
-    def sample(self, expression: Expr) -> np.ndarray:
-        """UFL data at the points."""
 
 
 class Nodes(EvaluationPoints):

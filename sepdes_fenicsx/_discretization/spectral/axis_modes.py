@@ -160,7 +160,7 @@ class AxisModes:
         """False where a derivative of all modes vanishes. A term need not be finite there."""
         is_free = np.ones(line.cells + self._has_ends(line), bool)
         if self._has_ends(line):
-            is_free[[0, -1]] = np.logical_not(self.symmetry(order))
+            is_free[[0, -1]] = [not is_odd for is_odd in self.symmetry(order) or ()]
         return is_free
 
 

@@ -1,5 +1,6 @@
 """Recognises a uniform box and its boundary conditions, and numbers its nodes as a grid."""
 
+import copy
 import functools
 import math
 from collections.abc import Sequence
@@ -9,11 +10,12 @@ from typing import NoReturn
 import dolfinx.mesh
 import numpy as np
 import scipy.sparse
+import ufl
 from dolfinx import fem
 
 from ..._linalg import Block, DistributedCsr, Map
-from ..._mesh import Domain, PeriodicDofMap
-from ..._problem import Equation, Equations, argument_name
+from ..._mesh import Domain, PeriodicDofMap, owned_cells
+from ..._problem import Equation, Equations, Expr, NumpyEvaluator, argument_name
 from ..space.evaluation_points import Nodes
 from ..unknowns import Unknowns
 from .axis_modes import AxisModes
@@ -47,10 +49,16 @@ class BoxNodes(Nodes):
         shares = np.where((indices == 0) | (indices == cells), 0.5, 1).prod(axis=1)
         mass = scipy.sparse.diags_array(shares * math.prod(a.length / a.cells for a in free))
         super().__init__(V, DistributedCsr(mass), _GridDofMap(V, domain, indices, free))
-        self.grid = Grid(free, corner, Nodes(V, self._assembled_mass, self.periodic_map).sample)
+        # A copy, since a cycle would keep finished models in memory.
+        self.grid = Grid(free, corner, functools.partial(_sampled, copy.copy(self)))
         sides = _facets_by_side(domain, self.bounds)
         self.bases = [_basis(e, free, sides) for e in equations.species]
         self._padded_grids: dict[int, Grid] = {}
+
+    @functools.cached_property
+    def element_mass(self) -> DistributedCsr:
+        """The mass matrix of elements on these nodes. Unlike `mass`, it joins the neighbours."""
+        return self.matrix([ufl.TrialFunction(self.V) * ufl.TestFunction(self.V) * ufl.dx])
 
     def misfit(self, values: np.ndarray, points: CellPoints, between: np.ndarray) -> float:
         """How far the modes through these nodal values miss those at the points, at best."""
@@ -121,6 +129,14 @@ class _GridDofMap(PeriodicDofMap):
         arrays = (np.ones(len(rows)), rows, np.arange(len(rows) + 1))
         self._P = DistributedCsr(scipy.sparse.csr_array(arrays, (len(rows), self.count)))
         self._Pt = self._P.T
+
+
+def _sampled(nodes: Nodes, data: Expr) -> np.ndarray:
+    """Data at the nodes. NumPy functions are called there, in place of their interpolants."""
+    evaluator, cells = NumpyEvaluator(data, nodes.mesh), owned_cells(nodes.mesh)
+    leaves = evaluator.leaves(cells, nodes.V.element.interpolation_points, original=True)
+    values = evaluator(leaves, np.zeros(1)).reshape(len(cells), -1)
+    return nodes.average(values) if np.isfinite(values).all() else nodes.sample(data)
 
 
 def _check_domain(domain: Domain) -> None:

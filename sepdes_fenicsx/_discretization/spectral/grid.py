@@ -14,7 +14,6 @@ import scipy.sparse
 
 from ..._linalg import Block, Matrix
 from ..._problem import Expr
-from ..space.evaluation_points import EvaluationPoints
 from ..space.quadrature_points import QuadraturePoints
 from .axis_modes import AxisModes, AxisTransform, Line, Sparse, Stage
 
@@ -53,7 +52,7 @@ class Transform:
         return Matrix(self.matrix)
 
 
-class Grid(EvaluationPoints):
+class Grid:
     """The product of one line of points for each axis. By default they are the nodes.
 
     `free` is the basis that vanishes at no side, and `at_nodes` evaluates UFL data.
@@ -69,7 +68,8 @@ class Grid(EvaluationPoints):
         self.free, self.corner, self._at_nodes = free, corner, at_nodes
         self.lines = tuple(lines or (Line(axis.cells) for axis in free))
         self._x, weights = zip(*map(AxisModes.points, free, self.lines), strict=True)
-        self.shape, self.weights = tuple(map(len, weights)), functools.reduce(np.kron, weights)
+        self.shape = tuple(map(len, weights))
+        self.weights: np.ndarray = functools.reduce(np.kron, weights)
         self.x = np.zeros((3, len(self.weights)))
         self.x[: len(free)] = corner[:, None] + self._product(self._x)
 
@@ -96,6 +96,10 @@ class Grid(EvaluationPoints):
             steps += [_axis_to_middle([*sizes[:d], self.shape[d]]), *stages[d]]
         return Transform(_tensor_product(matrices), steps, is_projection=True)
 
+    def values(self, nodal: Block) -> Block:
+        """The free modes through these values at the nodes."""
+        return self.evaluation(self.free)(self.with_lines(None).projection(self.free)(nodal))
+
     def sample(self, expression: Expr) -> np.ndarray:
         """Interpolates between the nodes: by the modes, or linearly where those would overshoot."""
         nodes, values = self.with_lines(None), self._at_nodes(expression)
@@ -105,7 +109,7 @@ class Grid(EvaluationPoints):
         waves = self._product([axis.quarter_waves / (2 * axis.cells) for axis in self.free])
         sizes, shortness = abs(coefficients[:, 0]), waves.max(axis=0)
         if sizes[shortness > 2 / 3].max(initial=0) <= SMOOTH * sizes[1:].max(initial=0):
-            return self.evaluation(self.free)(coefficients)[:, 0]
+            return self.values(values[:, None])[:, 0]
         places = self._product(
             [x * a.cells / a.length for a, x in zip(self.free, self._x, strict=True)]
         )

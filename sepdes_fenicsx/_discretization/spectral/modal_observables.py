@@ -26,10 +26,10 @@ MAX_VALUES = 2**20  # Of a field at the points, for the paths that are measured 
 KINKS = (uc.Condition, uc.Abs, uc.MinValue, uc.MaxValue, TableLookup)
 
 
-def probe_weights(nodes: BoxNodes, i: int, point: np.ndarray) -> np.ndarray:
+def probe_weights(nodes: BoxNodes, i: int, point: Sequence[float]) -> np.ndarray:
     """The shares of the nodes in the value of species number i at the point."""
     basis, grid = nodes.bases[i], nodes.grid
-    modes = [axis.at(point[d : d + 1] - grid.corner[d])[0] for d, axis in enumerate(basis)]
+    modes = [axis.at(point[d] - grid.corner[[d]])[0] for d, axis in enumerate(basis)]
     coefficients = functools.reduce(np.kron, modes) / grid.weights
     return grid.weights * grid.evaluation(basis)(coefficients[:, None])[:, 0]
 

@@ -97,7 +97,7 @@ def _rates(equations: Equations, nodes: BoxNodes) -> Sparse:
             if matrix is None:
                 refuse(f"the {name}", ACROSS_A_WALL)
             parts.append(number * matrix)
-    total, sizes = sum(parts), sum(map(abs, parts))
+    total, sizes = sum(parts[1:], parts[0]), sum(map(abs, parts))
     return total.multiply(abs(total) > 1e-15 * sizes)  # What rounding leaves of a sum is 0.
 
 

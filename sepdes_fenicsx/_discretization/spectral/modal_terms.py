@@ -23,7 +23,7 @@ from ..terms.load_terms import LoadTerms, split_gradients, split_off_loads
 from ..terms.term_quadratures import TermQuadratures
 from .box_nodes import BoxNodes
 from .fields import Field, FieldCompiler, GridField, IncrementField
-from .grid import Grid
+from .grid import Grid, Orders
 from .modal_operator import ModalLinearPart
 from .noise import DeferredIncrements
 from .operations import STATE, Combination, Operation, combined, program, rows_of, stacked
@@ -105,7 +105,8 @@ class ModalLoads(LoadTerms):
         """The flux and the terms with gradients, and for an algebraic species the rest too."""
         e = self._equations.species[i]
         name, (pointwise, terms) = argument_name("drift or flux", e.name), split_gradients(e.drift)
-        parts = {(): sum(terms)} | {(d,): g for d, g in enumerate([] if e.flux is None else e.flux)}
+        parts: dict[Orders, Expr] = {(): sum(terms)}
+        parts |= {(d,): g for d, g in enumerate([] if e.flux is None else e.flux)}
         loads = self._without_aliasing(i, parts, name)
         if e.algebraic:
             loads.append(self._projected(i, pointwise, name, self._nodes.grid))
@@ -124,7 +125,7 @@ class ModalLoads(LoadTerms):
                     yield self._projected(i, -sigma * dW, name, grid, (d,))
 
     def _without_aliasing(
-        self, i: int, parts: Mapping[tuple[int, ...], Expr], name: str
+        self, i: int, parts: Mapping[Orders, Expr], name: str
     ) -> list[Combination]:
         """∫ part · ∂v for each derivative ∂ of the modes v."""
         factors = 1 + max(map(self._compiler.degree, parts.values()))
@@ -132,7 +133,7 @@ class ModalLoads(LoadTerms):
         return [self._projected(i, part, name, grid, orders) for orders, part in parts.items()]
 
     def _projected(
-        self, i: int, term: Expr, name: str, grid: Grid, orders: tuple[int, ...] = ()
+        self, i: int, term: Expr, name: str, grid: Grid, orders: Orders = ()
     ) -> Combination:
         term = just_after(ufl.as_ufl(term), self._equations.time)
         return self._compiler.projected(term, name, grid, self._nodes.bases[i], orders)

@@ -12,9 +12,9 @@ from ..._linalg import Block, DistributedCsr, kernels
 
 @dataclass(eq=False)
 class Operation:
-    """A function of the results of other operations. Without one, it is an argument of the term."""
+    """A function of the results of other operations. The ARGUMENTS of a term have none."""
 
-    function: Callable[..., Block] | None = None
+    function: Callable[..., Block] | Any = None
     inputs: Sequence["Operation"] = ()
 
 
@@ -72,6 +72,8 @@ def stacked(combinations: Sequence[Combination], count: int, plus: bool = False)
                 return Operation(operator.itemgetter(rows), [source])
             if source not in ARGUMENTS:  # Its result is a new block already.
                 return Operation(lambda x, base: x if base is None else x + base, [source, PLUS])
+        elif not plus:
+            return Operation(DistributedCsr(matrix).multiply, [source])
     parts = [
         (
             slice(i * count, (i + 1) * count),

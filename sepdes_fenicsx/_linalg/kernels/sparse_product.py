@@ -111,9 +111,10 @@ class SparseKernel:
     @functools.cached_property
     def _one_path_kernel(self) -> tuple[Callable[..., Block | None], object]:
         """The product with one path, and the arrays that it points to."""
-        rows, columns = self.shape
+        (rows, columns), (start, column, value) = self.shape, self._arrays
         if columns < DIAGONAL_ROWS:
-            start, column, value = sparse_arrays(_tiled(*self._arrays, columns, DIAGONAL_ROWS))
+            tiles = _tiled(start, column, value, columns, DIAGONAL_ROWS)
+            start, column, value = sparse_arrays(tiles)
         else:
             start, column, value = self._along_diagonals()
         if len(column) > rows:  # A tile costs about as much as a short row.

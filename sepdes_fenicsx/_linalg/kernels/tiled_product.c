@@ -71,11 +71,11 @@ static int tiled(int64_t n, int64_t w, const Sparse *a, const double *x, double 
 #define DIAGONAL (2 * TALL)
 #define HALVES _Pragma("GCC unroll 2") for (int l = 0; l < 2; l++)
 
-/* As `combine` of block_algebra.c, for one path and such tiles. Here x has no padding, so its length
-   is the last entry of `start`. A zero in a tile hides its value of x, which need not be finite.
-   If x is shorter than a tile, the tiles run down columns. */
-int by_diagonals(int64_t n, int64_t w, const Sparse *a, const double *x, double scale,
-                 int64_t terms, const double *weights, double *const *blocks, double *out) {
+/* As `combine` of block_algebra.c, for one path and such tiles. Here x has no padding, so its
+   length is the last entry of `start`. A zero in a tile hides its value of x, which need not be
+   finite. If x is shorter than a tile, the tiles run down columns. */
+static int by_diagonals(int64_t n, int64_t w, const Sparse *a, const double *x, double scale,
+                        int64_t terms, const double *weights, double *const *blocks, double *out) {
   typedef VECTOR(int64_t, TALL) mask;
   const int64_t m = a->start[(n + DIAGONAL - 1) / DIAGONAL + 1];
   for (int64_t i = 0, k = 0, slice = 1; i < n; i += DIAGONAL, slice++) {
@@ -96,7 +96,8 @@ int by_diagonals(int64_t n, int64_t w, const Sparse *a, const double *x, double 
     }
     if (i + DIAGONAL <= n) {
       HALVES sum[l] *= scale;
-      for (int64_t j = 0; j < terms; j++) HALVES sum[l] += weights[j] * ((tile *)(blocks[j] + i))[l];
+      for (int64_t j = 0; j < terms; j++)
+        HALVES sum[l] += weights[j] * ((tile *)(blocks[j] + i))[l];
       HALVES((tile *)(out + i))[l] = sum[l];
     } else {
       const tile rest[2] = {scale * sum[0], scale * sum[1]};

@@ -23,6 +23,7 @@ def error(function, exact):
     return abs(function.x.array - exact(function.function_space.tabulate_dof_coordinates().T)).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ends", ENDS)
 def test_transforms_are_the_sums_of_the_modes(ends):
     rng = np.random.default_rng(1)

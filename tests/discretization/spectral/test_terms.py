@@ -109,6 +109,14 @@ def test_smooth_data_in_a_flux_keep_the_accuracy():
     np.testing.assert_allclose(F, -np.cos(x[0]) * np.exp(np.sin(x[0])), atol=1e-12)
 
 
+def test_a_source_in_numpy_keeps_the_accuracy():
+    def source(x):
+        return np.sin(PI * x[0]) * np.cos(PI * x[1])
+
+    problem = sx.Problem(sx.box((2.0, 1.0), (8, 4), periodic="x"), diffusivity=1.0, drift=source)
+    assert error(spectral(problem, 10.0).run(10.0).final, lambda x: source(x) / (2 * PI**2)) < 1e-14
+
+
 def test_data_that_jump_do_not_overshoot_in_a_flux():
     domain = ring(32)
     D = fem.Function(fem.functionspace(domain.mesh, ("DG", 0)))

@@ -103,6 +103,15 @@ def test_the_error_of_the_mesh_is_that_against_more_modes():
 
 
 @pytest.mark.slow
+def test_more_modes_get_the_same_noise_on_tetrahedra():
+    """All that the noise stirs is resolved, and the equation is linear."""
+    noise = sx.noise("cosine", eigenvalues=np.ones((2, 2, 2)))
+    problem = sx.Problem(sx.box((1.0, 2.0, 1.0), 4, periodic="y"), diffusivity=0.1, noise=noise)
+    errors = spectral(problem, 0.01).ensemble(0.05, 8, seed=1, check=True).errors
+    assert errors.standard_deviation.mesh < 1e-13
+
+
+@pytest.mark.slow
 def test_a_checkpoint_goes_on_and_a_result_is_saved(tmp_path):
     simulation, options = spectral(burgers(16), 0.05), {"seed": 1, "every": 0.5}
     simulation.ensemble(0.5, 3, checkpoint=tmp_path / "state", **options)
@@ -224,3 +233,50 @@ def test_a_shock_that_the_modes_cannot_hold_gives_a_warning():
     )
     with pytest.warns(sx.AccuracyWarning, match="zigzags"):
         spectral(problem, 0.005, integrator="etd-rk2").run(3.0)
+
+
+def dispersive_system(domain):
+    def form(u, v):
+        flow = 0.05 * ufl.dot(ufl.grad(u["mu"]), ufl.grad(v["a"])) + 0.3 * u["b"].dx(0) * v["a"]
+        return (
+            flow + u["mu"] * v["mu"] - 0.1 * ufl.dot(ufl.grad(u["a"]), ufl.grad(v["mu"]))
+        ) * ufl.dx
+
+    noise = sx.noise("cosine", eigenvalues=np.full((2, 2), 0.5))
+    species = {
+        "a": sx.Species(
+            capacity=1.5,
+            garding_shift="auto",
+            noise=noise,
+            noise_flux=lambda b: (1 + b**2 / 4) * ufl.as_matrix([[0.2, 0], [0, 0]]),
+            initial=lambda x: np.sin(x[0]) * np.cos(x[1]),
+        ),
+        "mu": sx.Species(algebraic=True, drift=lambda a: a**3),
+        "b": sx.Species(
+            diffusivity=0.2,
+            velocity=(0.5, 0.0),
+            drift=lambda a, mu, t, rate: rate * a * mu * (t < 0.1) + a.dx(1) ** 2 / 4,
+            flux=lambda a, b: ufl.as_vector([a * b, 0.1 * b.dx(1) * a]),
+            noise=noise,
+            noise_coefficient=lambda b: 0.3 * b,
+            calculus="stratonovich",
+            initial=lambda x: np.cos(x[0]),
+        ),
+    }
+    return sx.Problem(domain, species=species, extra_form=form, parameters={"rate": 1.0})
+
+
+@pytest.mark.slow
+def test_a_system_with_every_kind_of_term_agrees_with_elements_of_degree_four():
+    problem = dispersive_system(
+        sx.box((2 * PI, PI), (24, 12), periodic="x", cell_type="quadrilateral")
+    )
+    observe = {name: sx.Probe((1.0, 0.7), species=name) for name in ("a", "b", "mu")}
+    observe["mixed"] = lambda a, b, rate: rate * a.dx(0) * b * ufl.dx
+    options = {"seed": 1, "every": 0.2, "observe": observe, "parameters": {"rate": [1.0, -2.0]}}
+    modes, elements = (
+        sx.Simulation(problem, 0.02, **keywords).ensemble(0.2, 2, **options).observables
+        for keywords in ({"discretization": "spectral"}, {"degree": 4})
+    )
+    for name in observe:
+        np.testing.assert_allclose(modes[name], elements[name], atol=1e-5)
