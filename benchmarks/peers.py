@@ -38,11 +38,7 @@ WAVES = {1: [[1], [2], [3], [4]], 2: [[1, 0], [0, 1], [1, 1], [1, -1]]}
 RUN = {"seed": 1, "every": T, "progress": False, "check": False}
 
 # Our variants, as keywords of Simulation.
-OURS = [
-    {"integrator": "shark", "degree": 2},
-    {"integrator": "shark", "degree": 4},
-    {"integrator": "etd-rk2", "degree": 2},
-]
+OURS = [{"integrator": "shark", "discretization": "spectral"}]
 # Diffrax's solvers. A stage is the drift at u + a·(the stage before) + w·ΔW + h·H, where H is the
 # space-time Lévy area, and the step adds b times it. These are (a, w, h, b) for each stage.
 TABLEAUS = {

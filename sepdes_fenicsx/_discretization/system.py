@@ -131,7 +131,8 @@ class BlockSystem(System):
 
         def convolve(*vectors: Block, moments: Sequence[Block] = ()) -> Block:
             terms = [kernels.checked(g, self._rows + self._tail) for g in moments]
-            if len(terms) > count or not vectors or any(g[self._rows :].any() for g in terms):
+            has_state = self._tail and any(g[self._rows :].any() for g in terms)
+            if len(terms) > count or not vectors or has_state:
                 raise PluginError(
                     f"This convolution takes one or more vectors, and as moments up to {count} "
                     "increments, such as system.noise(t, u, xi) for xi in system.moments(...)."
