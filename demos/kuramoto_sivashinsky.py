@@ -7,6 +7,8 @@ The algebraic species w = −∂ₓ²X turns the linear part into ∂ₓ²(νw �
 
 from pathlib import Path
 
+from mpi4py import MPI
+
 import matplotlib.pyplot as plt
 import meshio
 import numpy as np
@@ -30,8 +32,9 @@ def kuramoto_sivashinsky(domain, nu, noise, initial=0.0):
 
 if __name__ == "__main__":
     noise = sx.noise("gaussian-spectrum", gamma=1e-4, lengths=2.0)
-    problem = kuramoto_sivashinsky(sx.box(128.0, 512, periodic="x"), nu=1.0, noise=noise)
-    simulation = sx.Simulation(problem, dt=0.02)
+    ring = sx.box(128.0, 256, periodic="x", comm=MPI.COMM_SELF)  # Ranks cannot split the modes.
+    problem = kuramoto_sivashinsky(ring, nu=1.0, noise=noise)
+    simulation = sx.Simulation(problem, dt=0.02, discretization="spectral")
     path = simulation.run(T=250.0, seed=1, every=0.5, output="out/kuramoto_sivashinsky.pvd")
     print(path)
 

@@ -5,6 +5,8 @@
 The stream function ψ is an algebraic species, and gets mean zero.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 
@@ -26,9 +28,10 @@ if __name__ == "__main__":
     # The noise stirs the modes with about 8 waves to a side.
     shell = abs(np.hypot(*np.indices((10, 10))) - 8) < 1
     noise = sx.noise("cosine", eigenvalues=3.0 * shell)
-    domain = sx.box((2 * np.pi, 2 * np.pi), 128, periodic="xy", cell_type="quadrilateral")
+    # Ranks cannot split the modes, so each holds the whole box.
+    domain = sx.box((2 * np.pi, 2 * np.pi), 128, periodic="xy", comm=MPI.COMM_SELF)
     problem = navier_stokes(domain, viscosity=0.004, noise=noise)
-    simulation = sx.Simulation(problem, dt=0.0025, discretization="lumped")
+    simulation = sx.Simulation(problem, dt=0.0025, discretization="spectral")
     energy = {"energy": lambda omega, psi: omega * psi / 2 * ufl.dx}
     late = simulation.run(T=15.0, seed=1, observe=energy, output="out/vorticity.pvd")
     print(late)
