@@ -107,7 +107,8 @@ def test_more_modes_get_the_same_noise_on_tetrahedra():
     """All that the noise stirs is resolved, and the equation is linear."""
     noise = sx.noise("cosine", eigenvalues=np.ones((2, 2, 2)))
     problem = sx.Problem(sx.box((1.0, 2.0, 1.0), 4, periodic="y"), diffusivity=0.1, noise=noise)
-    errors = spectral(problem, 0.01).ensemble(0.05, 8, seed=1, check=True).errors
+    options = {"seed": 1, "check": True, "statistics": {"over time": sx.Running("mean")}}
+    errors = spectral(problem, 0.01).ensemble(0.05, 8, **options).errors
     assert errors.standard_deviation.mesh < 1e-13
 
 
