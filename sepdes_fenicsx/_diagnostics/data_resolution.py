@@ -6,6 +6,7 @@ steps of both of their schemes, or between their windows, and they check the mes
 
 import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from .._discretization import DiscreteModel
+from .._discretization import BoxNodes, CellPoints, DiscreteModel
 from .._mesh import midpoint, owned_cells
 from .._parallel import global_max, global_sum
 from .._problem import (
@@ -28,7 +29,7 @@ from .._problem import (
     is_random,
 )
 from .._stepping import TimeGrid
-from .cell_sampling import SamplingRule, sample_cells
+from .cell_sampling import SamplingRule, sample_cells, scattered_points
 from .form_quadrature import check_weights
 from .integral_comparison import (
     TOLERANCE,
@@ -163,13 +164,27 @@ class ResolutionCheck:
         check_table_covers_mesh(data, datum.name)
         if not data.spatial or (datum.entities is not None and self._mesh.topology.dim == 1):
             return
-        if found := worst_error_in_space(
-            data, datum.rule, datum.entities, times, self._states(data)
-        ):
+        found = worst_error_in_space(data, datum.rule, datum.entities, times, self._states(data))
+        if found and not self._modes_resolve(data, times):
             worst, t = found[0], self._grid.time(self._grid.nearest_index(found[1]))
             figures = f"at t = {t:.6g}, {worst}" if data.timed else str(worst)
             remedy = "Refine the mesh where it varies, or spread it over several cells."
             warn_unresolved(self._mesh, "The mesh", datum.name, figures, remedy)
+
+    def _modes_resolve(self, data: NumpyEvaluator, times: np.ndarray) -> bool:
+        """Whether a spectral model holds data that its nodes, joined by lines, would miss."""
+        nodes, mesh, cells = self._model.unknowns.nodes, self._mesh, owned_cells(self._mesh)
+        if not isinstance(nodes, BoxNodes):
+            return False
+        inside = scattered_points(mesh.basix_cell(), 4)
+        points = CellPoints(nodes.grid, mesh, cells, inside, np.ones(len(inside)))
+        at_nodes = data.leaves(cells, nodes.V.element.interpolation_points)
+        between, misfit, variation = data.leaves(cells, inside, original=True), 0.0, 0.0
+        for t, state in itertools.product(times[:, None], self._states(data)):
+            values = nodes.average(data(at_nodes, t, state).reshape(len(cells), -1))
+            misfit += nodes.misfit(values, points, data(between, t, state)[0])
+            variation += np.ptp(values)
+        return misfit < TOLERANCE / 2 * variation
 
     def _check_in_time(self, datum: CheckedDatum, steps: int) -> np.ndarray:
         """Compares the steps with finer times at a few points. Returns times to check in space."""

@@ -1,4 +1,4 @@
-"""Checks the mesh of a call against Galerkin's method on elements of a higher degree."""
+"""Checks the mesh of a call against elements of a higher degree, or against more modes."""
 
 import dataclasses
 import warnings
@@ -35,9 +35,8 @@ def check_mesh(call: CheckedCall, problem: Problem, observe: Observe, paths: int
     highest = _reference_degrees(model)[-1]
     growth = (highest / _degree(model)) ** problem.domain.mesh.topology.dim
     if growth * model.unknowns.total > MAX_UNKNOWNS:
-        return Findings.skipped(
-            "mesh", f"elements of degree {highest} would have too many unknowns"
-        )
+        finer = "twice the modes" if model.unknowns.is_modal else f"elements of degree {highest}"
+        return Findings.skipped("mesh", f"{finer} would have too many unknowns")
     return call.attempt("mesh", lambda: _compare_degrees(call, problem, observe, paths))
 
 
@@ -47,7 +46,10 @@ def _compare_degrees(call: CheckedCall, problem: Problem, observe: Observe, path
     def of_degree(degree: int) -> _Version:
         with warnings.catch_warnings(action="ignore"):  # The Simulation has given them.
             projection = str(model.settings["projection"])
-            finer = discretize(problem, "fem", degree, projection, sampler=model.sampler)
+            if model.unknowns.is_modal:
+                finer = discretize(problem, "spectral", sampler=model.sampler, doubled=True)
+            else:
+                finer = discretize(problem, "fem", degree, projection, sampler=model.sampler)
             scheme = dataclasses.replace(call.scheme, model=finer, shared=SetupCache())
             observables = ObservableSet(
                 observe, finer, checked=False, over_time=call.observables.over_time
@@ -71,10 +73,11 @@ def _compare_degrees(call: CheckedCall, problem: Problem, observe: Observe, path
     error = call.judge(found, window, found.scale)
     messages = []
     if error.is_large:
+        remedy = f"Refine the mesh, or use discretization='fem' with degree={degrees[0]}"
+        remedy = "Use more cells" if model.unknowns.is_modal else remedy
         messages.append(
             f"The mesh is too coarse: with discretization={model.settings['discretization']!r}, "
-            f"{call.describe(found, error)}. Refine the mesh, or use discretization='fem' with "
-            f"degree={degrees[0]}."
+            f"{call.describe(found, error)}. {remedy}."
         )
     notes = [f"The mesh was checked: {call.verdict(error)}.", *error.chaos_notes("mesh")]
     return Findings(window.frames, mesh=found, notes=notes, warnings=messages)

@@ -4,7 +4,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._discretization import ElementMatrices, Unknowns, extra_form
+from .._discretization import BoxNodes, ElementMatrices, Unknowns, extra_form
 from .._errors import AccuracyWarning
 from .._linalg import DistributedCsr
 from .._mesh import evaluate, midpoint
@@ -46,6 +46,7 @@ def check_fluxes(
     A high Péclet number alone is harmless in a smooth eddy, so the species must zigzag too.
     """
     V, time = unknowns.nodes.V, fem.Constant(unknowns.nodes.mesh, float(t))
+    mass = unknowns.nodes.element_mass if isinstance(unknowns.nodes, BoxNodes) else mass
     fields = [fem.Function(V) for _ in equations.species]
     unknowns.assign(fields, state)
     values = {e.u: f for e, f in zip(equations.species, fields, strict=True)} | {
@@ -57,8 +58,8 @@ def check_fluxes(
         )
         if (
             not is_uncoupled
-            or (q := _effective_velocity(e)) is None
             or _roughness(mass, unknowns.split(state)[i]) < 0.4
+            or (q := _effective_velocity(e)) is None
         ):
             continue
         numbers = _peclet_numbers(rewriting.replaced(q, values), e.diffusivity, V)

@@ -15,13 +15,14 @@ import numpy as np
 from .._discretization import (
     DiscreteModel,
     EvaluationPoints,
+    ModalUnknowns,
     ObservableSet,
     ParameterValues,
     QuadratureEvaluation,
     SetupCache,
     is_additive,
 )
-from .._linalg import Block
+from .._linalg import Block, Map
 from .._parallel import global_sum
 from .._stepping import Scheme, Steps, WorkerPool
 from .paired_differences import MEAN, SPREAD, Differences, paired_differences
@@ -169,7 +170,11 @@ class _Quantities:
         self._event_places = observables[0].event_places
         self._coarse_points: EvaluationPoints = self._coarse.nodes
         self._fine_points: EvaluationPoints = self._fine.nodes
-        if coarse is not fine:  # Their nodes differ, but a quadrature rule's points do not.
+        self._to_fine: Map = lambda u: u
+        if coarse is not fine and isinstance(self._coarse, ModalUnknowns):
+            self._to_fine = functools.partial(self._coarse.interpolated, finer=self._fine)
+            self._coarse_points = self._fine_points
+        elif coarse is not fine:  # Their nodes differ, but a quadrature rule's points do not.
             degree = 2 * int(fine.settings["degree"])
             self._coarse_points = QuadratureEvaluation(self._coarse.nodes, degree)
             self._fine_points = QuadratureEvaluation(self._fine.nodes, degree)
@@ -198,8 +203,8 @@ class _Quantities:
         return _stacked(found)
 
     def _of_species(self, coarse: Block, fine: Block) -> list[Differences]:
-        found = []
-        for a, b in zip(self._coarse.split(coarse), self._fine.split(fine), strict=True):
+        found, species = [], np.split(self._to_fine(coarse), len(self._coarse.names))
+        for a, b in zip(species, self._fine.split(fine), strict=True):
             a, b = self._coarse_points.values(a), self._fine_points.values(b)
             found.append(paired_differences(a, b, self._weights, self._coarse.comm))
         return found

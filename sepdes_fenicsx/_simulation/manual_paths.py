@@ -396,12 +396,15 @@ class ManualPaths:
                 raise ValueError(
                     "The ranks assign different values. Draw random ones with one seed."
                 )
-        undone = 0.0
+        undone, unknowns = 0.0, self._unknowns
         for rows, block in zip(self._paths.rows, self._paths.blocks, strict=True):
             u, part = block.u.copy(), values[rows.start : rows.stop, self._order.places].T
-            self._unknowns.split(u)[species][:] = part
+            nodal = np.zeros_like(u)
+            unknowns.split(nodal)[species][:] = part
+            unknowns.split(u)[species][:] = unknowns.split(unknowns.from_nodal(nodal))[species]
             block.assign(u)
-            undone = np.abs(self._unknowns.split(block.u)[species] - part).max(initial=undone)
+            kept = unknowns.split(unknowns.to_nodal(block.u))[species]
+            undone = np.abs(kept - part).max(initial=undone)
         # A filter's update leaves nodes without spread alone, but for rounding.
         lost = any(self._all_ranks.allgather(undone > 1e-9 * np.abs(values).max()))
         if lost and not self._warned_of_dirichlet:

@@ -55,7 +55,7 @@ class Simulation:
         integrator: A plugin, by name or as an instance. By default it is "setdm1" with a `dt`, and
             is chosen with the steps otherwise.
         backend: The plugin for the matrix exponential, by name or as an instance.
-        discretization: "fem", "lumped", "upwind" or "fv".
+        discretization: "fem", "lumped", "upwind", "fv", or on a box "spectral".
         degree: The degree of the elements, for "fem".
         projection: "nodal" interpolates f and b ΔW; "l2" projects them exactly.
         noise_dt: The grid that increments are drawn on. Runs that share it share their paths.

@@ -72,7 +72,7 @@ class SeparatePaths:
     @property
     def nodal(self) -> Block:
         if not any(e.algebraic for e in self.scheme.model.equations.species):
-            return self.u[: self.scheme.model.unknowns.rows]
+            return self.scheme.model.terms.completed(self.time, self.u)
         return np.hstack(self._on_each(lambda _, stepper: stepper.nodal))
 
     @property

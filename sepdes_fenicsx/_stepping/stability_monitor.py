@@ -13,7 +13,6 @@ from .._contracts import Propagator, Step, System
 from .._discretization import DiscreteModel
 from .._errors import ToleranceError
 from .._linalg import Block
-from .._parallel import global_sum
 from .._problem import depends
 
 TOO_LONG = (
@@ -45,9 +44,9 @@ class StabilityMonitor:
     ) -> None:
         self._exponential = exponential
         self._model, self._system, self._dt, self._trial_step = model, system, dt, trial_step
-        self._weights = model.unknowns.nodes.weights
-        self._weights = self._weights / global_sum(model.unknowns.comm, self._weights.sum())
+        self._covariance = model.unknowns.covariance
         self._base: np.ndarray | None = None
+        self._stride = 4 if model.unknowns.is_modal else 1  # A look may cost as much as a step.
         # Species can swing against each other only if each depends on the next, in a circle.
         species = model.equations.species
         needs = [
@@ -73,6 +72,8 @@ class StabilityMonitor:
 
     def unstable(self, index: int, t: float, u: Block) -> np.ndarray:
         """The columns of the paths that are unstable after `index` steps, at the time t."""
+        if index % self._stride:
+            return np.empty(0, int)
         means, spread = self._covariance(u, u)
         # Below this, the spread is the error of the backend.
         spread = np.maximum(spread, 1e-12 * means**2)
@@ -80,7 +81,7 @@ class StabilityMonitor:
             self._base = self._peak = spread
             self._steps, self._strikes = np.zeros_like(spread), np.zeros_like(spread)
             self._since_peak, self._peak_strikes = np.zeros_like(spread), np.zeros_like(spread)
-        self._steps += 1
+        self._steps += self._stride
         doubled = (spread > 4 * self._base) & (self._base > 0)  # They are variances.
         fallen = spread <= self._base
         self._strikes[fallen] = 0
@@ -94,14 +95,14 @@ class StabilityMonitor:
         unstable = self._strikes >= 2
         if self._mutual.any():
             unstable |= self._oscillation_grows(t, u, spread)
-        if index in (4, 8, 16, 32) or index % 64 == 0:
+        if (looks := index // self._stride) in (4, 8, 16, 32) or looks % 64 == 0:
             with contextlib.suppress(ToleranceError):  # The paths themselves may never get there.
                 unstable |= self._alternates(t, u, spread)
         return np.flatnonzero(unstable.any(axis=0))
 
     def _oscillation_grows(self, t: float, u: Block, spread: np.ndarray) -> np.ndarray:
         """Whether the scheme has doubled the peaks twice, judged by Heun's correction to it."""
-        self._since_peak += 1
+        self._since_peak += self._stride
         doubled = spread > 4 * self._peak
         oscillating = doubled & (self._since_peak > 8) & self._mutual
         if oscillating.any():
@@ -179,15 +180,3 @@ class StabilityMonitor:
         for i, symbol in loads.F.items():
             self._model.unknowns.split(out)[i][:] = self._dt * value(symbol)
         return out
-
-    def _covariance(self, u: Block, v: Block) -> tuple[np.ndarray, np.ndarray]:
-        """The means of u, and the covariances of u and v over the domain: species × paths."""
-        unknowns, w = self._model.unknowns, self._weights
-
-        def centred(block: Block) -> tuple[np.ndarray, list[Block]]:
-            means = global_sum(unknowns.comm, [w @ part for part in unknowns.split(block)])
-            return means, [x - mean for x, mean in zip(unknowns.split(block), means, strict=True)]
-
-        means, us = centred(u)
-        pairs = zip(us, us if v is u else centred(v)[1], strict=True)
-        return means, global_sum(unknowns.comm, [w @ (a * b) for a, b in pairs])

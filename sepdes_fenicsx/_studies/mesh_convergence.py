@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._contracts import Integrator
-from .._discretization import DiscreteModel
+from .._discretization import DiscreteModel, ModalUnknowns
 from .._errors import multiple, positive
 from .._linalg import Block
 from .._problem import Function, Parameter, Problem, quantiles
@@ -114,6 +114,8 @@ class _Transfer:
             )
 
     def __call__(self, u: Block) -> Block:
+        if isinstance(self._coarse, ModalUnknowns):
+            return self._coarse.interpolated(u, self._fine)
         out = np.empty((self._fine.rows, u.shape[1]))
         for path in range(u.shape[1]):
             self._coarse.assign(self._sources, u[:, path])
