@@ -118,7 +118,7 @@ class Process(Tracker):
 
     def at_nodes(self, values: Block, nodes: Nodes) -> Block:
         assert self._field is not None
-        if nodes.V.ufl_element() == self._field.nodes.V.ufl_element():
+        if type(nodes) is Nodes and nodes.V.ufl_element() == self._field.nodes.V.ufl_element():
             return values
         if nodes not in self._interpolations:
             self._interpolations[nodes] = _interpolation(self._field.nodes, nodes)

@@ -201,6 +201,20 @@ def test_a_stiff_robin_condition_stands_in_for_dirichlet_data():
 
 
 @slow
+@pytest.mark.parametrize("integrator", ["setdm1", "rosenbrock"])
+def test_fourier_modes_take_the_same_process(integrator):
+    """η = a + b cos(2πx), so u = ∫ (η − ∂ₓη) dt follows from ∫ η dt at two points."""
+    wave = sx.noise("modes", functions=[1.0, lambda x: ufl.cos(2 * np.pi * x[0])])
+    ring = {"process": sx.OrnsteinUhlenbeck(wave, TAU), "domain": sx.box((1, 1), 4, periodic=True)}
+    observe = {str(x): sx.Probe((x, 0.5)) for x in (0.0, 0.25)} | ETA
+    first, second, eta = observed(integrated(**ring), 0.25, 1.0, 3, observe)
+    moved = problem(**ring, drift=lambda eta: eta, flux=lambda eta: [eta, 0])
+    found = observed(moved, 0.25, 1.0, 3, observe, discretization="spectral", integrator=integrator)
+    exact = [first, second + 2 * np.pi * (first - second), eta]
+    assert np.array(found) == pytest.approx(np.array(exact), abs=1e-5)
+
+
+@slow
 def test_the_operator_takes_the_means_even_at_long_steps():
     growth = problem(extra_form=lambda u, v, eta: -eta * u * v * ufl.dx, initial=1.0)
     _, u = observed(growth, 1.0, 2.0)
