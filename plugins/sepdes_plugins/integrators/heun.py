@@ -2,14 +2,15 @@ from ufl.core.expr import Expr
 
 import sepdes_fenicsx as sx
 
+from ._noise_flow import NoiseFlow
+
 
 class Heun(sx.Integrator):
     """Exponential Heun, for Stratonovich noise whose coefficient holds a gradient.
 
-    The noise takes a step Z of Heun's third-order method, less the correction for Itô's sense if
-    the drift holds one. Then Y = EZ + hφ₁(hA)F(X), and the next X is Y + hφ₂(hA)(F(Y) − F(X)). His
-    second-order method would amplify every wave that the noise transports. The strong order rises
-    to 1 if the noise commutes.
+    The noise alone takes X to Z, by substeps of Heun's third-order method. Then
+    Y = EZ + hφ₁(hA)F(X), and the next X is Y + hφ₂(hA)(F(Y) − F(X)). The strong order rises to 1 if
+    the noise commutes. Itô noise is taken at the start of the step, as in `setdm1`.
 
     Example:
         >>> problem = sx.Problem(
@@ -29,20 +30,19 @@ class Heun(sx.Integrator):
     stratonovich_noise = True
 
     def bind(self, system: sx.System, dt: float) -> sx.Step:
-        # Itô noise with no known correction must be taken at the start of the step alone.
         def at_start(b: Expr, dW: Expr, correction: Expr | None) -> Expr:
-            return b * dW if correction is None else b * dW / 4 - dt * correction
+            return b * dW if correction is None else -dt * correction
 
-        def later(b: Expr, dW: Expr, correction: Expr | None) -> Expr:
-            return 0 if correction is None else 3 * b * dW / 4
+        def on_the_way(b: Expr, dW: Expr, correction: Expr | None) -> Expr:
+            return 0 if correction is None else b * dW
 
         propagate, drift = system.exponential(dt), system.pointwise(lambda f: dt * f)
-        first, last = system.pointwise(at_start), system.pointwise(later)
+        fixed, varying = system.pointwise(at_start), system.pointwise(on_the_way)
+        flow = NoiseFlow(system)
 
         def step(t: float, u: sx.Block, dW: sx.Block) -> sx.Block:
-            stage = u + system.noise(t, u, dW) / 3
-            stage = u + 2 / 3 * system.noise(t + dt / 3, stage, dW)
-            Z = last(t + 2 * dt / 3, stage, dW, plus=first(t, u, dW, plus=u))
+            G = fixed(t, u, dW)
+            Z = flow(lambda v: varying(t + dt / 2, v, dW, plus=G), u)
             Y = propagate(Z, F := drift(t, u))
             return Y + propagate(zero := 0 * F, zero, drift(t + dt, Y) - F)
 

@@ -75,7 +75,9 @@ class IntegratorTerms:
             noise = self._one_noise(e)
             noise["db"] = derivative(noise["b"], e.u)
             noise.setdefault("b_db", 2 * correction)
-        if correction is None and e.stratonovich:  # Then f is Stratonovich's drift itself.
+        if not e.stratonovich:
+            correction = None
+        elif correction is None:  # Then f is Stratonovich's drift itself.
             correction = ufl.as_ufl(0)
         return {
             **{"u": e.u, "x": ufl.SpatialCoordinate(equations.domain.mesh), "t": equations.time},

@@ -22,7 +22,7 @@ def test_transport_converges_with_order_one():
     study = sx.convergence(
         sx.Problem(RING, calculus="stratonovich", **TRANSPORT),
         T=1.0,
-        dts=[1 / 128, 1 / 256, 1 / 512],  # Longer steps are unstable on these elements.
+        dts=[1 / 128, 1 / 256, 1 / 512],
         reference_dt=1 / 512,
         integrators=["heun"],
         paths=64,
@@ -42,6 +42,41 @@ def test_short_waves_do_not_grow_without_diffusion():
     energy = stats.observables["energy"]
     assert (0.97 * energy[:, 0] < energy[:, -1]).all()
     assert (energy[:, -1] <= energy[:, 0]).all()
+
+
+@pytest.mark.parametrize("block_size", [1, 4])
+def test_a_step_may_carry_the_solution_over_many_cells(block_size):
+    """The larger species beside it must not hide the error of the substeps."""
+
+    def bump(x, np=np):
+        return np.exp(4 * np.cos(x[0]) - 4)
+
+    keywords = TRANSPORT | {"diffusivity": None, "initial": lambda x: bump(x, ufl)}
+    species = {"u": sx.Species(**keywords), "v": sx.Species(noise=SCALAR, initial=1e15)}
+    problem = sx.Problem(
+        sx.box(2 * np.pi, 96, periodic="x"), species=species, calculus="stratonovich"
+    )
+    sim = sx.Simulation(problem, 0.5, integrator="heun", block_size=block_size)
+    stats = sim.ensemble(2.0, 4, seed=1, record=["u", "W_u"], check=False)
+    exact = bump([stats.nodes[0] + SIGMA * stats.recorded["W_u"]])
+    np.testing.assert_allclose(stats.recorded["u"], exact, atol=0.01)
+
+
+def test_ito_noise_is_taken_at_the_start_of_the_step():
+    """Heun's step would add a drift here, which no pointwise correction takes out again."""
+    problem = sx.Problem(
+        sx.box(1.0, 8),
+        diffusivity=0.1,
+        noise="white",
+        noise_coefficient=lambda u: ufl.conditional(u > 1, 0.5, 0.2) * u,
+        boundary=sx.Dirichlet(1.0),
+        initial=1.0,
+    )
+    heun, euler = (
+        sx.Simulation(problem, 0.01, integrator=name, degree=2).run(0.1, seed=1, check=False)
+        for name in ("heun", "setdm1")
+    )
+    np.testing.assert_allclose(heun.final.x.array, euler.final.x.array, atol=1e-6)
 
 
 def test_each_species_keeps_its_own_calculus():
