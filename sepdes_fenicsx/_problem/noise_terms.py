@@ -96,6 +96,8 @@ def build_noise_terms(
 
 def _one_for_each(value: Data, count: int, name: str) -> list[Data]:
     """A list has an entry for each noise. Anything else, also a matrix, serves all of them."""
+    if count > 1 and isinstance(value, np.ndarray) and value.ndim == 1:
+        value = value.tolist()  # Such as a row of a Cholesky factor.
     if not isinstance(value, list | tuple) or _is_matrix(value):
         return [value] * count
     if len(value) != count:

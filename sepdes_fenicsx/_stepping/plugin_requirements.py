@@ -1,6 +1,7 @@
 """Refuses a problem that lacks what a plugin declares that it needs."""
 
 import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from dolfinx import fem
 from .._contracts import Backend, Integrator
 from .._discretization import DiscreteModel
 from .._linalg import kernels
-from .._problem import Expr, NumpyEvaluator, Unknown, argument_name, rewriting, varies
+from .._problem import Equation, Expr, NumpyEvaluator, Unknown, argument_name, rewriting, varies
 from .._registry import label
 
 TRIAL_STATES = 2048  # At which noises must commute.
@@ -38,7 +39,7 @@ def check_needs(model: DiscreteModel, integrator: Integrator, backend: Backend) 
 
 def _check_commuting(model: DiscreteModel, name: str) -> None:
     """Each noise must change the coefficient of another just as that one changes its own."""
-    equations = model.equations
+    equations = replace(model.equations, species=[*map(_per_capacity, model.equations.species)])
     for e, pair in itertools.product(
         equations.species, itertools.combinations(equations.noises, 2)
     ):
@@ -59,6 +60,12 @@ def _check_commuting(model: DiscreteModel, name: str) -> None:
                 f"{' and '.join(used)}, which an independent noise drives too. Use 'setdm1', or "
                 "another integrator that `sepdes plugins` lists without this need."
             )
+
+
+def _per_capacity(e: Equation) -> Equation:
+    theta = 1 if e.capacity is None else e.capacity
+    terms = [replace(term, coefficient=term.coefficient / theta) for term in e.noise_terms]
+    return replace(e, noise_terms=terms)
 
 
 def _have_equal_sums(first: list[Expr], second: list[Expr], model: DiscreteModel) -> bool:

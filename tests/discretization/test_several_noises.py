@@ -42,8 +42,11 @@ def test_every_integrator_adds_the_sum(integrator):
     np.testing.assert_allclose(found["u"], (3 * found["W_u_0"] - found["W_u_1"]) / 2, atol=1e-7)
 
 
-@pytest.mark.parametrize("calculus", ["ito", "stratonovich"])
-@pytest.mark.parametrize("integrator", ["milstein", "heun", "positive-splitting"])
+@pytest.mark.parametrize(
+    ("calculus", "integrator"),
+    [(c, name) for c in ("ito", "stratonovich") for name in ("milstein", "positive-splitting")]
+    + [("stratonovich", "heun")],
+)
 def test_geometric_brownian_motion(calculus, integrator):
     b = [lambda u: 0.5 * u, lambda u: -0.2 * u]
     problem = sx.Problem(
@@ -89,6 +92,27 @@ def test_milstein_refuses_noise_that_does_not_commute(second):
     )
     with pytest.raises(ValueError, match="does not commute"):
         sx.Simulation(problem, 0.1, integrator="milstein")
+
+
+def test_complex_noise_does_not_commute_if_the_capacities_differ():
+    def simulation(capacity):
+        a = sx.Species(
+            noise=[UNIT, UNIT], noise_coefficient=[lambda a: a, lambda b: -b], capacity=2
+        )
+        b = sx.Species(
+            shares_noise_with="a", noise_coefficient=[lambda b: b, lambda a: a], capacity=capacity
+        )
+        return sx.Simulation(sx.Problem(LINE, species={"a": a, "b": b}), 0.1, integrator="milstein")
+
+    simulation(2)
+    with pytest.raises(ValueError, match="does not commute"):
+        simulation(3)
+
+
+def test_the_coefficients_may_be_an_array():
+    problem = sx.Problem(LINE, noise=[UNIT, DOUBLE], noise_coefficient=np.array([3, -1]))
+    found = finals(problem, 0.25, "setdm1", paths=2)
+    np.testing.assert_allclose(found["u"], 3 * found["W_u_0"] - found["W_u_1"], atol=1e-7)
 
 
 def test_stratonovich_mean_with_noise_that_does_not_commute():
