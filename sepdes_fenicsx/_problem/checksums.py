@@ -16,6 +16,7 @@ from .data.numpy_data import NumpyData
 from .equations import Equations, argument_name
 from .expressions.dependence import computation_of, varies
 from .expressions.symbols import NonlocalValue
+from .nonlocal_terms import probe_pairs
 from .point_sources import PointSource
 
 _TIMES = (0.618, 61.8)  # Besides t = 0, where many data vanish, as they do at round times.
@@ -67,6 +68,8 @@ def _arrays(value: object, mesh: Mesh) -> Iterator[np.ndarray]:
                     yield from _arrays([*computation.inputs], mesh)
                 elif isinstance(leaf, NonlocalValue):
                     yield from _arrays(leaf.integrand, mesh)
+                    if leaf.kernel and len(x := mesh.geometry.x):
+                        yield leaf.kernel(*probe_pairs(np.array([x.min(axis=0), x.max(axis=0)])))
                 elif varies(leaf):
                     continue
                 elif isinstance(leaf, fem.Function):

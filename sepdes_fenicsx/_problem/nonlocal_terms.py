@@ -10,19 +10,20 @@ import ufl
 from numpy.typing import ArrayLike
 
 from .._mesh import Domain
-from .data.conversion import expression
-from .expressions.symbols import Expr, NonlocalValue
+from .data.conversion import expression, indicators
+from .expressions.symbols import Data, Expr, NonlocalValue
 
+_PROBES = 8192  # Enough for a checkpoint to notice that a kernel's edge has moved by 1%.
 _PLACE = contextvars.ContextVar[tuple[Domain, ufl.FunctionSpace] | None]("place", default=None)
 
 
-def integral(expr: Expr | float) -> Expr:
+def integral(expr: Data) -> Expr:
     """The integral of an expression over the domain, for use in a drift or a noise coefficient.
 
     It has one value for each path, and includes the domain's weight.
 
     Args:
-        expr: A scalar in UFL. It may hold all that the term itself may.
+        expr: A scalar in UFL, or a dict of them by region. It may hold all that the term may.
 
     Returns:
         A UFL expression.
@@ -38,7 +39,7 @@ def integral(expr: Expr | float) -> Expr:
     return _nonlocal_value("sx.integral", expr, None)
 
 
-def convolve(kernel: Callable[[np.ndarray, np.ndarray], ArrayLike], expr: Expr | float) -> Expr:
+def convolve(kernel: Callable[[np.ndarray, np.ndarray], ArrayLike], expr: Data) -> Expr:
     """∫ kernel(x, y) expr(y) dy over the domain, for use in a drift or a noise coefficient.
 
     It includes the domain's weight. On a periodic domain, a kernel of x − y is summed over the
@@ -46,8 +47,8 @@ def convolve(kernel: Callable[[np.ndarray, np.ndarray], ArrayLike], expr: Expr |
 
     Args:
         kernel: A NumPy function of the points `x` and `y`, each 3 × n, that returns n numbers.
-            On a large mesh it must be smooth or of short range.
-        expr: A scalar in UFL. It may hold all that the term itself may.
+            On a large mesh it must be of short range, or smooth away from x = y.
+        expr: As for `integral`.
 
     Returns:
         A UFL expression.
@@ -99,9 +100,9 @@ class IntegralKernel:
 def probe_pairs(bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Fixed points x and y in a box, each 3 × n, at distances of all scales."""
     low, high = np.pad(bounds, [(0, 0), (0, 3 - bounds.shape[1])])[..., None]
-    spread = np.outer(np.sqrt([2, 3, 5, 7, 11, 13]), np.arange(1, 513)) % 1
+    spread = np.outer(np.sqrt([2, 3, 5, 7, 11, 13]), np.arange(1, _PROBES + 1)) % 1
     x, far = low + (high - low) * spread.reshape(2, 3, -1)
-    return x, x + (far - x) * np.geomspace(1e-5, 1e2, 512).clip(max=1)
+    return x, x + (far - x) * np.geomspace(1e-5, 1e2, _PROBES).clip(max=1)
 
 
 @contextlib.contextmanager
@@ -114,7 +115,7 @@ def allowing_nonlocal_terms(domain: Domain, V: ufl.FunctionSpace) -> Iterator[No
         _PLACE.reset(token)
 
 
-def _nonlocal_value(name: str, integrand: Expr | float, kernel: IntegralKernel | None) -> Expr:
+def _nonlocal_value(name: str, integrand: Data, kernel: IntegralKernel | None) -> Expr:
     if (place := _PLACE.get()) is None:
         raise TypeError(
             f"{name} works only inside the function of a drift, flux, noise_coefficient or "
@@ -122,8 +123,18 @@ def _nonlocal_value(name: str, integrand: Expr | float, kernel: IntegralKernel |
             "diffusivity use a flux, and for boundary data or a source add a species that has "
             "this term in its drift"
         )
-    domain, V = place
+    if isinstance(integrand, ufl.Form):
+        raise TypeError(
+            f"{name} takes the integrand alone, with no measure. For an integral over a region, "
+            "give a dict by region, as in {'lake': u, 'shore': 0}"
+        )
+    (domain, V), label = place, f"The expression in {name}"
+    if isinstance(integrand, dict):
+        masks = indicators(integrand, domain, label)
+        pieces = [expression(piece, domain, label, [()]) for piece in integrand.values()]
+        integrand = sum(
+            ufl.conditional(m > 0, m * p, 0) for m, p in zip(masks, pieces, strict=True)
+        )
     value = NonlocalValue(V)
-    value.integrand = expression(integrand, domain, f"The expression in {name}", [()])
-    value.kernel = kernel
+    value.integrand, value.kernel = expression(integrand, domain, label, [()]), kernel
     return value

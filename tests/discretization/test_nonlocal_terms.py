@@ -67,6 +67,59 @@ def test_a_wave_on_a_ring_is_an_eigenfunction(kernel, factor):
     np.testing.assert_allclose(f, factor * wave(x), atol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("kernel", "integral"),
+    [
+        (lambda x, y: abs(x[0] - y[0]) <= 0.1, 0.2),
+        (lambda x, y: abs(x[0] - y[0]) < 0.1, 0.2),
+        (lambda x, y: np.where(x[0] > y[0], 1, -1) * gaussian(0.1)(x, y), 0.0),
+    ],
+)
+def test_a_jump_on_the_nodes_keeps_a_uniform_state_uniform(kernel, integral):
+    _, f = drift_at_start(sx.box(1.0, 50, periodic="x"), lambda u: sx.convolve(kernel, u), 1.0)
+    np.testing.assert_allclose(f, integral, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:The mesh does not resolve")
+def test_a_singularity_that_is_cut_out_stays_out():
+    def kernel(x, y):
+        return np.where(x[0] > y[0], abs(x[0] - y[0]) ** -0.5, 0)
+
+    x, f = drift_at_start(sx.box(1.0, 64), lambda u: sx.convolve(kernel, u), 1.0)
+    np.testing.assert_allclose(f, 2 * np.sqrt(x[0]), atol=2 * np.sqrt(1 / 64))
+
+
+def test_an_integral_over_a_region():
+    line = sx.Domain(LINE.mesh, regions={"a": lambda x: x[0] <= 0.5, "b": lambda x: x[0] >= 0.5})
+    _, f = drift_at_start(line, lambda u: sx.integral({"a": u, "b": 0}), lambda x: x[0])
+    np.testing.assert_allclose(f, 1 / 8)
+    with pytest.raises(TypeError, match="no measure"):
+        sx.Problem(line, drift=lambda u: sx.integral(u * line.dx("a")))
+
+
+@pytest.mark.default_check
+def test_a_step_that_is_unstable_is_not_taken_for_chaos():
+    problem = sx.Problem(LINE, drift=lambda u: -50 * sx.integral(u), initial=1.0)
+    with pytest.warns(sx.AccuracyWarning, match="step is too long"):
+        sx.Simulation(problem, 0.1).run(1.0)
+
+
+def test_a_kernel_that_has_changed_since_the_problem_was_built():
+    width = 1.0
+    problem = sx.Problem(LINE, drift=lambda u: sx.convolve(lambda x, y: gaussian(width)(x, y), u))
+    width = 2.0
+    with pytest.warns(UserWarning, match="drift has changed"):
+        sx.Simulation(problem, 0.1)
+
+
+def test_a_kernel_that_stops_at_the_periodic_sides():
+    def drift(u):
+        return sx.convolve(lambda x, y: (1 + x[0]) * gaussian(0.1)(x, y), u)
+
+    with pytest.warns(UserWarning, match="does not reach across"):
+        drift_at_start(sx.box(1.0, 32, periodic="x"), drift)
+
+
 def test_gradients_and_nested_terms():
     """For u = x on (0, 2): ∫ u′² = 2, ∫ (u − ū)² = 2/3, and the slope of ∫ x y u(y) dy is 8/3."""
 
@@ -176,6 +229,19 @@ def test_the_compressed_product_is_that_of_the_dense_matrix(kernel):
     np.testing.assert_allclose(product(v), exact, atol=1e-6 * abs(exact).max())
 
 
+@pytest.mark.parametrize(("shape", "length"), [((10_000, 1), 0.01), ((100, 100), 0.05)])
+def test_an_exponential_kernel_needs_a_small_part_of_the_matrix(shape, length, monkeypatch):
+    def kernel(x, y):
+        return (1 + x[0]) * np.exp(-np.linalg.norm(x - y, axis=0) / length)
+
+    monkeypatch.setattr(kernel_compression, "MAX_ENTRIES", 10_000**2 // 4)
+    x = np.array(np.meshgrid(*(np.arange(n) / n for n in shape), 0)).reshape(3, -1)
+    v, rows = np.random.default_rng(1).standard_normal((10_000, 2)), range(0, 10_000, 37)
+    exact = np.array([kernel(x[:, [i]], x) @ v for i in rows])
+    product = kernel_compression.compressed(kernel, x, x, np.zeros((1, 3)))
+    np.testing.assert_allclose(product(v)[rows], exact, atol=1e-6 * abs(exact).max())
+
+
 def test_kernels_that_cannot_serve(monkeypatch):
     def simulation(kernel, cells=8):
         problem = sx.Problem(sx.box(1.0, cells), drift=lambda u: sx.convolve(kernel, u))
@@ -187,9 +253,11 @@ def test_kernels_that_cannot_serve(monkeypatch):
         simulation(lambda x, y: 1 / abs(x[0] - y[0]))
     with pytest.raises(ValueError, match="one number for each column"):
         simulation(lambda x, y: x - y)
+    with pytest.raises(ValueError, match="axis=0"):
+        simulation(lambda x, y: np.exp(-np.linalg.norm(x - y)))
     monkeypatch.setattr(kernel_compression, "MAX_ENTRIES", 10**6)
     with pytest.raises(MemoryError, match="neither smooth nor short"):
-        simulation(lambda x, y: np.exp(-abs(x[0] - y[0])), 2500)
+        simulation(lambda x, y: np.cos(1e7 * x[0] * y[0]), 2500)
 
 
 @pytest.mark.parametrize(

@@ -42,3 +42,20 @@ for sides, cells in [(1.0, 12), ((4.0, 1.0), (16, 4))]:
         split = simulation(WORLD, sides, cells).ensemble(0.2, **options)
         WORLD.barrier()
     np.testing.assert_allclose(split.recorded["u"], whole.recorded["u"], atol=1e-6)
+
+
+def transported(comm):
+    """The ranks must agree on heun's substeps, and on the kernel's jumps."""
+    problem = sx.Problem(
+        sx.box(1.0, 20, periodic="x", comm=comm),
+        drift=lambda u: sx.convolve(lambda x, y: abs(x[0] - y[0]) < 0.2, u),
+        noise="gaussian-spectrum",
+        noise_coefficient=lambda u: u.dx(0),
+        calculus="stratonovich",
+        initial=lambda x: ufl.sin(2 * ufl.pi * x[0]),
+    )
+    sim = sx.Simulation(problem, 0.05, integrator="heun", paths_comm=comm)
+    return sim.ensemble(0.1, 2, seed=1, record=True, check=False).recorded["u"]
+
+
+np.testing.assert_allclose(transported(WORLD), transported(SELF), atol=1e-6)

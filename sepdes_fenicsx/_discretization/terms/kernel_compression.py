@@ -2,7 +2,8 @@
 
 The points are grouped by a KD-tree. A group needs only the columns within the kernel's reach, which
 serves short kernels. A smooth kernel is interpolated within each group from a few of its points,
-which an interpolative decomposition picks, and those are grouped again while that pays. The result
+which an interpolative decomposition picks, and those are grouped again while that pays. With a kink
+at x = y that serves only far from the group, so the entries close to it are corrected. The result
 is checked against some whole rows.
 """
 
@@ -17,6 +18,8 @@ from ..._errors import TooLargeError
 from ..._linalg import Block, Map
 
 type Kernel = Callable[[np.ndarray, np.ndarray], np.ndarray]
+type Blocks = list[tuple[np.ndarray, np.ndarray, np.ndarray]]
+"""A matrix as a sum of blocks, each after the numbers of its rows and of its columns."""
 
 NEGLIGIBLE = 1e-9  # Of the kernel's largest value.
 TOLERANCE = 1e-6  # Of a product, in the check.
@@ -24,6 +27,8 @@ FEW_ENTRIES, MAX_ENTRIES = 4_000_000, 250_000_000  # The last are 2 GB.
 SHORT_ROW = 1000  # With fewer entries in a row, interpolation would not pay.
 SAMPLED_ROWS = 48
 BLOCK_ROWS, INTERPOLATED_POINTS = 128, 400  # The most points in a group, for its two uses.
+CLOSE = 1.6  # In radii of a group, from its centre.
+FAR_SAMPLES = 1000  # Of the points beyond that.
 
 
 def compressed(kernel: Kernel, x: np.ndarray, y: np.ndarray, shifts: np.ndarray) -> Map:
@@ -39,9 +44,9 @@ def compressed(kernel: Kernel, x: np.ndarray, y: np.ndarray, shifts: np.ndarray)
 
     near_x, near_y = _Neighbours(x, shifts, reach), _Neighbours(y, shifts, reach)
     attempts = [
-        lambda: _interpolated(kernel, near_x, near_y, peak),
-        lambda: _within_reach(kernel, x, near_y, peak),
-        lambda: _within_reach(kernel, x, _Neighbours(y, shifts, np.inf), peak),
+        lambda: _interpolated(kernel, near_x, near_y, peak, MAX_ENTRIES),
+        lambda: _within_reach(kernel, x, near_y, peak, MAX_ENTRIES),
+        lambda: _within_reach(kernel, x, _Neighbours(y, shifts, np.inf), peak, MAX_ENTRIES),
     ]
     is_short = np.mean([len(near_y(x[:, [i]])) for i in sampled]) < SHORT_ROW
     for attempt in attempts[1:] if is_short else attempts:
@@ -50,8 +55,8 @@ def compressed(kernel: Kernel, x: np.ndarray, y: np.ndarray, shifts: np.ndarray)
             return product
     raise TooLargeError(
         f"The kernel of sx.convolve is neither smooth nor short enough for {y.shape[1]} nodes: its "
-        f"matrix would need more than {8 * MAX_ENTRIES / 1e9:g} GB. Use a coarser mesh, a kernel "
-        "with no kink or jump, or one that is zero beyond a short distance."
+        f"matrix would need more than {8 * MAX_ENTRIES / 1e9:g} GB. Use a coarser mesh, a smoother "
+        "kernel, or one that is zero beyond a short distance."
     )
 
 
@@ -85,10 +90,25 @@ class _Neighbours:
     def __call__(self, group: np.ndarray) -> np.ndarray:
         if self._reach >= self._extent:
             return self._tree.indices
-        centre = (group.min(axis=1) + group.max(axis=1)) / 2
-        radius = self._reach + np.linalg.norm(group.T - centre, axis=1).max()
-        found = self._tree.query_ball_point(centre + self._shifts, radius)
+        centre, radius = _ball(group)
+        found = self._tree.query_ball_point(centre + self._shifts, radius + self._reach)
         return np.unique(np.concatenate(found)).astype(int)
+
+    def close_and_far(self, group: np.ndarray) -> list[np.ndarray]:
+        """The same points in two parts, each by its distance from the group."""
+        (centre, radius), found = _ball(group), self(group)
+        distances = _distances(centre, self.points[:, found], self._shifts)
+        return np.split(found[distances.argsort()], [np.count_nonzero(distances < CLOSE * radius)])
+
+
+def _ball(points: np.ndarray) -> tuple[np.ndarray, float]:
+    """The centre and the radius of a ball that holds them."""
+    centre = (points.min(axis=1) + points.max(axis=1)) / 2
+    return centre, np.linalg.norm(points.T - centre, axis=1).max()
+
+
+def _distances(point: np.ndarray, others: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    return scipy.spatial.distance.cdist(point + shifts, others.T).min(axis=0)
 
 
 def _reach_and_peak(
@@ -97,9 +117,8 @@ def _reach_and_peak(
     """The distance beyond which these rows are negligible, with a margin, and their peak."""
     sizes, reach = abs(entries(kernel, x, y)), 0.0
     for point, row in zip(x.T, sizes, strict=True):
-        reached = y.T[row > NEGLIGIBLE * row.max()]
-        distances = scipy.spatial.distance.cdist(point + shifts, reached).min(axis=0)
-        reach = max(reach, distances.max(initial=0))
+        reached = y[:, row > NEGLIGIBLE * row.max()]
+        reach = max(reach, _distances(point, reached, shifts).max(initial=0))
     return (1.05 * reach if sizes.any() else np.inf), float(sizes.max())
 
 
@@ -114,61 +133,97 @@ def _groups(points: np.ndarray, size: int) -> list[np.ndarray]:
     return leaves
 
 
-def _within_reach(kernel: Kernel, x: np.ndarray, near: _Neighbours, peak: float) -> Map | None:
-    """The product with the entries that are within reach, or None if they are too many."""
-    pattern, count = [], 0
+def _within_reach(
+    kernel: Kernel, x: np.ndarray, near: _Neighbours, peak: float, room: int
+) -> Map | None:
+    """The product with the entries that are within reach, or None if there is no room for them."""
+    pattern, blocks = [], []
     for rows in _groups(x, BLOCK_ROWS):
         pattern.append((rows, columns := near(x[:, rows])))
-        if (count := count + len(rows) * len(columns)) > MAX_ENTRIES:
+        if (room := room - len(rows) * len(columns)) < 0:
             return None
-    blocks = []
     for rows, columns in pattern:
         block = entries(kernel, x[:, rows], near.points[:, columns])
         block[abs(block) < NEGLIGIBLE * peak] = 0
         is_sparse = np.count_nonzero(block) < block.size / 5
-        blocks.append(scipy.sparse.csr_array(block) if is_sparse else block)
+        blocks.append((rows, columns, scipy.sparse.csr_array(block) if is_sparse else block))
+    return lambda v: _add_product(blocks, v, np.zeros((x.shape[1], v.shape[1])))
+
+
+def _add_product(blocks: Blocks, v: Block, out: Block) -> Block:
+    for rows, columns, block in blocks:
+        out[rows] += block @ v.take(columns, axis=0)
+    return out
+
+
+def _interpolated(
+    kernel: Kernel, x: _Neighbours, y: _Neighbours, peak: float, room: int
+) -> Map | None:
+    """The product through ever fewer points, or None if there is no room for its entries."""
+    size = x.points.shape[1] * y.points.shape[1]
+    if size <= FEW_ENTRIES:
+        return _within_reach(kernel, x.points, y, peak, room)
+    try:
+        columns, Q, outer = _interpolation(kernel, y.points, x, peak, room)
+        left = room - sum(block.size for _, _, block in outer)
+        rows, P, inner = _interpolation(
+            lambda a, b: kernel(b, a), x.points, y.among(columns), peak, left
+        )
+    except _NoRoom:
+        return None
+    if len(rows) * len(columns) > 0.6 * size:
+        return _within_reach(kernel, x.points, y, peak, room)
+    P, inner = P.T.tocsr(), [(j, i, block.T) for i, j, block in inner]
+    left -= sum(block.size for _, _, block in inner)
+    if not (core := _interpolated(kernel, x.among(rows), y.among(columns), peak, left)):
+        return None
 
     def product(v: Block) -> Block:
-        out = np.empty((x.shape[1], v.shape[1]))
-        for (rows, columns), block in zip(pattern, blocks, strict=True):
-            out[rows] = block @ v.take(columns, axis=0)
-        return out
+        fewer = Q @ v
+        return _add_product(outer, v, _add_product(inner, fewer, P @ core(fewer)))
 
     return product
 
 
-def _interpolated(kernel: Kernel, x: _Neighbours, y: _Neighbours, peak: float) -> Map | None:
-    """The product through ever fewer points, or None if its last matrix is too large."""
-    size = x.points.shape[1] * y.points.shape[1]
-    if size > FEW_ENTRIES:
-        rows, P = _interpolation(lambda a, b: kernel(b, a), x.points, y, peak)
-        columns, Q = _interpolation(kernel, y.points, x, peak)
-        if len(rows) * len(columns) < 0.6 * size:
-            core, P = _interpolated(kernel, x.among(rows), y.among(columns), peak), P.T.tocsr()
-            return core and (lambda v: P @ core(Q @ v))
-    return _within_reach(kernel, x.points, y, peak)
+class _NoRoom(Exception):
+    """The corrections of an interpolation have too many entries."""
 
 
 def _interpolation(
-    kernel: Kernel, y: np.ndarray, near: _Neighbours, peak: float
-) -> tuple[np.ndarray, scipy.sparse.csr_array]:
-    """Some of the points y, and the Q with kernel(x, y) ≈ kernel(x, those) Q for all x."""
-    rng, chosen, blocks = np.random.default_rng(0), [], []
-    groups = _groups(y, INTERPOLATED_POINTS)
+    kernel: Kernel, y: np.ndarray, near: _Neighbours, peak: float, room: int
+) -> tuple[np.ndarray, scipy.sparse.csr_array, Blocks]:
+    """Some of the points y, and Q and C with kernel(x, y) ≈ kernel(x, those) Q + C for all x."""
+    rng, chosen, blocks, corrections = np.random.default_rng(0), [], [], []
+    groups, count = _groups(y, INTERPOLATED_POINTS), INTERPOLATED_POINTS // 2
     for group in groups:
-        own, count = y[:, group], INTERPOLATED_POINTS // 2
-        others = near.points[:, rng.permutation(near(own))[:count]]
-        samples = entries(kernel, np.hstack([rng.permutation(own, axis=1)[:, :count], others]), own)
-        R, order = scipy.linalg.qr(samples, mode="r", pivoting=True, check_finite=False)
-        rank = max(np.count_nonzero(abs(R.diagonal()) > NEGLIGIBLE * peak), 1)
-        if rank > 0.7 * min(samples.shape) or not R[0, 0]:  # The samples prove nothing.
-            rank, weights = len(group), scipy.sparse.eye_array(len(group))
-        else:
-            weights = scipy.linalg.solve_triangular(R[:rank, :rank], R[:rank])
-        chosen.append(group[order[:rank]])
-        blocks.append((scipy.sparse.coo_array(weights), group[order]))
-    Q = scipy.sparse.block_diag([weights for weights, _ in blocks], format="csr")
-    columns = np.concatenate([points for _, points in blocks])
-    return np.concatenate(chosen), scipy.sparse.csr_array(
-        (Q.data, columns[Q.indices], Q.indptr), Q.shape
-    )
+        own, x = y[:, group], near.points
+        close, far = near.close_and_far(own)
+        others = rng.permutation(np.concatenate([close, far]))[:count]
+        everywhere = np.hstack([own, x[:, others]])
+        kept, weights = _spanning_columns(entries(kernel, everywhere, own), peak)
+        if len(kept) == len(group) and len(far):
+            # Most samples go to the nearest of the far points, where the kernel varies most.
+            shares = np.linspace(0, 1, FAR_SAMPLES, endpoint=False) ** 4
+            others = far[np.unique((shares * len(far)).astype(int))]
+            kept, weights = _spanning_columns(entries(kernel, x[:, others], own), peak)
+            if len(kept) < len(group):
+                if (room := room - len(close) * len(group)) < 0:
+                    raise _NoRoom
+                exact = entries(kernel, x[:, close], own)
+                corrections.append((close, group, exact - exact[:, kept] @ weights))
+        chosen.append(group[kept])
+        blocks.append(scipy.sparse.coo_array(weights))
+    Q = scipy.sparse.block_diag(blocks, format="csr")
+    columns = np.concatenate(groups)[Q.indices]
+    Q = scipy.sparse.csr_array((Q.data, columns, Q.indptr), Q.shape)
+    return np.concatenate(chosen), Q, corrections
+
+
+def _spanning_columns(samples: np.ndarray, peak: float) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of some columns, and the weights with samples ≈ samples[:, those] @ weights."""
+    R, order = scipy.linalg.qr(samples, mode="r", pivoting=True, check_finite=False)
+    rank = max(np.count_nonzero(abs(R.diagonal()) > NEGLIGIBLE * peak), 1)
+    if rank > 0.7 * min(samples.shape) or not R[0, 0]:  # The samples prove nothing.
+        return np.arange(len(order)), np.eye(len(order))
+    weights = scipy.linalg.solve_triangular(R[:rank, :rank], R[:rank])
+    return order[:rank], weights[:, order.argsort()]

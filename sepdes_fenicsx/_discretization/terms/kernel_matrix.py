@@ -26,11 +26,13 @@ class KernelMatrix:
     def __init__(self, kernel: Kernel, nodes: Nodes, periods: np.ndarray) -> None:
         self._comm = comm = nodes.comm
         periods = np.pad(periods, [(0, 0), (0, 3 - periods.shape[1])])
-        kernel = _periodised(kernel, periods, nodes.bounds)
         all_nodes, shifts = np.hstack(comm.allgather(nodes.x)), _neighbours(len(periods)) @ periods
+        trial_nodes = all_nodes[:, nodes.order[:4]]  # Their ids scatter them, alike on any ranks.
+        _check_pairwise(kernel, nodes.bounds)
+        kernel = _averaged_at_jumps(_periodised(kernel, periods, nodes), trial_nodes, all_nodes)
         with share_errors(comm):
             self._product: Callable[[Block], Block] = compressed(kernel, nodes.x, all_nodes, shifts)
-        _check_resolution(kernel, nodes, all_nodes)
+        _check_resolution(kernel, nodes, trial_nodes)
 
     def __matmul__(self, load: Block) -> Block:
         if self._comm.size > 1:
@@ -38,12 +40,41 @@ class KernelMatrix:
         return self._product(load)
 
 
-def _periodised(kernel: Kernel, periods: np.ndarray, bounds: np.ndarray) -> Kernel:
+def _check_pairwise(kernel: Kernel, bounds: np.ndarray) -> None:
+    x, y = probe_pairs(bounds)
+    alone = kernel(x[:, :2].copy(), y[:, :2].copy())
+    if not np.allclose(kernel(x, y)[:2], alone, rtol=1e-6, atol=0, equal_nan=True):
+        raise ValueError(
+            "The kernel of sx.convolve gives a pair of points a value that changes with the other "
+            "pairs in the call. Pass axis=0 to np.sum and np.linalg.norm, and draw no random "
+            "numbers in it. To normalise it, divide by sx.convolve(kernel, 1)."
+        )
+
+
+def _averaged_at_jumps(kernel: Kernel, trial_nodes: np.ndarray, all_nodes: np.ndarray) -> Kernel:
+    """The mean of both sides where a jump falls on a node, as the edge of a top hat does.
+
+    Otherwise rounding would pick a side for each pair, and make patterns out of a uniform state.
+    """
+    nudge = 1e-8 * (np.ptp(all_nodes, axis=1) * np.sqrt([2, 3, 5]))[:, None]
+    plain = entries(kernel, trial_nodes, all_nodes)
+    peak = abs(plain).max()
+
+    def averaged(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        a, b = kernel(x.copy(), y + nudge), kernel(x.copy(), y - nudge)
+        # Next to a singularity that the user has cut out, the values are far above the peak.
+        is_jump = (abs(a - b) > 1e-3 * peak) & (abs(a) + abs(b) < 4 * peak)
+        return np.where(is_jump, (a + b) / 2, kernel(x, y))
+
+    return kernel if np.array_equal(entries(averaged, trial_nodes, all_nodes), plain) else averaged
+
+
+def _periodised(kernel: Kernel, periods: np.ndarray, nodes: Nodes) -> Kernel:
     """The sum over the images of y, along the periods in which it is a kernel of x − y alone.
 
     Periods that it has already are left out, also if it has them only within the domain.
     """
-    x, y = probe_pairs(bounds)
+    x, y = probe_pairs(nodes.bounds)
     plain = kernel(x.copy(), y.copy())
     small = NEGLIGIBLE * abs(plain[np.isfinite(plain)]).max(initial=0)
 
@@ -53,8 +84,17 @@ def _periodised(kernel: Kernel, periods: np.ndarray, bounds: np.ndarray) -> Kern
     summed = []
     for period, dual in zip(periods[..., None], np.linalg.pinv(periods).T, strict=True):
         across = y - np.sign(dual @ (y - x)) * period
-        if is_same(x + period, y + period) and not is_same(x.copy(), across):
+        if is_same(x.copy(), across.copy()):
+            continue
+        if is_same(x + period, y + period):
             summed.append(period[:, 0])
+        elif abs(kernel(x.copy(), across)).sum() < abs(plain).sum() / 2:
+            message = (
+                "The kernel of sx.convolve does not reach across the periodic sides, since it is "
+                "neither periodic nor a function of x − y. Take factors that depend on the place "
+                "out of it, as in a * sx.convolve(kernel, b * u)."
+            )
+            warn(nodes.comm, message)
     if not summed:
         return kernel
     periods = np.array(summed)
@@ -94,10 +134,9 @@ def _neighbours(count: int) -> np.ndarray:
     return np.array([*itertools.product([-1, 0, 1], repeat=count)], int).reshape(3**count, count)
 
 
-def _check_resolution(kernel: Kernel, nodes: Nodes, all_nodes: np.ndarray) -> None:
+def _check_resolution(kernel: Kernel, nodes: Nodes, x: np.ndarray) -> None:
     """Compares ∫ |kernel(x, y)| dy by the nodes and by a quadrature, at a few x."""
     mesh, comm = nodes.mesh, nodes.comm
-    x = all_nodes[:, nodes.order[:4]]  # Their ids scatter them, in one way on any ranks.
     rule = basix.make_quadrature(mesh.basix_cell(), 2 * nodes.V.ufl_element().degree + 2)
     points = QuadraturePoints(mesh, owned_cells(mesh), *rule)
     weights = points.weights * (1 if nodes.weight is None else points.sample(nodes.weight))
