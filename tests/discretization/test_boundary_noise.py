@@ -143,6 +143,21 @@ def test_checkpoints_and_the_check_of_the_mesh(tmp_path):
     np.testing.assert_array_equal(resumed.final.x.array, whole.final.x.array)
 
 
+def test_a_flux_says_that_it_leaves_the_noise_out():
+    regions = {"near": lambda x: x[0] <= 0.5, "far": lambda x: x[0] >= 0.5}
+    line = sx.Domain(
+        sx.box(1.0, 4).mesh,
+        {"left": lambda x: x[0] == 0, "right": lambda x: x[0] == 1},
+        regions=regions,
+    )
+    problem = sx.Problem(line, diffusivity=1.0, boundary={"left": sx.Neumann(noise=SCALAR)})
+    sim = sx.Simulation(problem, 0.1)
+    sim.run(0.1, seed=1, observe={"a": sx.Flux("right"), "b": sx.Flux("far")}, check=False)
+    for where in ("left", "near", None):
+        with pytest.warns(UserWarning, match="leaves out .* the boundary's noise"):
+            sim.run(0.1, seed=1, observe={"out": sx.Flux(where)}, check=False)
+
+
 def test_what_has_no_meaning_is_refused():
     line, noisy = sx.box(1.0, 4), sx.Neumann(noise=SCALAR, noise_coefficient=lambda u: u)
     with pytest.raises(ValueError, match="no diffusion"):
