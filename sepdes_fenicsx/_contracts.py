@@ -121,7 +121,7 @@ class System(abc.ABC):
                 their derivatives `df` and `db` by u, `b_db` (b ∂b/∂u, summed over the species
                 that share a noise), `dW` and the local variance `c`. It may also take all species
                 `us`, their unshifted drifts `fs`, the index `species`, the Gårding `shift` and the
-                `correction`, by which f exceeds Stratonovich's drift, or None if that is unknown.
+                `correction`, by which f exceeds Stratonovich's drift, or None in Itô's sense.
                 With several noises, `b * dW` is their sum.
             name: what error messages call the term.
 

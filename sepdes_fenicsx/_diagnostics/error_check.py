@@ -138,6 +138,9 @@ class CheckedCall:
         if not farthest_so_far[error.frame] > TOO_LARGE:
             return error
         last_close = np.flatnonzero(farthest_so_far <= 4 * DISTURBANCE)[-1]
+        steps = window.frames[last_close + 1] - window.frames[0]
+        if (farthest_so_far[last_close + 1] / DISTURBANCE) ** (1 / steps) > 1.5:
+            return error  # Growth so fast is that of an unstable step, or at least not resolved.
         judged[last_close] = True
         judged[last_close + 1 :] = False
         return largest_error(found, judged, scale, final, float(found.times[last_close]))

@@ -46,7 +46,7 @@ class ReferenceIntegrator(Integrator):
 
 
 def _by_differences(system: System, dt: float) -> Step:
-    """The noise term, with a difference for Milstein's term wherever the correction is known."""
+    """The noise term, with a difference for Milstein's term in Stratonovich's sense."""
     half = system.pointwise(lambda b, dW, correction: 0 if correction is None else b * dW / 2)
     mean = system.pointwise(lambda correction: 0 if correction is None else dt * correction)
 

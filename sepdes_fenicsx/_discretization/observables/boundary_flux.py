@@ -14,7 +14,6 @@ from dolfinx.mesh import Mesh
 
 from ..._linalg import Block
 from ..._mesh import facet_entities
-from ..._parallel import warn
 from ..._problem import BoundaryPart, rewriting
 from ..boundary.boundary_data import BoundaryData
 from ..boundary.local_rates import LocalRates
@@ -33,12 +32,9 @@ from .mass_rates import MassRate, count_holders
 
 
 class BoundaryFlux:
-    """The flux of species number i through exterior facets. A call gives this rank's share.
+    """The flux of species number i through exterior facets. A call gives this rank's share."""
 
-    With a `label`, it warns of what it cannot measure.
-    """
-
-    def __init__(self, model: DiscreteModel, i: int, facets: np.ndarray, label: str | None) -> None:
+    def __init__(self, model: DiscreteModel, i: int, facets: np.ndarray) -> None:
         nodes, assembled, time = model.unknowns.nodes, model.assembled[i], model.equations.time
         u, v = ufl.TrialFunction(nodes.V), ufl.TestFunction(nodes.V)
         species, sides = model.equations.species, _cell_sides(nodes.mesh, facets)
@@ -76,13 +72,6 @@ class BoundaryFlux:
             forms[i] += species[i].diffusion(u, v)
             measured, unmeasured = (_cell_sides(nodes.mesh, f) for f in (measured, unmeasured))
             self._dirichlet_flux = DirichletFlux(model, i, measured, unmeasured, forms)
-        if label and species[i].noise_fluxes:
-            message = (
-                f"{label} leaves out what the noise_flux carries through the Dirichlet boundary, "
-                "which has no value at an instant. Its mean is right, but a path's mass does not "
-                "balance: take what has left from the change of lambda u: u * ufl.dx."
-            )
-            warn(nodes.comm, message if self._dirichlet_flux else None)
 
     def __call__(self, t: float, u: Block) -> np.ndarray:
         flux = self._weights.ravel() @ u

@@ -10,7 +10,7 @@ import ufl
 
 from ..._linalg import Block
 from ..._mesh import PointLocator, condition_facets, coordinates, facet_entities, is_region
-from ..._parallel import global_sum
+from ..._parallel import global_sum, warn
 from ..._problem import (
     BuiltinObservable,
     Dependence,
@@ -213,13 +213,27 @@ class ObservableSet:
         self.described.append(described := list[object]([type(observable).__name__, i]))
         if isinstance(observable, Flux):
             domain, where = self._model.equations.domain, observable.where
+            e = self._model.equations.species[i]
             if where is not None and is_region(domain, where):
                 described.append(domain.dx(where))
-                return self._flux(lambda model: RegionFlux(model, i, domain.cells(where), label))
+                cells = domain.cells(where)
+                noisy = [
+                    np.isin(part.entities.reshape(-1, 2)[:, 0], cells)
+                    for part in e.noisy_boundaries
+                ]
+                if checked:
+                    self._warn_if_noise_crosses(
+                        label, bool(e.noise_fluxes) or any(map(np.any, noisy))
+                    )
+                return self._flux(lambda model: RegionFlux(model, i, cells, label))
             facets = condition_facets(domain, where, label)
             described.append(boundary_terms.facet_measure(facet_entities(nodes.mesh, facets)))
-            warned = label if checked else None
-            return self._flux(lambda model: BoundaryFlux(model, i, facets, warned))
+            parts = e.noisy_boundaries + [p for p in e.boundary if p.dirichlet and e.noise_fluxes]
+            if checked:
+                self._warn_if_noise_crosses(
+                    label, any(np.isin(p.facets, facets).any() for p in parts)
+                )
+            return self._flux(lambda model: BoundaryFlux(model, i, facets))
         if isinstance(observable, Probe):
             place = self._locate(coordinates(observable.point, label), f"The probe {label}")
             described.append(place.point)
@@ -229,6 +243,14 @@ class ObservableSet:
         return functools.partial(
             _extreme, 1 if isinstance(observable, Maximum) else -1, rows, nodes.comm
         )
+
+    def _warn_if_noise_crosses(self, label: str, crosses: bool) -> None:
+        message = (
+            f"{label} leaves out what the noise_flux or the boundary's noise carries across, which "
+            "has no value at an instant. So its spread is not that of the whole flux, and a path's "
+            "mass does not balance. Take what has left from the change of lambda u: u * ufl.dx."
+        )
+        warn(self._unknowns.comm, message if crosses else None)
 
     def _species_number(self, name: str | None, label: str) -> int:
         names = [species or "u" for species in self._unknowns.names]
