@@ -12,6 +12,7 @@ from .paired_differences import MEAN, SPREAD
 from .peclet import check_fluxes
 from .pilot_paths import Window
 from .pilot_plan import PilotPlan, plan_pilots
+from .process_steps import longest_step
 from .refinement_comparison import Comparison, claimed_order, compare, refined
 from .stale_data import StaleDataCheck
 from .step_check import check_step

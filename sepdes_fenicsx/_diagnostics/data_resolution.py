@@ -38,6 +38,7 @@ from .integral_comparison import (
     warn_unresolved,
     worst_error_in_space,
 )
+from .process_steps import check_process_steps
 from .table_range import check_reach, check_table_covers_mesh
 
 type SpeciesValues = dict[Expr, float]
@@ -115,6 +116,7 @@ class ResolutionCheck:
     def check_run(self, steps: int) -> None:
         if steps not in self._checked_lengths:
             self.check_tables_until(self._grid.time(steps))
+            check_process_steps(self._model, self._grid, steps)
             for datum in self._timed:
                 if datum.values.spatial or not self._are_steps_chosen:
                     self._check_in_space(datum, self._check_in_time(datum, steps))

@@ -4,7 +4,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._discretization import BoxNodes, ElementMatrices, Unknowns, extra_form
+from .._discretization import BoxNodes, ElementMatrices, Unknowns, extra_form, processes_in
 from .._errors import AccuracyWarning
 from .._linalg import DistributedCsr
 from .._mesh import evaluate, midpoint
@@ -98,7 +98,8 @@ def _effective_velocity(e: Equation) -> Expr | None:
     flux = [0] * len(slopes) if e.flux is None else [derivative(g, e.u) for g in e.flux]
     q = ufl.as_vector([g - derivative(f, slope) for g, slope in zip(flux, slopes, strict=True)])
     q = rewriting.replaced(q, dict(zip(slopes, own, strict=True)))
-    return None if isinstance(q, ufl.classes.Zero) or rewriting.nonlocal_values(q) else q
+    is_unknown = rewriting.nonlocal_values(q) or processes_in(q)
+    return None if isinstance(q, ufl.classes.Zero) or is_unknown else q
 
 
 def _peclet_numbers(velocity: Expr, diffusivity: Expr | None, V: fem.FunctionSpace) -> np.ndarray:

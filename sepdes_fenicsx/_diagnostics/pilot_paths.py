@@ -63,6 +63,10 @@ class PilotPaths:
             self._step()
         return self._coarse.nodal, self._fine.nodal
 
+    def processes(self) -> Tracked:
+        """Their values at this frame, which both schemes share."""
+        return self._coarse.parameters.processes
+
     def events(self, t: float, observables: Sequence[ObservableSet]) -> np.ndarray:
         """The coarse and the fine values of the events, as 2 × events × paths."""
         coarse = observables[0].comparable_events(t, self._coarse, interpolated=self._parts == 1)

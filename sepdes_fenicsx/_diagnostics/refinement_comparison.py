@@ -20,6 +20,7 @@ from .._discretization import (
     ParameterValues,
     QuadratureEvaluation,
     SetupCache,
+    Tracked,
     is_additive,
 )
 from .._linalg import Block, Map
@@ -127,6 +128,8 @@ def compare(
     strides = np.diff(window.frames, prepend=window.frames[0]).tolist()
     for frame, t, stride in zip(window.frames, times, strides, strict=True):
         coarse_u, fine_u = _joined(of_pilots("at", frame))
+        if coarse.model.processes:
+            quantities.set_processes(of_pilots("processes"))
         events = of_pilots("events", t, observables) if observables[0].event_places else []
         over_time = []
         if observables[0].over_time:
@@ -164,9 +167,8 @@ class _Quantities:
         parameters: ParameterValues,
     ) -> None:
         self._coarse, self._fine = coarse.unknowns, fine.unknowns
-        self._coarse_observables, self._fine_observables = (
-            functools.partial(observe, parameters=parameters) for observe in observables
-        )
+        self._coarse_observables, self._fine_observables = observables
+        self._parameters = parameters
         self._event_places = observables[0].event_places
         self._coarse_points: EvaluationPoints = self._coarse.nodes
         self._fine_points: EvaluationPoints = self._fine.nodes
@@ -181,6 +183,10 @@ class _Quantities:
         volumes = self._coarse_points.weights
         self._weights = volumes / global_sum(self._coarse.comm, volumes.sum())
 
+    def set_processes(self, blocks: Sequence[Tracked]) -> None:
+        joined = {key: np.hstack([block[key] for block in blocks]) for key in blocks[0]}
+        self._parameters = self._parameters.with_processes(joined)
+
     def differences(
         self,
         t: float,
@@ -191,8 +197,8 @@ class _Quantities:
     ) -> Differences:
         """Of each quantity of a Comparison."""
         found = self._of_species(coarse_u, fine_u)
-        coarse_values = self._coarse_observables(t, coarse_u)
-        fine_values = self._fine_observables(t, fine_u)
+        coarse_values = self._coarse_observables(t, coarse_u, self._parameters)
+        fine_values = self._fine_observables(t, fine_u, self._parameters)
         if events:
             places = self._event_places
             coarse_values[places], fine_values[places] = np.concatenate(events, axis=-1)
@@ -216,7 +222,8 @@ class _Quantities:
         size. So it is measured by how much it responds to a small change of the species. A field
         over time counts against its `largest` size, or that of its species.
         """
-        unknowns, observe = self._fine, self._fine_observables
+        unknowns = self._fine
+        observe = functools.partial(self._fine_observables, parameters=self._parameters)
         sizes = largest[: len(unknowns.names)]
         species_sizes = np.maximum(sizes[:, MEAN], 1e-7 * sizes[:, MEAN].max())
         low, high = unknowns.nodes.bounds

@@ -4,6 +4,7 @@ from .model import DiscreteModel, discretize
 from .model_variants import ModelVariants
 from .noise.brownian_segment import BrownianSegment, DrawnSegment, JoinedSegments
 from .noise.increments import WienerIncrements, noise_space
+from .noise.processes import ProcessStep, StepDraws
 from .noise.random_fields import FieldSampler
 from .noise_moments import moment_choice
 from .noise_moments.moment_choice import MAX_MOMENTS, MISSED_SHARE
@@ -24,3 +25,4 @@ from .trackers import Tracked, TrackedPaths, Tracker
 from .unknowns import Fields, Unknowns
 from .varying.frozen_inputs import UFL_LOCK, FrozenInputs
 from .varying.parameter_values import ChosenParameters, ParameterValues, checked_values
+from .varying.running_values import processes_in, running_values

@@ -1,8 +1,8 @@
 """Discretizes a problem in space. Start here: `discretize` builds all parts in turn."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
@@ -22,6 +22,7 @@ from .boundary.point_sources import PointSourceLoad
 from .initial_state import InitialState
 from .model_dependences import ModelDependences
 from .noise.increments import WienerIncrements, noise_space, quadrature_space
+from .noise.processes import Process
 from .noise.random_fields import FieldSampler
 from .operator.boundary_lifting import BoundaryLifting
 from .operator.linear_part import LinearPart
@@ -82,6 +83,11 @@ class DiscreteModel:
     def unknowns(self) -> Unknowns:
         return self.linear.unknowns
 
+    @property
+    def processes(self) -> Mapping[str, Process]:
+        """The parameters that change in time, by the names of their memories."""
+        return cast(Mapping[str, Process], self.sampler.processes)
+
     def squared_norms(self, block: Block) -> np.ndarray:
         """The exact ∫ u² of each path, summed over the species."""
         squares = [
@@ -125,12 +131,7 @@ def discretize(
     space = noise_space(equations.domain, nodes, points, defer)
     increments = _bind_noises(equations, space, nodes, quadratures)
     dependences = ModelDependences(equations, nodes, projects_initial=projection == "l2")
-    fields = {
-        p.name: FieldSampler(p.noise, equations.domain, p.measurements).values
-        for p in equations.parameters
-        if p.noise and not sampler
-    }
-    sampler = sampler or ParameterSampler(equations.parameters, fields)
+    sampler = sampler or _parameter_sampler(equations)
 
     def build(equations: Equations, inputs: FrozenInputs) -> DiscreteModel:
         with inputs.loaded():
@@ -231,6 +232,13 @@ def _nodes_and_l2_product(
         domain.weight,
     )
     return nodes, nodes.mass if kind == "fem" else nodes.reduce(mass)
+
+
+def _parameter_sampler(equations: Equations) -> ParameterSampler:
+    parameters, domain = equations.parameters, equations.domain
+    fields = {p.name: FieldSampler(p.noise, domain, p.measurements) for p in parameters if p.noise}
+    processes = [Process(p, fields.get(p.name)) for p in parameters if p.process]
+    return ParameterSampler(parameters, {name: f.values for name, f in fields.items()}, processes)
 
 
 def _bind_noises(

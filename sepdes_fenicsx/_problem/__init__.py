@@ -64,6 +64,7 @@ from .expressions.symbols import (
     NumberParameter,
     ObservedField,
     OperationRecorder,
+    ProcessValue,
     ResultFunction,
     Symbols,
     Time,
@@ -87,4 +88,5 @@ from .observables import (
 from .parameters import Parameter, quantiles
 from .point_sources import PointSource
 from .problem import Problem
+from .processes import OrnsteinUhlenbeck
 from .species import Species

@@ -139,7 +139,7 @@ class BoundaryPart:
     """A boundary condition with its facets. A flux condition without `alpha` is Neumann's.
 
     `advective` marks the conditions that count what the flow carries, whose α is given by the
-    velocity. Data that depend on the species are in `g_of_state`, and `g` is then None.
+    velocity. Data that depend on the species or on a process are in `g_of_state`, and add to `g`.
     The `noise` and the `noise_coefficient` are as the user gave them.
     """
 

@@ -40,6 +40,7 @@ from .noise_terms import NoiseSymbols, NoiseTerm, build_noise_terms, build_noise
 from .nonlocal_terms import allowing_nonlocal_terms
 from .parameters import build_parameters
 from .point_sources import locate_sources, recharge_load
+from .processes import split_condition, split_source
 from .species import Species
 from .water_sources import WaterSources, with_water_sources
 
@@ -59,9 +60,10 @@ def build_equations(
     # Of degree 2, or UFL would simplify derivatives to zero before they can be refused.
     V = ufl.FunctionSpace(mesh.ufl_domain(), basix.ufl.element("P", mesh.basix_cell(), 2))
     unknowns = {name or "u": Unknown(V) for name in species}
-    parameters = build_parameters(given_parameters, measurements, domain, species)
+    parameters = build_parameters(given_parameters, measurements, domain, species, V)
     steady = {"x": ufl.SpatialCoordinate(mesh)} | {p.name: p.symbol for p in parameters}
-    symbols = ProblemSymbols(unknowns, steady, Time(mesh, 0.0), FrozenTime(mesh, 0.0))
+    processes = {p.name: p.in_terms for p in parameters if p.process}
+    symbols = ProblemSymbols(unknowns, steady, Time(mesh, 0.0), FrozenTime(mesh, 0.0), processes)
     flows = {name: _flow(given.velocity, domain, name, symbols) for name, given in species.items()}
     symbols = _with_velocity(symbols, _only_velocity(species, flows))
     noises = {name: own for name in species if (own := build_noises(species[name].noise, V))}
@@ -264,10 +266,13 @@ def _equation(
     if any(map(rewriting.gradients, equation.local_rates)):
         raise ValueError(
             f"The {label('boundary data and sources')} may depend on the species, but not on their "
-            "gradients. Add a Species(algebraic=True) for the derivative."
+            "gradients or those of an OrnsteinUhlenbeck. Add a Species(algebraic=True) for the "
+            "derivative."
         )
     _check_boundary_noise(equation)
-    return equation
+    sources = [s for source in equation.sources or () for s in split_source(source, domain.mesh)]
+    boundary = [split_condition(part, domain.mesh) for part in parts]
+    return replace(equation, boundary=boundary, sources=sources or None)
 
 
 def _check_boundary_noise(e: Equation) -> None:
@@ -308,7 +313,13 @@ def _diffusivity(value: Data, domain: Domain, name: str, symbols: ProblemSymbols
 
 
 def _capacity(value: Data, domain: Domain, name: str, symbols: ProblemSymbols) -> Expr:
-    parameters = {k: v for k, v in symbols.steady.items() if k != "velocity"}
+    for process in symbols.processes.keys() & user_functions.required_names(value):
+        raise ValueError(
+            f"{name} cannot change in time, but takes the OrnsteinUhlenbeck {process!r}. Make that "
+            "a steady parameter, or divide the other terms by a capacity that is uniform in space."
+        )
+    changing = ["velocity", *symbols.processes]
+    parameters = {k: v for k, v in symbols.steady.items() if k not in changing}
     capacity = conversion.coefficient(value, domain, name, [()], 2, parameters)
     if not varies(capacity):
         conversion.check_positive(capacity, domain, name)
@@ -319,9 +330,9 @@ def _check_condition(part: BoundaryPart, diffuses: bool, flows: bool, in_system:
     g = part.g_of_state
     if g is not None and ufl.algorithms.extract_type(g, ufl.classes.GeometricFacetQuantity):
         raise ValueError(
-            f"g of {part.name} depends on the species, so it is evaluated at the nodes, which have "
-            "no normal. For a term in q·n use sx.TotalFlux or sx.Inflow, or give it as the alpha "
-            "of sx.Robin."
+            f"g of {part.name} depends on the species or on an OrnsteinUhlenbeck, so it is "
+            "evaluated at the nodes, which have no normal. For a term in q·n use sx.TotalFlux or "
+            "sx.Inflow, or give it as the alpha of sx.Robin."
         )
     if part.advective == "inflow" and not flows:
         raise ValueError(

@@ -142,6 +142,12 @@ class Equations:
         return [*(e.u for e in self.species), *self.nonlocal_values]
 
     @property
+    def changing_symbols(self) -> list[Expr]:
+        """What terms may read that changes from step to step."""
+        processes = [p.in_terms for p in self.parameters if p.process]
+        return [self.time, *(e.u for e in self.species), *processes]
+
+    @property
     def random(self) -> bool:
         drawn = any(parameter.is_random for parameter in self.parameters)
         return drawn or bool(self.noises) or any(is_random(e.initial) for e in self.species)

@@ -52,8 +52,8 @@ class Problem:
         extra_form: a function of (u, v) whose UFL form is added to a(u, v). For a system
             both are dicts by species.
         parameters: {name: value}. Data, terms and observables take these by name. A value is a
-            number, a frozen SciPy distribution, or a noise model for a Gaussian field. The last
-            two are drawn for each path.
+            number, a frozen SciPy distribution, a noise model for a Gaussian field, or an
+            `OrnsteinUhlenbeck` process. All but the number are drawn for each path.
         given: {name: {point: value}}, the measurements that each draw of such a field honours.
         species: {name: Species} for a system, in place of all the above but `domain`,
             `calculus`, `extra_form`, `parameters` and `given`.

@@ -1,5 +1,6 @@
 """An integrator that is bound to one step size, and the halves into which it may split a step."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -16,6 +17,7 @@ from .._discretization import (
     ParameterValues,
     SetupCache,
     StepContext,
+    running_values,
 )
 from .._errors import PluginError, ToleranceError
 from .._linalg import Block, kernels
@@ -108,14 +110,14 @@ class BoundIntegrator:
         u, middle = np.take(context.u, columns, axis=1), (context.start + context.end) / 2
         spans = [(context.start, middle), (middle, context.end)]
         segments = context.segment().select(columns).halves(moments) if context.segment else ()
+        processes = running_values().halves(columns)
         half.system.state.clear()
         for k, (start, end) in enumerate(spans):
             half.lifting.begin(start, end)
-            if segments:
-                segment = segments[k]
-                result = half.take(start, end, u, segment.dW(), lambda: segment)  # noqa: B023
-            else:
-                result = half.take(start, end, u, np.take(context.dW, columns, axis=1) / 2, None)
+            dW = segments[k].dW() if segments else np.take(context.dW, columns, axis=1) / 2
+            segment = functools.partial(segments.__getitem__, k) if segments else None
+            with processes[k].current():
+                result = half.take(start, end, u, dW, segment)
             u = half.checked(result, u)
             half.lifting.impose(u, end)
         if self.model.unknowns.tail:

@@ -169,6 +169,15 @@ def test_the_heat_sink_joins_its_metals_and_keeps_the_chips_heat(demo, briefly, 
 
 
 @pytest.mark.slow
+def test_the_heat_sink_follows_the_weather(demo, briefly, coarse):
+    """The problem is linear, so air that is warmer by 1 K in the end adds 1 K everywhere."""
+    variables = demo("heat_sink")
+    sim = sx.Simulation(variables["problem"], 100.0, discretization="lumped")
+    calm, warm = (sim.run(1000.0, seed=1, parameters={"weather": w}).final for w in (0.0, 1.0))
+    assert warm.x.array - calm.x.array == pytest.approx(1.0, abs=1e-3)
+
+
+@pytest.mark.slow
 def test_the_doublet_follows_its_closed_form(demo):
     variables = demo("doublet")
     result, shares = variables["result"], np.linspace(0.2, 0.45, 26)

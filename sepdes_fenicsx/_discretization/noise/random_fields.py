@@ -6,6 +6,7 @@ from dolfinx import fem
 
 from ... import forms
 from ..._contracts import Noise
+from ..._linalg import Block
 from ..._mesh import Domain, PeriodicDofMap
 from ..._problem import Measurements
 from ..._random import Brownian
@@ -36,4 +37,8 @@ class FieldSampler:
         motions = Brownian(seed, stream, range(path, path + 1), range(1), 1.0)
         if self._conditioning:
             motions = self._conditioning.conditioned(motions)
-        return self.nodes.function(self._increments.sample([motions], 1)[:, 0]).x.array.copy()
+        return self.nodes.function(self.sample(motions, 1)[:, 0]).x.array.copy()
+
+    def sample(self, motions: Brownian, paths: int) -> Block:
+        """The fields that these motions give at the `nodes`, whatever the measurements."""
+        return self._increments.sample([motions], paths)

@@ -95,7 +95,7 @@ def _finite(block: Block) -> Block:
 
 def is_additive(model: DiscreteModel) -> bool:
     """Whether the noise term is the same at every time and state."""
-    symbols = [model.equations.time, *(e.u for e in model.equations.species)]
+    symbols = model.equations.changing_symbols
     return not any(depends(term, symbol) for term in _noise_terms(model) for symbol in symbols)
 
 
@@ -107,10 +107,12 @@ def is_timed(model: DiscreteModel) -> bool:
 def is_linear(model: DiscreteModel) -> bool:
     """Whether the drift's slope is the same at every time and state, and has no derivatives."""
     species = model.equations.species
-    if model.equations.nonlocal_values or any(e.has_derivatives or e.local_rates for e in species):
+    if model.equations.nonlocal_values or any(e.has_derivatives for e in species):
+        return False
+    if any(depends(rate, other.u) for e in species for rate in e.local_rates for other in species):
         return False
     slopes = (derivative(e.drift, other.u) for e in species for other in species)
-    symbols = [model.equations.time, *(e.u for e in species)]
+    symbols = model.equations.changing_symbols
     return not any(depends(slope, symbol) for slope in slopes for symbol in symbols)
 
 

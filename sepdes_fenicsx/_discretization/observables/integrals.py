@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 import ufl
@@ -26,6 +27,7 @@ from ..spectral.box_nodes import BoxNodes
 from ..spectral.modal_observables import modal_functional
 from ..unknowns import Unknowns
 from ..varying.frozen_inputs import FrozenInputs, loaded_inputs
+from ..varying.running_values import running_values
 from .block_functional import BlockFunctional, NeedsAssembly
 from .cell_gradient import fitted_gradient
 
@@ -39,20 +41,33 @@ REMEDY = (
 
 
 class FunctionalCompiler:
-    """Turns users' functions of the `symbols`, such as the species, x and t, into evaluators."""
+    """Turns users' functions of the `symbols`, such as the species, x and t, into evaluators.
+
+    It treats the processes as further species.
+    """
 
     def __init__(self, model: DiscreteModel) -> None:
-        self._unknowns, self._V = model.unknowns, model.unknowns.nodes.V
+        species, self._V = model.unknowns, model.unknowns.nodes.V
+        self._processes = {p.name: p.in_terms for p in model.equations.parameters if p.process}
+        names = [*species.names, *self._processes]
+        self._unknowns = Unknowns(species.nodes, names, species.is_fixed, tail=0)
         self._domain, self._time = model.equations.domain, Time(self._V.mesh, 0.0)
-        self._fields = [ObservedField(self._V) for _ in model.unknowns.names]
-        self.symbols = {
-            n or "u": f for n, f in zip(model.unknowns.names, self._fields, strict=True)
-        }
+        self._fields = [ObservedField(self._V) for _ in names]
+        self.symbols = {n or "u": f for n, f in zip(names, self._fields, strict=True)}
         self.symbols = {**model.equations.named, **self.symbols, "t": self._time}
         # Cell values have no gradient of their own, so each component is a further Function.
         self._components: dict[ObservedField, list[fem.Function]] = {}
 
     def compile(self, given: ufl.Form, label: str) -> Evaluator:
+        evaluate, symbols = self._evaluator(given, label), self._processes.values()
+
+        def with_processes(t: float, u: Block) -> np.ndarray:
+            blocks = [running_values().block(symbol, u.shape[1]) for symbol in symbols]
+            return evaluate(t, np.concatenate([u, *cast(list[Block], blocks)]))
+
+        return with_processes if symbols else evaluate
+
+    def _evaluator(self, given: ufl.Form, label: str) -> Evaluator:
         """A dot product if it is affine, else a kernel on blocks, or else an assembly by path."""
         if isinstance(nodes := self._unknowns.nodes, BoxNodes):
             return modal_functional(given, label, nodes, self._time, self._fields)

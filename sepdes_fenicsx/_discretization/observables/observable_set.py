@@ -170,12 +170,14 @@ class ObservableSet:
         parameters: ParameterValues | None,
     ) -> np.ndarray:
         nodal = np.ascontiguousarray(u[: self._unknowns.rows])
-        values = [
-            evaluate(t, nodal, parameters or self._model.sampler.nominal())
-            if isinstance(evaluate, VaryingObservable)
-            else evaluate(t, nodal)
-            for evaluate in evaluators
-        ]
+        parameters = parameters or self._model.sampler.nominal()
+        with parameters.running(self._unknowns.nodes).current():
+            values = [
+                evaluate(t, nodal, parameters)
+                if isinstance(evaluate, VaryingObservable)
+                else evaluate(t, nodal)
+                for evaluate in evaluators
+            ]
         return global_sum(self._unknowns.comm, values).reshape(-1, u.shape[1])
 
     def _track(self, event: Event, label: str, checked: bool) -> None:

@@ -45,7 +45,9 @@ class VaryingObservable:
         values = np.empty(paths)
         for k in range(paths):
             own = np.ascontiguousarray(u[:, k : k + 1])
-            [values[k]] = self._evaluator(t, own, parameters.select([k % len(parameters)]))(t, own)
+            of_path = parameters.select([k % len(parameters)])
+            with of_path.running(self._variants.reference.unknowns.nodes).current():
+                [values[k]] = self._evaluator(t, own, of_path)(t, own)
         return values
 
     def _evaluator(self, t: float, u: Block | None, parameters: ParameterValues) -> Evaluator:

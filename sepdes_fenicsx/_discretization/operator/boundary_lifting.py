@@ -87,7 +87,7 @@ class BoundaryLifting:
         """dt φ₁(dt A) g₀, which serves all steps, if there are constant data and A serves long."""
         if self._timed or not self._unknowns.tail or self._joins_drift(dt):
             return None
-        response, lifts = np.zeros_like(self._g[0]), self._lifted(dt, keep=False)
+        response, lifts = np.zeros_like(self._g[0]), self._lifted(dt, keep=self._linear.data_vary)
         self._propagate_with_data(nodal, dt, lifts, [response], [np.ones((1, 1))], None, response)
         return DistributedCsr(scipy.sparse.csr_array(response))
 

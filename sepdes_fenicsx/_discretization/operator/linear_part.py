@@ -57,6 +57,7 @@ class LinearPart:
         self.family: PencilFamily = like.family if like else PencilFamily(varies)
         self.solver_log = self.family.solver_names
         self._next_rounding_check = 0.0
+        self.data_vary = False  # If so, the factors that data need are worth keeping.
         self.shifts, self.pencils = list[float](), list[Pencil]()
         for i, (e, assembled, data) in enumerate(zip(equations, species, boundary, strict=True)):
             M, shift = assembled.time_mass, e.shift
@@ -101,6 +102,7 @@ class LinearPart:
     ) -> "LinearPart":
         """The same matrices and factors, with other boundary data and sources."""
         other = copy.copy(self)
+        other.data_vary = True
         vars(other).pop("_steady", None)
         LinearPart._set_data(other, boundary, point_sources)
         return other
@@ -213,7 +215,7 @@ class LinearPart:
 
     def _data(self, t: float) -> tuple[Block, Block]:
         values, load = _loads(self.K, self.boundary, t)
-        once = not (self.timed or self.coupled or self.family.varies)
+        once = not (self.timed or self.data_vary or self.coupled or self.family.varies)
         g = self.solve_free(self.reduced(load), once)
         return values, g - self.coupling(self._shift[:, None] * values)
 

@@ -41,7 +41,8 @@ def modal_functional(
     fields, count, parts, size = {}, nodes.count, [], 1
     for i, symbol in enumerate(symbols):
         rows = rows_of(STATE, slice(i * count, (i + 1) * count), len(symbols) * count)
-        fields[symbol] = GridField(stacked([rows], count), nodes.grid, nodes.bases[i])
+        basis = nodes.bases[i] if i < len(nodes.bases) else None  # Processes follow the species.
+        fields[symbol] = GridField(stacked([rows], count), nodes.grid, basis)
     normal = [Unknown(nodes.V) for _ in nodes.grid.free]
     for integral in merged_integrals(form):
         integrand = ufl.algorithms.expand_derivatives(integral.integrand())

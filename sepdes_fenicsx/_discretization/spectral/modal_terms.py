@@ -21,6 +21,7 @@ from ..terms.drift_and_noise import NEEDS_DW, DriftAndNoise
 from ..terms.kernel_matrix import KernelMatrix
 from ..terms.load_terms import LoadTerms, split_gradients, split_off_loads
 from ..terms.term_quadratures import TermQuadratures
+from ..varying.running_values import running_values
 from .box_nodes import BoxNodes
 from .fields import Field, FieldCompiler, GridField, IncrementField
 from .grid import Grid, Orders
@@ -62,6 +63,9 @@ class ModalLoads(LoadTerms):
             self._add(species[i].u, i, state)
         for noise, own in zip(equations.noises, increments.fields, strict=True):
             self.fields[noise.dW] = IncrementField(own[0], nodes.grid, increments.rows)
+        for symbol in (p.in_terms for p in equations.parameters if p.process):
+            values = Operation(functools.partial(_process, symbol, nodes.count), [STATE])
+            self.fields[symbol] = GridField(values, nodes.grid)
         self._add_nonlocal([t for i in algebraic for t in species[i].terms], quadratures)
         sources = self._joined({i: self._drift(i) for i in algebraic})
         solved = combined([(linear.inverse, sources), (-linear.response, state)])
@@ -147,6 +151,11 @@ class ModalLoads(LoadTerms):
             matrix = quadratures.kernels[value.kernel] if value.kernel else None
             integrate = functools.partial(_integrated, matrix, grid.weights[:, None])
             self.fields[value] = GridField(Operation(integrate, [values]), grid)
+
+
+def _process(symbol: Expr, nodes: int, u: Block) -> Block:
+    values = running_values().block(symbol, u.shape[1])
+    return np.zeros((nodes, u.shape[1])) if values is None else values.copy()
 
 
 def _integrated(matrix: KernelMatrix | None, weights: Block, values: Block) -> Block:

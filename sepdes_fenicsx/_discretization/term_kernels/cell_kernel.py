@@ -19,6 +19,7 @@ from ..._mesh import geometry_element, midpoint
 from ..._problem import Expr
 from ..space.evaluation_points import Nodes, QuadratureEvaluation
 from ..space.quadrature_points import QuadraturePoints
+from ..varying.running_values import processes_in, running_values
 from .ufl_to_c import HEADER, CTranslation, PointArrays
 
 _SOURCE = """
@@ -96,7 +97,7 @@ class CellKernel:
     """A compiled ∫ `source` v + `flux`·∇v, for all test functions v and all paths of a block.
 
     The symbols in `nodal` stand for blocks of values at the nodes, and those in `sampled` for
-    blocks at the quadrature points.
+    blocks at the quadrature points. Processes take their running values.
     """
 
     def __init__(
@@ -110,6 +111,8 @@ class CellKernel:
         sampled: Sequence[Expr] = (),
         fields: PointArrays | None = None,
     ) -> None:
+        self._processes = processes_in(source, flux)
+        nodal = [*self._processes, *nodal]
         self._cells, self._nodal = cells, len(nodal)
 
         def read(node: Expr, index: tuple[int, ...]) -> str | None:
@@ -142,11 +145,17 @@ class CellKernel:
         """Adds the load to `out`."""
         cells, paths = self._cells, out.shape[1]
 
+        def fetch(j: int) -> Block:
+            if j >= len(self._processes):
+                return blocks(j - len(self._processes))
+            process = running_values().block(self._processes[j], paths)
+            return np.zeros_like(out) if process is None else process
+
         @functools.cache
         def block(j: int) -> Block:
             if j >= self._nodal:
-                return kernels.checked(blocks(j), len(cells.points.weights), paths)
-            nodal = kernels.checked(blocks(j), *out.shape)
+                return kernels.checked(fetch(j), len(cells.points.weights), paths)
+            nodal = kernels.checked(fetch(j), *out.shape)
             return cells.gather @ nodal if cells.gather else nodal
 
         arrays = self._code.arrays(block, paths)

@@ -3,7 +3,7 @@
 import ctypes
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from mpi4py import MPI
 
@@ -14,7 +14,8 @@ from ..._codegen import c_compiler
 from ..._linalg import Block, kernels
 from ..._parallel import share_errors
 from ..._problem import Expr, NumpyData
-from ..space.evaluation_points import Samples
+from ..space.evaluation_points import EvaluationPoints, Samples
+from ..varying.running_values import processes_in, running_values
 from .ufl_to_c import HEADER, CTranslation, PointArrays
 
 _SOURCE = """
@@ -71,7 +72,8 @@ class NodalTerms(NamedTuple):
 class PointwiseKernel:
     """A compiled expression in x, `time`, data and symbols, at the points or some `rows`.
 
-    Each of `blocks` stands for a block, which each call fetches by its number.
+    Each of `blocks` stands for a block, which each call fetches by its number. The `processes` in
+    the expression take their running values.
     """
 
     def __init__(
@@ -84,6 +86,9 @@ class PointwiseKernel:
         fields: PointArrays | None = None,
         rows: np.ndarray | slice = slice(None),
     ) -> None:
+        self.processes = [symbol for symbol in processes_in(expression) if symbol not in blocks]
+        self._given, self._points = len(blocks), points
+        blocks = [*blocks, *self.processes]
         places = {symbol: j for j, symbol in enumerate(blocks)}
 
         def read(node: Expr, _: object) -> str | None:
@@ -110,7 +115,15 @@ class PointwiseKernel:
     ) -> Block:
         out = kernels.empty(self._size, 1) if out is None else out
         shape = out.shape
-        arrays = self._code.arrays(lambda j: kernels.checked(blocks(j), *shape), shape[1])
+
+        def block(j: int) -> Block:
+            if j < self._given:
+                return kernels.checked(blocks(j), *shape)
+            at_points = cast(EvaluationPoints, self._points).values
+            process = running_values().block(self.processes[j - self._given], shape[1])
+            return np.zeros(shape) if process is None else at_points(process)
+
+        arrays = self._code.arrays(block, shape[1])
         numbers = kernels.address(self._code.numbers)
         self._kernel(
             *out.shape, t, numbers, kernels.pointers(arrays), *map(kernels.address, (plus, out))

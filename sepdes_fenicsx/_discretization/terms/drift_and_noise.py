@@ -82,9 +82,8 @@ class DriftAndNoise:
 
     def _function_of(self, terms: Sequence[Expr], name: str, has_dW: bool) -> Callable[..., Block]:
         compiled = [self.compile(term, name) for term in terms]
-        in_one_call = (
-            None if self._solve or self.load_terms else self._nodal_kernels(compiled).bind()
-        )
+        needs_more = self._solve or self.load_terms or any(kernel.processes for kernel in compiled)
+        in_one_call = None if needs_more else self._nodal_kernels(compiled).bind()
         paths = next((kernel.paths for kernel in compiled if kernel.paths), None)
 
         def evaluate(

@@ -18,6 +18,7 @@ from ..expressions.symbols import (
     NumberParameter,
     ObservedField,
     OperationRecorder,
+    ProcessValue,
     Symbols,
     Unknown,
 )
@@ -30,6 +31,7 @@ _KINDS: dict[type, str] = {
     ObservedField: "species",
     NumberParameter: "parameter",
     FieldParameter: "parameter",
+    ProcessValue: "parameter",
     FrozenTime: "time",
 }
 
@@ -72,7 +74,7 @@ def parameters(function: Function, name: str, known: Collection[str]) -> list[st
 
 
 def takes_species(value: object, symbols: Symbols) -> bool:
-    """Whether the value is a function that needs a species, as a parameter without a default."""
+    """Whether the value is a function that needs a species or a process, and has no default."""
     if isinstance(value, dict):
         return any(takes_species(piece, symbols) for piece in value.values())
     return any(isinstance(symbols.get(name), Unknown) for name in required_names(value))

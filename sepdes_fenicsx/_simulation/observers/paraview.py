@@ -39,6 +39,8 @@ class ParaViewObserver(Observer, CheckpointPart):
         self._scheme, self._seed, self._model = scheme, seed, scheme.model
         species = scheme.model.equations.species
         self._velocity = next((e.velocity for e in species if e.velocity is not None), None)
+        if Dependence([self._velocity]).parameters & scheme.model.dependences.processes:
+            self._velocity = None  # The frames do not keep the values that it would need.
         self._velocity_varies_with = Dependence([self._velocity])
         self._dropped: Collection[int] = ()
         self._statistics, self._observables, self._about = statistics, observables, about

@@ -7,7 +7,7 @@ import numpy as np
 
 from ... import _registry
 from ..._contracts import Backend, Integrator
-from ..._diagnostics import Findings
+from ..._diagnostics import Findings, longest_step
 from ..._discretization import (
     ChosenParameters,
     DiscreteModel,
@@ -119,6 +119,7 @@ class StepChooser:
                 data = DataInTime(model, T)
             times = [*request.asked_times().tolist(), *data.kinks]
             spans = Spans.through(times, T, self._noise_dt, taken).bisected(data.bends)
+            spans = spans.finer(spans.sizes / longest_step(model))
             if call.observables.trackers:
                 spans = spans.for_events()
             paths = self._pilot_paths(call.values)

@@ -8,10 +8,11 @@ from ..._stepping import Scheme
 def has_explicit_terms(model: DiscreteModel) -> bool:
     """Whether there is more to the drift than A and a constant, or the noise changes in time."""
     species = model.equations.species
-    if any(e.flux is not None or e.local_rates or e.stratonovich for e in species):
+    if any(e.flux is not None or e.stratonovich for e in species):
         return True
     symbols = [model.equations.time, *(e.u for e in species)]
-    varies = any(depends(e.drift, symbol) for e in species for symbol in symbols)
+    terms = [term for e in species for term in (e.drift, *e.local_rates)]
+    varies = any(depends(term, symbol) for term in terms for symbol in symbols)
     return varies or any(model.linear.shifts) or is_timed(model)
 
 
