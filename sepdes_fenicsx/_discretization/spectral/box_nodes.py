@@ -18,10 +18,11 @@ from ..._mesh import Domain, PeriodicDofMap, owned_cells
 from ..._problem import Equation, Equations, Expr, NumpyEvaluator, argument_name
 from ..space.evaluation_points import Nodes
 from ..unknowns import Unknowns
-from .axis_modes import AxisModes
-from .grid import Basis, CellPoints, Grid, padded_line
+from .axis_modes import AxisModes, Line
+from .grid import Basis, CellPoints, Grid, is_nodal, padded_line
 
 OTHER_MESHES = "It needs a mesh of equal cells that fill a box, as from sx.box."
+JUMP = 0.2  # Of the data's range. Quadratics miss the shortest wave by half as much.
 
 
 def refuse(what: str, reason: str = "") -> NoReturn:
@@ -49,11 +50,37 @@ class BoxNodes(Nodes):
         shares = np.where((indices == 0) | (indices == cells), 0.5, 1).prod(axis=1)
         mass = scipy.sparse.diags_array(shares * math.prod(a.length / a.cells for a in free))
         super().__init__(V, DistributedCsr(mass), _GridDofMap(V, domain, indices, free))
+        self._is_doubled, self._corner, self._free = degree == 2, corner, free
         # A copy, since a cycle would keep finished models in memory.
-        self.grid = Grid(free, corner, functools.partial(_sampled, copy.copy(self)))
+        self.grid = Grid(free, corner, copy.copy(self).sample)
         sides = _facets_by_side(domain, self.bounds)
         self.bases = [_basis(e, free, sides) for e in equations.species]
         self._padded_grids: dict[int, Grid] = {}
+
+    def sample(self, expression: Expr) -> np.ndarray:
+        """NumPy data are called at the nodes. If they jump, the nodes take their cells' means."""
+        evaluator, cells = NumpyEvaluator(expression, self.mesh), owned_cells(self.mesh)
+
+        def at_nodes(original: bool) -> np.ndarray:
+            leaves = evaluator.leaves(cells, self.V.element.interpolation_points, original)
+            return self.average(evaluator(leaves, np.zeros(1)).reshape(len(cells), -1))
+
+        values = at_nodes(original=True)
+        jumps = evaluator.spatial and abs(values - at_nodes(False)).max() > JUMP * np.ptp(values)
+        if jumps or not np.isfinite(values).all():
+            return super().sample(expression)
+        if self._is_doubled and is_nodal(expression):
+            return self._from_vertices(expression, values)
+        return values
+
+    def _from_vertices(self, data: Expr, values: np.ndarray) -> np.ndarray:
+        """The data as the model with half the modes sees them, and not joined by lines."""
+        halved = tuple(replace(axis, cells=axis.cells // 2) for axis in self._free)
+        vertices = Grid(halved, self._corner, self.sample)
+        nodes = vertices.with_lines([Line(axis.cells) for axis in self._free])
+        at_vertices = values.reshape(nodes.shape)[(slice(None, None, 2),) * len(halved)]
+        interpolant = vertices.interpolant(data, at_vertices.ravel())
+        return interpolant(nodes)[:, 0] if interpolant else values
 
     @functools.cached_property
     def element_mass(self) -> DistributedCsr:
@@ -131,14 +158,6 @@ class _GridDofMap(PeriodicDofMap):
         self._Pt = self._P.T
 
 
-def _sampled(nodes: Nodes, data: Expr) -> np.ndarray:
-    """Data at the nodes. NumPy functions are called there, in place of their interpolants."""
-    evaluator, cells = NumpyEvaluator(data, nodes.mesh), owned_cells(nodes.mesh)
-    leaves = evaluator.leaves(cells, nodes.V.element.interpolation_points, original=True)
-    values = evaluator(leaves, np.zeros(1)).reshape(len(cells), -1)
-    return nodes.average(values) if np.isfinite(values).all() else nodes.sample(data)
-
-
 def _check_domain(domain: Domain) -> None:
     if domain.mesh.comm.size > 1:
         raise ValueError(
@@ -186,7 +205,10 @@ def _basis(e: Equation, free: Basis, sides: Sequence[Sequence[np.ndarray]]) -> B
         refuse(f"the {name('point sources, wells or held regions')}")
     for part in e.boundary:
         if part.has_data or part.alpha is not None:
-            refuse(part.name, "Its modes satisfy Dirichlet(0) or Neumann(0), and nothing else.")
+            refuse(
+                f"the {part.name}",
+                "Its modes satisfy Dirichlet(0) or Neumann(0), and nothing else.",
+            )
     held = np.concatenate([[], *(part.facets for part in e.boundary if part.dirichlet)])
     axes = []
     for axis, ends in zip(free, sides, strict=True):

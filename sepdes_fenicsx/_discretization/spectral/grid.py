@@ -1,19 +1,21 @@
 """Tensor grids in a box, and the transforms between their values and a species' coefficients."""
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.fft
 import scipy.ndimage
 import scipy.sparse
+import ufl
 
 from ..._linalg import Block, Matrix
-from ..._problem import Expr
+from ..._problem import Expr, ResultFunction
 from ..space.quadrature_points import QuadraturePoints
 from .axis_modes import AxisModes, AxisTransform, Line, Sparse, Stage
 
@@ -65,7 +67,7 @@ class Grid:
         at_nodes: Callable[[Expr], np.ndarray],
         lines: Sequence[Line] | None = None,
     ) -> None:
-        self.free, self.corner, self._at_nodes = free, corner, at_nodes
+        self.free, self.corner, self.at_nodes = free, corner, at_nodes
         self.lines = tuple(lines or (Line(axis.cells) for axis in free))
         self._x, weights = zip(*map(AxisModes.points, free, self.lines), strict=True)
         self.shape = tuple(map(len, weights))
@@ -74,7 +76,7 @@ class Grid:
         self.x[: len(free)] = corner[:, None] + self._product(self._x)
 
     def with_lines(self, lines: Sequence[Line] | None) -> "Grid":
-        return Grid(self.free, self.corner, self._at_nodes, lines)
+        return Grid(self.free, self.corner, self.at_nodes, lines)
 
     def shifted(self, shifts: Sequence[float]) -> "Grid":
         """The nodes, moved up by these shares of a cell."""
@@ -102,20 +104,43 @@ class Grid:
 
     def sample(self, expression: Expr) -> np.ndarray:
         """Interpolates between the nodes: by the modes, or linearly where those would overshoot."""
-        nodes, values = self.with_lines(None), self._at_nodes(expression)
+        nodes, values = self.with_lines(None), self.at_nodes(expression)
         if self.lines == nodes.lines:
             return values
-        coefficients = nodes.projection(self.free)(values[:, None])
-        waves = self._product([axis.quarter_waves / (2 * axis.cells) for axis in self.free])
-        sizes, shortness = abs(coefficients[:, 0]), waves.max(axis=0)
-        if sizes[shortness > 2 / 3].max(initial=0) <= SMOOTH * sizes[1:].max(initial=0):
-            return self.values(values[:, None])[:, 0]
+        if interpolant := nodes.interpolant(expression, values):
+            return interpolant(self)[:, 0]
         places = self._product(
             [x * a.cells / a.length for a, x in zip(self.free, self._x, strict=True)]
         )
         return scipy.ndimage.map_coordinates(
             values.reshape(nodes.shape), places, order=1, mode="grid-wrap"
         )
+
+    def interpolant(self, data: Expr, values: np.ndarray) -> Callable[["Grid"], Block] | None:
+        """The smoothest sum of modes with the data's `values` at these nodes, on any grid.
+
+        It is None if the data are not smooth, unless they are a result, which is such a sum.
+        """
+        candidates = []
+        for basis in self._bases_for(values):
+            coefficients = self.projection(basis)(values[:, None])
+            waves = self._product([a.quarter_waves / (2 * a.cells) for a in basis]).max(axis=0)
+            short, largest = (abs(coefficients[waves > w]).max(initial=0) for w in (2 / 3, 0))
+            if short <= SMOOTH * largest or isinstance(data, ResultFunction):
+                candidates.append((short, basis, coefficients))
+        if not candidates:
+            return None
+        _, basis, coefficients = min(candidates, key=operator.itemgetter(0))
+        return lambda grid: grid.evaluation(basis)(coefficients)
+
+    def _bases_for(self, values: np.ndarray) -> Iterator[Basis]:
+        """At a wall where the values vanish, their mirror image may be odd or even."""
+        is_zero, choices = abs(values.reshape(self.shape)) <= 1e-12 * abs(values).max(), []
+        for d, axis in enumerate(self.free):
+            ends = ({False, bool(is_zero.take(end, d).all())} for end in (0, -1))
+            at_walls = [replace(axis, odd_ends=(a, b)) for a, b in itertools.product(*ends)]
+            choices.append(at_walls if axis.odd_ends else [axis])
+        return itertools.product(*choices)
 
     def _transforms(self, basis: Basis, orders: Orders) -> Iterator[Sequence[AxisTransform]]:
         for d, (axis, line) in enumerate(zip(basis, self.lines, strict=True)):
@@ -131,6 +156,7 @@ class CellPoints(QuadraturePoints):
 
     def __init__(self, nodes: Grid, *arguments: Any) -> None:
         super().__init__(*arguments)
+        self._nodes = nodes
         places = (self.x[: len(nodes.free)].T - nodes.corner) * [
             a.cells / a.length for a in nodes.free
         ]
@@ -148,6 +174,21 @@ class CellPoints(QuadraturePoints):
         for points, rows, values in zip(self._points, self._rows, on_grids, strict=True):
             out[points] = values[rows]
         return out
+
+    def sample(self, expression: Expr) -> np.ndarray:
+        if is_nodal(expression):
+            values = self._nodes.at_nodes(expression)
+            if interpolant := self._nodes.interpolant(expression, values):
+                return self.joined(*map(interpolant, self.grids))[:, 0]
+        return super().sample(expression)
+
+
+def is_nodal(data: Expr) -> bool:
+    """Whether the data are known only by their values at the mesh's vertices."""
+    elements = [f.ufl_element() for f in ufl.algorithms.extract_coefficients(data)]
+    if ufl.algorithms.extract_type(data, (ufl.classes.GeometricQuantity, ufl.classes.Grad)):
+        return False
+    return all(element in ufl.H1 and element.degree == 1 for element in elements)
 
 
 def padded_line(axis: AxisModes, factors: int) -> Line:

@@ -16,7 +16,7 @@ from ..._problem import Dependence, Expr, TableLookup, Unknown
 from ..space.form_compilation import merged_integrals
 from .axis_modes import Line
 from .box_nodes import BoxNodes, refuse
-from .fields import FieldCompiler, GridField, expanded
+from .fields import MAX_DEGREE, FieldCompiler, GridField, expanded
 from .grid import CellPoints, Grid, padded_line
 from .operations import STATE, Operation, program, rows_of, stacked
 
@@ -71,14 +71,16 @@ def _whole_box(
     """A grid that is exact for a polynomial of this degree, for a smooth integral over all."""
     integrand = expanded(integral.integrand())
     geometry = ufl.algorithms.extract_type(integrand, uc.GeometricQuantity)
+    has_kinks = ufl.algorithms.extract_type(integrand, KINKS)
     if (
         (integral.integral_type(), integral.subdomain_id()) != ("cell", "everywhere")
         or not all(isinstance(quantity, uc.SpatialCoordinate) for quantity in geometry)
-        or (geometry and ufl.algorithms.extract_type(integrand, KINKS))
+        or (geometry and has_kinks)
         or set(ufl.algorithms.extract_coefficients(integrand)) - set(symbols)
     ):
         return None
-    lines = []
+    # UFL takes a step for a constant, which a few points would integrate.
+    lines, degree = [], MAX_DEGREE if has_kinks else degree
     for axis in nodes.free:
         if axis.odd_ends is None and not geometry:
             lines.append(padded_line(axis, degree) if degree > 1 else Line(axis.cells))

@@ -109,6 +109,25 @@ def test_smooth_data_in_a_flux_keep_the_accuracy():
     np.testing.assert_allclose(F, -np.cos(x[0]) * np.exp(np.sin(x[0])), atol=1e-12)
 
 
+@pytest.mark.slow
+def test_data_that_vanish_at_a_wall_keep_the_accuracy_in_a_flux():
+    domain = sx.box((PI, PI), 8)
+    eddy = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1, (2,))))
+    eddy.interpolate(lambda x: [np.sin(x[0]) * np.cos(x[1]), -np.cos(x[0]) * np.sin(x[1])])
+    problem = sx.Problem(domain, flux=lambda u: eddy * u, initial=lambda x: np.cos(x[0]))
+    F, x, _ = drift_of(problem)
+    np.testing.assert_allclose(F, np.sin(x[0]) ** 2 * np.cos(x[1]), atol=1e-12)
+
+
+@pytest.mark.parametrize("end", [0.5625, 1.1])
+def test_a_source_that_jumps_at_the_nodes_adds_its_mass(end):
+    problem = sx.Problem(
+        sx.box(1.0, 16), drift=lambda x: np.where((x[0] > 0.5) & (x[0] < end), 1.0, 0.0)
+    )
+    result = spectral(problem, 1.0).run(1.0, every=1.0, observe={"mass": lambda u: u * ufl.dx})
+    assert result.observables["mass"][-1] == pytest.approx(min(end, 1) - 0.5)
+
+
 def test_a_source_in_numpy_keeps_the_accuracy():
     def source(x):
         return np.sin(PI * x[0]) * np.cos(PI * x[1])

@@ -71,6 +71,34 @@ def test_a_functional_that_is_no_polynomial(cells):
     assert found == pytest.approx({"a": PI * scipy.special.i0(1), "end": 10}, rel=1e-12)
 
 
+@pytest.mark.parametrize("periodic", [None, True])
+def test_the_length_on_which_the_solution_is_above_a_level(periodic):
+    domain = sx.box(1.0, 200, periodic=periodic)
+    problem = sx.Problem(domain, initial=lambda x: np.cos((16 if periodic else 13) * PI * x[0]))
+    found = measured(problem, length=lambda u: ufl.conditional(u > 0.5, 1, 0) * ufl.dx)
+    assert found["length"] == pytest.approx(1 / 3, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("walls", [False, True])
+def test_an_earlier_result_is_the_sum_of_its_modes(walls):
+    domain = sx.box(PI, 12) if walls else ring(24)
+    keywords = {"diffusivity": 0.01, "boundary": HELD if walls else None}
+    problem = sx.Problem(domain, initial=lambda x: np.sin(x[0]) + np.sin(9 * x[0]) / 9, **keywords)
+    earlier = spectral(problem, 0.1).run(0.1).final
+    later = sx.Problem(domain, initial=earlier, **keywords)
+    assert measured(later, distance=lambda u: (u - earlier) ** 2 * ufl.dx)["distance"] < 1e-25
+    assert spectral(later, 0.1).run(0.2, check=True).errors.final.mesh < 1e-13
+
+
+@pytest.mark.slow
+def test_the_check_shows_half_the_error_of_a_flux_into_a_wall():
+    problem = sx.Problem(sx.box(1.0, 32), diffusivity=0.2, flux=lambda u: u, initial=1.0)
+    result = spectral(problem, 0.01).run(4.0, every=4.0, observe={"end": sx.Probe(1.0)}, check=True)
+    true = abs(result.observables["end"][-1] - 5 / (1 - np.exp(-5)))
+    assert result.errors.observables["end"].mesh[-1] == pytest.approx(true / 2, rel=0.05)
+
+
 def test_values_can_be_assigned_by_hand():
     paths = spectral(sx.Problem(sx.box(PI, 8), diffusivity=1.0, boundary=HELD), 0.5).start(2)
     paths.values["u"] = np.outer([1, 2], np.sin(3 * paths.nodes[0]))
