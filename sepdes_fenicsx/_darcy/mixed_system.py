@@ -139,14 +139,19 @@ class MixedSystem:
             1e-11
         )
         x = s[owned, None] * solve(s[owned, None] * b)
-        _check_rounding(A, x, b, fixed)
+        _check_rounding(A, x, b, fixed, float(self._level.value), W.mesh.topology.dim)
         solution.x.array[owned, None] = self._periodic_map[0] @ x if self._periodic_map else x
         solution.x.scatter_forward()
         return solution
 
 
-def _check_rounding(A: DistributedCsr, x: np.ndarray, b: np.ndarray, fixed: np.ndarray) -> None:
-    """The solver judges the scaled system, in which very permeable cells hardly count."""
+def _check_rounding(
+    A: DistributedCsr, x: np.ndarray, b: np.ndarray, fixed: np.ndarray, level: float, dim: int
+) -> None:
+    """The solver judges the scaled system, in which very permeable cells hardly count.
+
+    The pressures in x are measured from the `level`.
+    """
     resistance = A.diagonal()
     is_balance, is_flux = resistance == 0, resistance != 0
     is_flux[fixed[fixed < len(x)]] = False
@@ -154,8 +159,8 @@ def _check_rounding(A: DistributedCsr, x: np.ndarray, b: np.ndarray, fixed: np.n
     if highest <= -_SAFE_CONTRAST * global_max(A.comm, -resistance[is_flux]):
         return
     terms = (abs(A) @ abs(x))[:, 0]
-    # Where all water stands still, the fluxes are rounding errors themselves.
-    still = 1e-6 * global_max(A.comm, terms[is_flux]) / highest
+    # Where all water stands still, only rounding drives fluxes, also that of the level.
+    still = max(1e-6 * global_max(A.comm, terms[is_flux]), 1e-14 * abs(level)) / highest
     flow = max(global_max(A.comm, np.append(terms[is_balance], 0)), still)
     imbalance = global_max(A.comm, abs(A @ x - b)[is_balance, 0])
     if imbalance > _IMBALANCE * flow:
@@ -165,7 +170,7 @@ def _check_rounding(A: DistributedCsr, x: np.ndarray, b: np.ndarray, fixed: np.n
         )
     # The pressures are rounded, and that alone drives a flow where the resistance is tiny.
     circulation = global_max(A.comm, 2.0**-53 * terms[is_flux] / resistance[is_flux])
-    if circulation > _CIRCULATION * flow:
+    if dim > 1 and circulation > _CIRCULATION * flow:  # On a line, nothing can circulate.
         message = f"Rounding may spoil the Darcy velocity in the most permeable cells. {_REMEDY}"
         warn(A.comm, message, AccuracyWarning)
 

@@ -51,3 +51,20 @@ def test_water_that_stands_still_is_no_cause_for_alarm(level):
     k = permeability(domain, lambda x: x[1] > 0.4, 1e4)
     q = sx.darcy(domain, k, {"left": level, "top": level})
     assert np.abs(q.x.array).max() <= 1e-20 * level
+
+
+@pytest.mark.filterwarnings("error")
+def test_still_water_at_great_depth_is_no_cause_for_alarm():
+    domain = sx.box((1e4, 1.0), 16)
+    k = permeability(domain, lambda x: np.sin(9 * x[1]) > 0, 1e9)
+    q = sx.darcy(domain, k, {"left": 1e7 / 3, "right": 1e7 / 3})
+    assert np.abs(q.x.array).max() < 1e-14 * 1e9 * 1e7 / 1e4  # What rounding of the level drives.
+
+
+@pytest.mark.filterwarnings("error")
+def test_layers_in_a_graded_column_give_the_harmonic_mean():
+    domain = sx.box(1.0, 300)
+    k = permeability(domain, lambda x: x[0] < 0.5, 1e6)
+    domain.mesh.geometry.x[:, 0] **= 4
+    q = sx.darcy(domain.mesh, k, {(lambda x: x[0] <= 0): 1.0, (lambda x: x[0] >= 1): 0.0})
+    np.testing.assert_allclose(q.x.array, 1 / (15 / 16 + 1e-6 / 16), rtol=1e-9)
