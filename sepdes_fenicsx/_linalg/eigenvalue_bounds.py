@@ -22,7 +22,8 @@ MOST_ANGLES = 12  # ANGLES in gershgorin.c.
 def gershgorin(K: DistributedCsr, masses: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """For each θ, the right end of the discs of the Hermitian part of −exp(−iθ) K / masses."""
     sides = [kernels.sparse_arrays(side.csr) for side in (K, K.T)]
-    unit = 2.0 ** np.frexp(max(global_max(K.comm, np.abs(K.csr.data)), 0))[1]
+    # The kernel takes the unit's reciprocal, which for a flow that dies away could overflow.
+    unit = 2.0 ** np.frexp(max(global_max(K.comm, np.abs(K.csr.data)), 1e-300))[1]
     padded, ends = np.zeros(MOST_ANGLES), np.full(MOST_ANGLES, -np.inf)
     padded[: len(angles)] = angles
     arrays = K.diagonal(), np.ascontiguousarray(masses), np.cos(padded), np.sin(padded), ends
