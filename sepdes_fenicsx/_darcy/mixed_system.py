@@ -129,7 +129,7 @@ class MixedSystem:
         s[owned] = A.diagonal()
         scale.x.scatter_forward()
         fluxes, pressures = _cell_dofs(W)
-        s[fluxes] **= -0.5
+        np.divide(1, np.sqrt(s), out=s, where=s > 0)  # The pressures have zeros here.
         s[fixed] = 0
         largest = functools.reduce(np.maximum, s[fluxes.T])[:, None]  # Faster than along rows.
         s[pressures] = 1 / np.where(largest > 0, largest, 1)

@@ -103,8 +103,9 @@ def _by_petsc(matrix: DistributedCsr, b: Block, tol: float) -> Block:
         if reason < 0 or not error <= tol * load.norm():
             raise ToleranceError(
                 f"The Darcy solver failed (KSPConvergedReason {reason}, residual {error:.1e} "
-                f"of {load.norm():.1e}). Check that the pressures are finite, or choose another"
-                f" solver with the PETSc options -{PREFIX}ksp_type and -{PREFIX}pc_type."
+                f"of {load.norm():.1e}). Check that the pressures are finite and the contrast "
+                "of permeabilities is below 1e12, or choose another solver "
+                f"with the PETSc options -{PREFIX}ksp_type and -{PREFIX}pc_type."
             )
         return np.array(x.array_r[:, None])
     finally:
