@@ -1,7 +1,9 @@
 """The algebra of sparse matrices, whole or split by rows over MPI ranks."""
 
 import copy
+import ctypes
 import functools
+import hashlib
 from collections.abc import Mapping, Sequence
 from typing import Self
 
@@ -13,6 +15,7 @@ import scipy.sparse.csgraph
 from dolfinx import la
 from petsc4py import PETSc
 
+from .._codegen import c_compiler
 from .._parallel import global_max, global_sum, shared_comm
 from . import kernels
 from .halo_product import HaloProduct
@@ -54,13 +57,16 @@ class DistributedCsr:
 
     def with_values(self, values: np.ndarray, keep_zeros: bool = False) -> "DistributedCsr":
         """The matrix with these values in place of `csr.data`."""
-        rows = copy.copy(self.csr)
-        rows.data = values
-        if not keep_zeros and np.count_nonzero(values == 0):
-            rows.data, rows.indices, rows.indptr = map(
-                np.array, (values, rows.indices, rows.indptr)
-            )
-            rows.eliminate_zeros()
+        matrix = self._with_arrays(self.csr.indptr, self.csr.indices, values)
+        has_zeros = not keep_zeros and np.count_nonzero(values == 0)
+        return matrix.scaled() if has_zeros else matrix
+
+    def _with_arrays(
+        self, start: np.ndarray, column: np.ndarray, value: np.ndarray
+    ) -> "DistributedCsr":
+        """A matrix of this shape. Its columns must ascend, as SciPy's slow checks are left out."""
+        rows = object.__new__(scipy.sparse.csr_array)
+        vars(rows).update(vars(self.csr), indptr=start, indices=column, data=value)
         return self._with_rows(rows)
 
     def _with_rows(self, rows: scipy.sparse.csr_array) -> "DistributedCsr":
@@ -102,9 +108,12 @@ class DistributedCsr:
 
     @property
     def T(self) -> "DistributedCsr":
-        if self.comm.size == 1:
+        if self.comm.size > 1:
+            return self.from_petsc(self.petsc.transpose(PETSc.Mat()), self.comm)
+        if self.shape[0] != self.shape[1]:
             return DistributedCsr(self.csr.T.tocsr())
-        return self.from_petsc(self.petsc.transpose(PETSc.Mat()), self.comm)
+        columns = self.csr.tocsc()
+        return self._with_arrays(columns.indptr, columns.indices, columns.data)
 
     def times(self, other: Self) -> "DistributedCsr":
         if self.comm.size == 1:
@@ -126,9 +135,24 @@ class DistributedCsr:
     def sums(self) -> np.ndarray:
         return self.csr @ np.ones(self.csr.shape[1])
 
-    def scaled(self, factors: np.ndarray) -> "DistributedCsr":
-        """Each row times its factor."""
-        return self.with_values(self.csr.data * np.repeat(factors, np.diff(self.csr.indptr)))
+    def scaled(
+        self, left: np.ndarray | None = None, right: np.ndarray | None = None
+    ) -> "DistributedCsr":
+        """diag(left) · this · diag(right) without zeros, where `right` spans all ranks."""
+        (height, width), size = self.csr.shape, len(self.csr.data)
+        kernels.check_size(max(size, width))
+        factors = [
+            None if factor is None else np.ascontiguousarray(factor, np.float64).reshape(length)
+            for factor, length in [(left, height), (right, width)]
+        ]
+        start, column = np.empty(height + 1, np.int32), np.empty(size, np.int32)
+        value = np.empty(size)
+        arrays = kernels.sparse_arrays(self.csr)
+        addresses = map(kernels.address, (*factors, start, column, value))
+        _library().scaled_entries(height, kernels.pointers(arrays), *addresses)
+        for array in (column, value):
+            array.resize(start[-1], refcheck=False)
+        return self._with_arrays(start, column, value)
 
     def between(
         self, left: np.ndarray, right: np.ndarray, keep_zeros: bool = False
@@ -136,6 +160,8 @@ class DistributedCsr:
         """diag(left) · this · diag(right). On one rank, `keep_zeros` keeps the pattern as it is."""
         if self.comm.size > 1:
             return self.scaled(left).T.scaled(right).T
+        if not keep_zeros:
+            return self.scaled(left, right)
         values = self.csr.data * np.repeat(left, np.diff(self.csr.indptr))
         return self.with_values(values * right.take(self.csr.indices), keep_zeros)
 
@@ -151,6 +177,12 @@ class DistributedCsr:
         powers = np.linalg.lstsq(np.hstack([unit[i], unit[j]]), -np.log2(sizes[i, j]))[0]
         left, right = np.repeat(2 ** powers.round(), count).reshape(2, self.shape[0])
         return left, right
+
+    @functools.cached_property
+    def digest(self) -> tuple[bytes, ...]:
+        """Something that is equal only for equal matrices."""
+        contents = b"".join(array.tobytes() for array in kernels.sparse_arrays(self.csr))
+        return tuple(self.comm.allgather(hashlib.sha1(contents).digest()))
 
     @functools.cached_property
     def is_diagonal(self) -> bool:
@@ -247,3 +279,10 @@ def stacked(
 def block_diagonal(blocks: Sequence[DistributedCsr]) -> DistributedCsr:
     sizes = [block.shape[0] for block in blocks]
     return stacked({(i, i): block for i, block in enumerate(blocks)}, sizes, sizes)
+
+
+@functools.cache
+def _library() -> ctypes.CDLL:
+    library = c_compiler.load(kernels.read("simd", "scaled_entries"))
+    library.scaled_entries.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 6]
+    return library

@@ -15,9 +15,8 @@ from .solvers.setup import linear_solver
 
 # Normals of the lines that enclose the numerical range: dense where diffusion makes it slender.
 _ANGLES = np.array([0, 0.2, 0.5, 0.9, 1.2, 1.4, 1.5, np.pi / 2, 2.2, 2.7, np.pi])
-_DEPTHS = (
-    np.sin(np.linspace(0, np.pi / 2, 2001)) ** 2
-)  # Of a curve's points, as shares of its width.
+# Of a curve's points, as shares of its width.
+_DEPTHS = np.sin(np.linspace(0, np.pi / 2, 2001)) ** 2
 _STEPS_PER_OCTAVE = 4  # Of the grid to which coarse bounds are rounded.
 _SMALL_CURVE = 32  # Within this size, no approximation of exp needs a degree above 100.
 
@@ -85,14 +84,13 @@ class NumericalRange:
         negligible = min(-left, 1) / 16
         right = float(self._rounded(dt * self.growth(dt), negligible))
         width = max(right - left, 1e-100)
-        angles, supports = _ANGLES[1:-1, None], self._rounded(dt * self._supports[1:-1], negligible)
+        supports = self._rounded(dt * self._supports[1:-1], negligible).tolist()
         # A backend's plan takes time for each point, and a coarse curve's may serve a single step.
         stride = 5 if self._coarse and max(width, *supports) <= _SMALL_CURVE else 1
-        x = right - _depths(width, stride)
+        x, y = _upper_boundary(right, width, tuple(supports), stride)
         if self._K.is_symmetric:
-            return x
-        heights = (supports[:, None] - np.cos(angles) * x) / np.sin(angles)
-        y, side = heights.min(axis=0).clip(0), np.linspace(0, 1, 200 // stride)
+            return x.copy()
+        side = np.linspace(0, 1, 200 // stride)
         # Gershgorin's height grows as the mesh is refined, though diffusion keeps the tip narrow.
         # A sharper tip takes a factorisation, which few steps repay only if the curve is high.
         if y.max() > (4 if self._coarse else 0.5) and width > 40 and can_solve():
@@ -166,11 +164,15 @@ class NumericalRange:
         return shift - 1 / top
 
 
-@functools.lru_cache(16)
-def _depths(width: float, stride: int) -> np.ndarray:
-    """The distances of a curve's points from its right end."""
+@functools.lru_cache(64)
+def _upper_boundary(
+    right: float, width: float, supports: tuple[float, ...], stride: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points x and y under the lines of the `supports`, from the right end to the left."""
     near_tip = np.geomspace(1e-3 * min(width, 1), width, 400 // stride)
-    return np.union1d(width * _DEPTHS[::stride], near_tip)
+    x, angles = right - np.union1d(width * _DEPTHS[::stride], near_tip), _ANGLES[1:-1, None]
+    heights = (np.array(supports)[:, None] - np.cos(angles) * x) / np.sin(angles)
+    return x, heights.min(axis=0).clip(0)
 
 
 def _symmetric_and_skew(

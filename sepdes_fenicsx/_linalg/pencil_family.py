@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import gc
-import hashlib
 from dataclasses import dataclass, field
 from weakref import WeakValueDictionary
 
@@ -68,8 +67,7 @@ class PencilFamily:
         """Collective."""
         if not self.varies:
             return Mass(M, self.solver_names)
-        digest = hashlib.sha1(M.csr.indices.tobytes() + M.csr.data.tobytes()).digest()
-        key = tuple(M.comm.allgather(digest))
+        key = M.digest
         found = self._masses.get(key)
         # The ranks may not have freed a matrix at the same moment.
         if not M.comm.allreduce(found is not None, MPI.LAND) or found is None:

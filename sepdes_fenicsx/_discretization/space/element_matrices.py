@@ -32,6 +32,7 @@ class ElementMatrices:
     ) -> None:
         self._weight, self._spaces = weight, dict[tuple[int, ...], fem.FunctionSpace]()
         self.mesh, self.corners = mesh, basix.geometry(mesh.basix_cell())
+        self.facets = np.array(basix.topology(mesh.basix_cell())[-2])  # The vertices of each.
         self.are_simplices = mesh.ufl_cell().is_simplex
         self.dg_space = self._space(())
         self.u, self.v = ufl.TrialFunction(self.dg_space), ufl.TestFunction(self.dg_space)
@@ -56,9 +57,7 @@ class ElementMatrices:
 
     def _blocks(self, matrix: DistributedCsr) -> np.ndarray:
         values = matrix.csr.data
-        if len(values) < self.dofs.size * len(
-            self.corners
-        ):  # Its form covers only some of the cells.
+        if len(values) < self.dofs.size * len(self.corners):  # It covers only some of the cells.
             values = np.zeros((self.dofs.size, len(self.corners)))
             values[np.diff(matrix.csr.indptr) > 0] = matrix.csr.data.reshape(-1, len(self.corners))
         return (
@@ -145,7 +144,8 @@ class CellPattern:
         self, counts: DistributedCsr, by_cell: Callable[[DistributedCsr], np.ndarray]
     ) -> None:
         self._counts, comm, size = counts, counts.comm, counts.csr.nnz
-        self.rows = np.repeat(np.arange(counts.shape[0]), np.diff(counts.csr.indptr))
+        self.starts = counts.csr.indptr.astype(np.int64)  # Of the rows.
+        self.rows = np.repeat(np.arange(counts.shape[0]), np.diff(self.starts))
         self.diagonal = np.flatnonzero(counts.csr.indices == self.rows + counts.offset)
         self._known_entries = WeakKeyDictionary[DistributedCsr, np.ndarray]()
         self._keys = self.rows * counts.csr.shape[1] + counts.csr.indices

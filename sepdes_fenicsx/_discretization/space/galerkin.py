@@ -1,5 +1,6 @@
 """The Lagrange finite elements of the discretizations "fem", "lumped" and "upwind"."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -12,7 +13,15 @@ from ... import forms
 from ..._codegen import reused
 from ..._linalg import DistributedCsr
 from ..._mesh import Domain, outer_ds
-from ..._problem import BoundaryPart, Equation, Expr, HeldRegion, argument_name, finite_values
+from ..._problem import (
+    BoundaryPart,
+    Equation,
+    Expr,
+    HeldRegion,
+    argument_name,
+    finite_values,
+    weighted,
+)
 from . import extra_form, upwind, upwind_inflow
 from .assembly import AssembledSpecies, BoundaryLoad, InflowCorrection, lumped
 from .element_matrices import ElementMatrices
@@ -158,11 +167,13 @@ def _upwinded(
         lambda: ElementMatrices(nodes.mesh, domain.periodic_facets, nodes.weight),
     )
     pattern, q, u, v = cells.pattern, equation.velocity, cells.u, cells.v
-    diffusion_forms, advection_forms = reused(
-        lambda: (_upwinded, equation),
-        lambda: (equation.diffusion(u, v), [] if q is None else [forms.advection(q, u, v)]),
-    )
-    A = cells.matrices(advection_forms)
+
+    def build() -> tuple[list[ufl.Form], Callable[[], np.ndarray]]:
+        form = ufl.Form([]) if q is None else weighted(forms.advection(q, u, v), nodes.weight)
+        return equation.diffusion(u, v), upwind.assembler(cells, form)
+
+    diffusion_forms, advection_in_cells = reused(lambda: (_upwinded, equation), build)
+    A = advection_in_cells()
     D = None if cells.are_simplices else cells.matrices(diffusion_forms)
     diffusion = pattern.entries(diffusion_matrix)
     galerkin = advection = pattern.assembled(A)

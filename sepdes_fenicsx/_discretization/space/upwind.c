@@ -7,6 +7,18 @@ typedef int64_t CellSlots[CORNERS][CORNERS];
 #define EACH(i) for (int i = 0; i < CORNERS; i++)
 #define PAIRS EACH(i) EACH(j) if (i != j)
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+
+/* What FFCx compiles an integral into: tabulate_tensor of ufcx.h, which adds to the matrix. */
+typedef void Integral(double *matrix, const double *coefficients, const double *constants,
+                      const double *x, const int *facet, const uint8_t *permutation, void *custom);
+
+/* A cell has `values` coefficients and `coordinates` numbers in x. */
+void integrate(Integral *integral, int64_t cells, int64_t values, int64_t coordinates,
+               const double *coefficients, const double *constants, const double *x, CellMatrix *A) {
+  for (int64_t c = 0; c < cells; c++)
+    integral((double *)A[c], coefficients + c * values, constants, x + c * coordinates, 0, 0, 0);
+}
 
 /* The flux into each vertex i from each other j: Roe and Sidilkover's N scheme. */
 void fluxes_in_simplices(int64_t cells, const CellMatrix *A, CellMatrix *restrict flux) {
@@ -61,5 +73,30 @@ void move_cells(int64_t cells, const Excess *e, const double *allowed, const dou
       moved_excess[SLOT] += share * excess[i][j];
       moved_flux[SLOT] += share * e->flux[c][i][j];
     }
+  }
+}
+
+/* Entries on the cells' pattern, and those of the transposed matrix. */
+typedef struct {
+  const double *own, *mirrored;
+} Pair;
+
+/* The matrix with zero row sums that takes out the moved excess, and adds diffusion along each edge
+   to bring the larger of its couplings in the stiffness to zero. That takes back at most what the
+   moved flux has added. Where an obtuse cell or a rotated tensor calls for more, it is capped at
+   the size of the advection, and so vanishes with the mesh width. */
+void laplacian(int64_t rows, const Pair *given, const int64_t *starts, const int64_t *diagonal,
+               const double *moved_excess, double *restrict entries) {
+  const Pair stiffness = given[0], flux = given[1], size = given[2];
+  for (int64_t k = 0; k < starts[rows]; k++) {
+    const double larger = MAX(stiffness.own[k], stiffness.mirrored[k]);
+    const double added = (flux.own[k] + flux.mirrored[k]) / 2;
+    const double cap = MAX(size.own[k], size.mirrored[k]);
+    entries[k] = -(moved_excess[k] + MIN(MAX(larger, -added), cap));
+  }
+  for (int64_t i = 0; i < rows; i++) {
+    double sum = entries[diagonal[i]] = 0;
+    for (int64_t k = starts[i]; k < starts[i + 1]; k++) sum += entries[k];
+    entries[diagonal[i]] = -sum;
   }
 }

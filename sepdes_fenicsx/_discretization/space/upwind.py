@@ -8,15 +8,38 @@ row and column sums, so it keeps constants and conserves mass.
 import ctypes
 import functools
 import itertools
+from collections.abc import Callable
 from importlib.resources import files
 
 import numpy as np
+import ufl
+from dolfinx import fem
 
-from ..._codegen import c_compiler
+from ..._codegen import c_compiler, forms_jit
 from ..._linalg import kernels
-from .element_matrices import CellPattern, ElementMatrices
+from .element_matrices import ElementMatrices
 
 _ROUNDING = 1e-6  # Generous, for small cells far from the origin.
+
+
+def assembler(cells: ElementMatrices, form: ufl.Form) -> Callable[[], np.ndarray]:
+    """As `cells.matrices` for one integral over all cells. DOLFINx takes three times as long."""
+    compiled = None if form.empty() else forms_jit.form(form)
+    if compiled is None or not compiled.ufcx_form.form_integral_offsets[1]:  # It vanishes.
+        return functools.partial(cells.matrices, [])
+    integral = compiled.ufcx_form.form_integrals[0].tabulate_tensor_float64
+    address = int(compiled.module.ffi.cast("uintptr_t", integral))
+    (count, corners), geometry = cells.dofs.shape, cells.mesh.geometry
+    x = geometry.x[geometry.dofmaps[0][:count]]
+
+    def matrices() -> np.ndarray:
+        [coefficients] = fem.pack_coefficients(compiled).values()
+        constants, A = fem.pack_constants(compiled), np.zeros((count, corners, corners))
+        arrays = map(kernels.address, (coefficients, constants, x, A))
+        _library(corners).integrate(address, count, coefficients.shape[1], 3 * x.shape[1], *arrays)
+        return A
+
+    return matrices
 
 
 def correction(
@@ -53,9 +76,12 @@ def correction(
     )
     moved_excess, moved_flux = map(pattern.summed, sums)
 
-    added = (moved_flux + pattern.transposed(moved_flux)) / 2
-    along_edges = _along_edges(pattern, galerkin - moved_excess, added, advection)
-    return _laplacian(pattern, moved_excess + along_edges)
+    stiffness, sizes = galerkin - moved_excess, pattern.row_sums(abs(advection)).take(pattern.rows)
+    pairs = [side for x in (stiffness, moved_flux, sizes) for side in (x, pattern.transposed(x))]
+    entries = np.empty(len(galerkin))
+    arrays = pattern.starts, pattern.diagonal, moved_excess, entries
+    library.laplacian(len(pattern.diagonal), kernels.pointers(pairs), *map(kernels.address, arrays))
+    return entries
 
 
 def _fluxes_in_boxes(A: np.ndarray, corners: np.ndarray) -> np.ndarray:
@@ -86,33 +112,14 @@ def _excess_of_diffusion(cells: ElementMatrices, D: np.ndarray) -> np.ndarray:
     return (excess + excess.mT) / 2
 
 
-def _along_edges(
-    pattern: CellPattern, stiffness: np.ndarray, added: np.ndarray, advection: np.ndarray
-) -> np.ndarray:
-    """The weight of diffusion along each edge that brings the larger of its couplings to zero.
-
-    It takes back at most what upwinding has `added`. Where an obtuse cell or a rotated tensor
-    calls for more, it is capped at the size of the advection, and so vanishes with the mesh width.
-    """
-    larger = np.maximum(stiffness, pattern.transposed(stiffness))
-    sizes = pattern.row_sums(abs(advection)).take(pattern.rows)
-    cap = np.maximum(sizes, pattern.transposed(sizes))
-    return np.minimum(np.maximum(larger, -added), cap)
-
-
-def _laplacian(pattern: CellPattern, weights: np.ndarray) -> np.ndarray:
-    entries = -weights
-    entries[pattern.diagonal] = 0
-    entries[pattern.diagonal] = -pattern.row_sums(entries)
-    return entries
-
-
 @functools.cache
 def _library(corners: int) -> ctypes.CDLL:
     source = (files(__package__) / "upwind.c").read_text()
     library = c_compiler.load(f"#define CORNERS {corners}\n{source}")
     i, p = ctypes.c_int64, ctypes.c_void_p
+    library.integrate.argtypes = [p, i, i, i, p, p, p, p]
     library.fluxes_in_simplices.argtypes = [i, p, p]
     library.sum_excess.argtypes = [i, p, p, p]
     library.move_cells.argtypes = [i, p, p, p, ctypes.c_double, p, p]
+    library.laplacian.argtypes = [i, p, p, p, p, p]
     return library

@@ -55,7 +55,7 @@ def inflow_correction(
 
     @functools.cache
     def dropped() -> np.ndarray:
-        shares = cells.pattern.shares(entries)[cells.pattern.slots]
+        shares = cells.pattern.shares(entries).take(cells.pattern.slots)
         return cells.totals(shares @ cells.x - shares.sum(axis=2, keepdims=True) * cells.x)
 
     @functools.cache
@@ -64,9 +64,11 @@ def inflow_correction(
 
     local_vertices, part_dofs, facets = [], [], []
     for part, side, integrate in _facet_integrators(equation, domain, cells):
-        vertices = np.array(basix.topology(mesh.basix_cell())[-2][side])
+        vertices = cells.facets[side]
         cell, integrals = part.entities[::2, None], integrate()[:, vertices]
         flows = integrals[..., 0]
+        if not mesh.comm.allreduce(np.count_nonzero(flows > 0)):
+            continue
         # The facet's own cell has a part of the throughflow, and mostly shows that nothing enters.
         may_enter = flows.sum(1) > _NEGLIGIBLE * np.abs(A[cell, vertices]).sum(axis=(1, 2))
         if not mesh.comm.allreduce(np.count_nonzero(may_enter)):
@@ -171,7 +173,7 @@ def _flux_parts_by_side(
     cells: ElementMatrices, boundary: Sequence[BoundaryPart], unconditioned: np.ndarray
 ) -> Iterator[tuple[BoundaryPart, int]]:
     """The parts that prescribe a diffusive flux, split by which side of its cell a facet is."""
-    mesh, dim = cells.mesh, cells.mesh.topology.dim
+    mesh = cells.mesh
     for part in boundary:
         unconditioned = np.setdiff1d(unconditioned, part.facets).astype(np.int32)
     default = BoundaryPart(
@@ -179,7 +181,7 @@ def _flux_parts_by_side(
     )
     for part in [*boundary, default]:
         entities = part.entities.reshape(-1, 2)
-        for side in range(len(basix.topology(mesh.basix_cell())[dim - 1])):
+        for side in range(len(cells.facets)):
             chosen = entities[entities[:, 1] == side].ravel()
             if not (part.dirichlet or part.advective) and mesh.comm.allreduce(len(chosen)):
                 yield dataclasses.replace(part, entities=chosen), side
@@ -211,7 +213,7 @@ def _decompose_dropped(inflow_vertices: _InflowVertices) -> tuple[np.ndarray, np
         # From α = |q·n| on, the condition itself determines the node, and its flux stays exact.
         share = 1 - max(inflow_vertices.alpha[rows].sum(), 0) / inflow
         c = share * inflow_vertices.dropped[rows[0]]
-        c *= min(1, inflow / (_GRAZING * inflow_vertices.throughflow[rows[0]]))
+        c *= inflow / max(inflow, _GRAZING * inflow_vertices.throughflow[rows[0]])
         outwards = directions[rows, 0].sum(axis=0)
         if c @ outwards < 0:  # Only a great diffusion along a curved boundary could give that.
             c -= (c @ outwards) / (outwards @ outwards) * outwards

@@ -14,7 +14,6 @@ from dolfinx import mesh as dm
 
 import sepdes_fenicsx as sx
 from sepdes_fenicsx._discretization import model_variants
-from sepdes_fenicsx._discretization.operator import propagator
 from sepdes_fenicsx._linalg import pencil_family
 from sepdes_plugins.backends import _resolvent_series, dense
 
@@ -184,16 +183,52 @@ def test_a_mass_matrix_is_factorised_once(monkeypatch, capacity, count):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("integrator", ["setdm1", "convolution"])
-def test_slices_of_a_wide_block_give_the_same_paths(monkeypatch, integrator):
-    def mean():
-        problem = front(noise="white", drift=lambda u: ufl.sin(u))
-        sim = sx.Simulation(problem, dt=0.01, integrator=integrator, threads=1)
-        return sim.ensemble(0.02, 37, **QUIET).mean.x.array
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("inlet", [1.0, lambda velocity: velocity[0]])
+def test_narrow_blocks_give_the_same_paths_and_share_each_set_up(monkeypatch, threads, inlet):
+    class Counting(type(sx.backend("leja"))):
+        def bind(self, operator, dt):
+            bound.append(dt)
+            return super().bind(operator, dt)
 
-    whole = mean()
-    monkeypatch.setattr(propagator, "SLICED_SIZE", 0)
-    np.testing.assert_allclose(mean(), whole, rtol=0, atol=1e-12)
+    def ends(**settings):
+        data = {"diffusivity": 0.03, "noise": "white", "boundary": {"left": sx.Dirichlet(inlet)}}
+        problem = sx.Problem(sx.box(1.0, 30), velocity=lambda t: 1 + t, **data)
+        sim = sx.Simulation(problem, dt=0.01, backend=Counting(), **settings)
+        return sim.ensemble(0.4, 37, observe={"u": sx.Probe(0.2)}, **QUIET).observables["u"][:, -1]
+
+    bound = []
+    whole = ends(block_size=37, threads=1)
+    monkeypatch.setattr("sepdes_fenicsx._simulation.settings.block_width", lambda rows: 8)
+    np.testing.assert_allclose(ends(threads=threads), whole, rtol=0, atol=1e-12)
+    assert len(bound) == 2 * 40
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The velocity enters", "ignore:The cell Péclet")
+@pytest.mark.parametrize("discretization", ["fem", "upwind"])
+def test_a_flow_may_die_away_through_the_smallest_numbers(discretization):
+    problem = sx.Problem(
+        sx.box(1.0, 30), velocity=lambda t: ufl.exp(-700 - 100 * t), initial=lambda x: x[0]
+    )
+    sim = sx.Simulation(problem, dt=0.1, discretization=discretization, backend="leja")
+    final = sim.run(0.5, **QUIET).final
+    x = final.function_space.tabulate_dof_coordinates()[:, 0]
+    np.testing.assert_allclose(final.x.array, x, atol=1e-8)
+
+
+def test_a_term_that_reads_an_attribute_is_called_at_each_binding():
+    class Growing(sx.Integrator):
+        rate = 0.0
+
+        def bind(self, system, dt):
+            term = system.pointwise(lambda u: u + dt * self.rate)
+            return lambda t, u, dW: term(t, u)
+
+    integrator = Growing()
+    sim = sx.Simulation(sx.Problem(sx.box(1.0, 4)), dt=0.5, integrator=integrator)
+    for integrator.rate in (1.0, 3.0):
+        np.testing.assert_allclose(sim.run(1.0, **QUIET).final.x.array, integrator.rate)
 
 
 @pytest.mark.parametrize("backend", ["dense", "krylov", "leja", "rational"])
