@@ -90,11 +90,13 @@ class DiscreteModel:
 class ModelCache:
     """A reference model's `variants` that are in use, of which it keeps the `latest` alive.
 
-    A variant has its `setups` instead: its factors, for each SetupCache of the reference.
+    `moments` has those last asked for, by time and parameters. A variant has its `setups` instead:
+    its factors, for each SetupCache of the reference.
     """
 
     variants: WeakValueDictionary[object, object] = field(default_factory=WeakValueDictionary)
     latest: list[DiscreteModel] = field(default_factory=list)
+    moments: WeakValueDictionary[object, DiscreteModel] = field(default_factory=WeakValueDictionary)
     setups: WeakKeyDictionary[Any, Any] = field(default_factory=WeakKeyDictionary)
 
 

@@ -32,11 +32,19 @@ class ModelVariants:
     def __init__(self, reference: DiscreteModel) -> None:
         self.reference, self._layers = reference, reference.dependences
         self._alive, self._latest = reference.cache.variants, reference.cache.latest
+        self._room = min(max(KEPT_UNKNOWNS // reference.unknowns.total, FEWEST_KEPT), MOST_KEPT)
 
     @property
     def change_with_steps(self) -> bool:
         layers = self._layers
         return bool(layers.data.times or layers.data.species or layers.terms.times)
+
+    @property
+    def kept_steps(self) -> int:
+        """For so many steps, a block finds the variants that another has used."""
+        if self._layers.data_vary_alone or self._layers.terms.times:  # These layers are not kept.
+            return 1
+        return self._room // 2  # Trackers take further variants, at the ends of the steps.
 
     def per_path(self) -> set[Expr]:
         """The parameters that give each path a model of its own, if they differ."""
@@ -58,7 +66,21 @@ class ModelVariants:
         layers, reference = self._layers, self.reference
         if not (layers.data or layers.terms):
             return reference
-        species = self.frozen_species(u)
+        if layers.equation.species:
+            return self._variant(parameters, t, u)
+        # Blocks in lockstep ask for the same ones in turn, and comparing values takes longer.
+        moments, symbols = reference.cache.moments, layers.equation.parameters
+        key = t, parameters.key(symbols) if symbols else None
+        with UFL_LOCK:
+            found = moments.get(key)
+            if not reference.unknowns.comm.allreduce(found is not None, MPI.LAND):
+                found = moments[key] = self._variant(parameters, t, u)
+                if len(moments) > MOST_KEPT:
+                    moments.pop(next(iter(moments), None), None)
+        return cast(DiscreteModel, found)
+
+    def _variant(self, parameters: ParameterValues, t: float, u: Block | None) -> DiscreteModel:
+        layers, reference, species = self._layers, self.reference, self.frozen_species(u)
         inputs = FrozenInputs(layers.data, parameters.select([0]), t, species)
         with (
             UFL_LOCK,
@@ -127,8 +149,8 @@ class ModelVariants:
     def _keep(self, model: DiscreteModel) -> None:
         if model is self.reference or self._layers.matrices.species:
             return
-        room = int(np.clip(KEPT_UNKNOWNS // model.unknowns.total, FEWEST_KEPT, MOST_KEPT))
-        self._latest[:] = [model, *(other for other in self._latest if other is not model)][:room]
+        others = (other for other in self._latest if other is not model)
+        self._latest[:] = [model, *others][: self._room]
 
 
 def _place(parameters: ParameterValues, t: float | None) -> str:

@@ -26,7 +26,7 @@ from .._stepping import (
     separate_width,
 )
 
-SHARED_VALUES = 4_000_000  # Of a block, if its paths share matrices that change with the steps.
+SHARED_VALUES = 4_000_000  # Of a round, if its paths share matrices that change with the steps.
 COUNTER_LIMIT = 2**32  # The generator counts paths and steps in 32 bits each.
 
 
@@ -89,10 +89,13 @@ class Settings:
         threads = 1 if "one-thread" in backend.needs else self.threads
         shares = mesh.size if model.linear.is_gathered else 1
         usual = shares * block_width(math.ceil(shares * rows / mesh.size))
-        if ModelVariants(model).change_with_steps:  # Each round repeats the set-up of every step.
-            usual = max(usual, 16 * min(SHARED_VALUES // (16 * rows), 16))
-        width = self.block_size or width or usual
-        return WorkerPool(mesh, mesh if alone else self.paths_comm, threads, int(width))
+        variants, width = ModelVariants(model), self.block_size or width
+        all_ranks = mesh if alone else self.paths_comm
+        shared = 16 * min(SHARED_VALUES // (16 * rows), 16)
+        # Each round repeats the set-up of every step. So it is wide, but its blocks fit the cache.
+        if not width and variants.change_with_steps and shared > usual:
+            return WorkerPool(mesh, all_ranks, threads, shared, (usual, variants.kept_steps))
+        return WorkerPool(mesh, all_ranks, threads, int(width or usual))
 
 
 def check_counts(*counts: int) -> None:

@@ -33,6 +33,7 @@ class ActivePaths(BlockGroup[PathStepper]):
         warnings = PluginWarnings()
         self._stepper = functools.partial(make_stepper, scheme, seed, warn=warnings.met.add)
         super().__init__(pool, self._stepper, warnings)
+        _, self._longest_stride = pool.lockstep
         self.numbers: Sequence[int] = range(0)
         self._on_failure, self.dropped = on_failure, dict[int, float]()
         self.failure: BlowUpError | None = None
@@ -51,7 +52,7 @@ class ActivePaths(BlockGroup[PathStepper]):
         `rows` then has the places in `numbers` of each of this rank's blocks.
         """
         self.numbers, self.step, self.blocks = numbers, state.step if state else 0, []
-        self.rows = self.pool.share(range(len(numbers)))
+        self.rows = self.pool.share(range(len(numbers)), self.pool.lockstep[0])
         columns = {path: i for i, path in enumerate(state.numbers if state else ())}
 
         def make_block(paths: Sequence[int]) -> PathStepper:

@@ -50,6 +50,7 @@ class BlockGroup[B: Stepper]:
     ) -> None:
         self.pool, self.warnings = pool, warnings or PluginWarnings()
         self._make_block, self._stride = make_block, 1
+        self._longest_stride: int | None = None
         self.step, self.blocks = 0, list[B]()
 
     def start(self, numbers: range) -> None:
@@ -61,6 +62,7 @@ class BlockGroup[B: Stepper]:
         """Goes on to that step. It pauses a few times a second, and yields the steps just taken."""
         while self.step < until:
             started, count = time.monotonic(), min(self._stride, until - self.step)
+            count = min(count, self._longest_stride or count)
             self.step += count
             self._advance_blocks()
             seconds = self.pool.all_ranks.allreduce(time.monotonic() - started, max)

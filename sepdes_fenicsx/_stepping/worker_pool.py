@@ -27,11 +27,17 @@ class WorkerPool:
 
     The ranks of `mesh_comm` are a group, which holds one copy of the mesh. `across_groups` joins
     the ranks that hold the same part of it, and `all_ranks` has all groups. Paths are computed in
-    rounds, in which each thread of each group takes one block of at most `width` paths.
+    rounds, in which each thread of each group takes one block of at most `width` paths, or
+    narrower ones in `lockstep`: that is their width, and the steps after which they take turns.
     """
 
     def __init__(
-        self, mesh: MPI.Intracomm, all_ranks: MPI.Intracomm, threads: int | None, width: int
+        self,
+        mesh: MPI.Intracomm,
+        all_ranks: MPI.Intracomm,
+        threads: int | None,
+        width: int,
+        lockstep: tuple[int | None, int | None] = (None, None),
     ) -> None:
         all_ranks = mesh if all_ranks.size <= mesh.size else all_ranks
         check_in(all_ranks)
@@ -49,7 +55,7 @@ class WorkerPool:
         self.in_first_group = self.across_groups.rank == 0
         self.is_root = self.in_first_group and mesh.rank == 0
         self._width, self._workers = width, threads * self.across_groups.size
-        self._stack = contextlib.ExitStack()
+        self.lockstep, self._stack = lockstep, contextlib.ExitStack()
         self._stack.callback(self.across_groups.Free)
         self._stack.enter_context(one_blas_thread())
         self._executor = (
@@ -77,13 +83,13 @@ class WorkerPool:
         starts = range(0, len(paths), self._width * self._workers)
         return (self.first_round(paths[start:]) for start in starts)
 
-    def share(self, paths: range) -> list[range]:
+    def share(self, paths: range, widest: int | None = None) -> list[range]:
         """This group's blocks of the paths. Taken group by group, the blocks are in order."""
         blocks = list[range]()
         for numbers in self.rounds(paths):
             even = math.ceil(len(numbers) / self._workers)
             # Widths that fill vectors are worth a little imbalance.
-            width = min(self._width, even if even < 4 else math.ceil(even / 4) * 4)
+            width = min(widest or self._width, even if even < 4 else math.ceil(even / 4) * 4)
             blocks += [numbers[start : start + width] for start in range(0, len(numbers), width)]
         count, group = math.ceil(len(blocks) / self.across_groups.size), self.across_groups.rank
         return blocks[group * count : (group + 1) * count]

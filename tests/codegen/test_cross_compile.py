@@ -17,7 +17,7 @@ import sepdes_fenicsx as sx
 from sepdes_fenicsx._codegen import c_compiler
 from sepdes_fenicsx._codegen.cache import CompilerError
 from sepdes_fenicsx._discretization.space import upwind
-from sepdes_fenicsx._linalg import eigenvalue_bounds, kernels
+from sepdes_fenicsx._linalg import distributed_csr, eigenvalue_bounds, kernels
 from sepdes_fenicsx._linalg.kernels import bicgstab, compiled
 from sepdes_fenicsx._linalg.solvers import elimination
 
@@ -63,6 +63,7 @@ def sources():
         eigenvalue_bounds._library.__wrapped__()
         elimination._library.__wrapped__()
         upwind._library.__wrapped__(3)
+        distributed_csr._library.__wrapped__()
         for real in "fd":
             bicgstab._library.__wrapped__(real, 16)
     return set(found)

@@ -1,5 +1,6 @@
 """Boundary data as values at Dirichlet nodes and as a load vector, at any time."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -89,6 +90,13 @@ class BoundaryData:
 
     def at(self, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The Dirichlet values, and the load ∫ g v ds of the other conditions."""
+        return self._at(t) if self.timed else self._steady
+
+    @functools.cached_property
+    def _steady(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._at(0.0)
+
+    def _at(self, t: float) -> tuple[np.ndarray, np.ndarray]:
         nodes = self._nodes
         with self._inputs.loaded():
             values, load = self.values(t), la.vector(nodes.V.dofmap.index_map)

@@ -13,7 +13,6 @@ Point sources are part of g₀, with their mean rate in the step.
 import functools
 from collections.abc import Callable, Sequence
 from math import factorial
-from typing import cast
 
 import numpy as np
 import scipy.sparse
@@ -22,7 +21,6 @@ from ..._contracts import Propagator
 from ..._linalg import Block, DistributedCsr, FusedMap, Map, kernels
 from ..._problem import TIME_TOLERANCE
 from .linear_part import LinearPart
-from .propagator import SlicedPropagator, repeated_column
 
 # From this dt‖A‖ on, the data are lifted. That takes factors, which a varying A needs at each step.
 STIFF, STIFF_IF_VARYING = 4, 40
@@ -36,14 +34,11 @@ class BoundaryLifting:
     def __init__(self, linear: LinearPart, step: float) -> None:
         self._linear, self.step = linear, step
         self._timed, self._unknowns = linear.timed, linear.unknowns
-        # These caches hold no reference to self: a cycle would keep finished blocks in memory.
-        self._data_at = at = functools.lru_cache(2)(linear.data)
-        self._forcing_between = functools.lru_cache(1)(
-            functools.partial(_forcing_between, linear, at)
-        )
+        self._data_at = functools.lru_cache(2)(linear.data) if self._timed else linear.data
         self._span: tuple[float, ...] = (0.0, step) if self._timed else (0.0,)
-        self._g_blocks: list[Block] = []
+        self._forcing, self._g_blocks = list[Block](), list[Block]()
         self._lifts: dict[float, Lifts] = {}
+        self._stiffness: dict[float, float] = {}
 
     def impose(self, u: Block, t: float) -> None:
         """Makes u a state at time t: sets its Dirichlet nodes, its weight and its clock."""
@@ -66,7 +61,8 @@ class BoundaryLifting:
         if self._timed:
             # Data that jump at an end count with their value inside the step.
             inset = TIME_TOLERANCE * end * self._linear.may_jump
-            self._span, self._g_blocks, self._lifts = (start + inset, end - inset), [], {}
+            self._span = start + inset, end - inset
+            self._forcing, self._g_blocks, self._lifts = [], [], {}
 
     def apply(self, u: Block) -> Block:
         """A u."""
@@ -107,7 +103,10 @@ class BoundaryLifting:
         if are_increments and response is not None:
             response.multiply(tails[:1], 1.0, [(1, nodal(*nodes))], out[:-2])
         elif are_increments and not jacobian and self._joins_drift(dt):
-            cast(SlicedPropagator, nodal)(*nodes, forcing=(self._g[0], dt * tails[0]), out=out[:-2])
+            drift = kernels.combine([(1, nodes[1])]) if nodes[1:] else np.zeros_like(nodes[0])
+            rows, g = self._linear.steady_forcing
+            drift[rows] += g * (dt * tails[0])
+            kernels.combine([(1, nodal(nodes[0], drift, *nodes[2:]))], out[:-2])
         else:
             if dt not in self._lifts:
                 self._lifts[dt] = self._lifted(dt)
@@ -124,8 +123,10 @@ class BoundaryLifting:
 
     def _is_stiff(self, dt: float) -> bool:
         # dt g is at most a quarter of this times the data, and only next to the boundary.
-        stiffness = dt * max(group.balanced(dt).range.decay for group in self._linear.groups)
-        return not stiffness < (STIFF_IF_VARYING if self._linear.family.varies else STIFF)
+        if dt not in self._stiffness:
+            decays = (group.balanced(dt).range.decay for group in self._linear.groups)
+            self._stiffness[dt] = dt * max(decays)
+        return not self._stiffness[dt] < (STIFF_IF_VARYING if self._linear.family.varies else STIFF)
 
     def _propagate_with_data(
         self,
@@ -145,10 +146,10 @@ class BoundaryLifting:
         direct = []
         for (lift, source), factors in zip(lifts, derivatives, strict=False):
             for k in np.flatnonzero(factors.any(axis=1)):
-                arguments[k + 1].append((factors[k], repeated_column(source, paths)))
+                arguments[k + 1].append((factors[k], _repeated(source, paths)))
                 if lift is not None:
                     # φ_{k+1}(Z) (−Zℓ) = ℓ/k! − φ_k(Z) ℓ
-                    lift_block = repeated_column(lift, paths)
+                    lift_block = _repeated(lift, paths)
                     arguments[k].append((-factors[k], lift_block))
                     direct.append((factors[k] / factorial(k), lift_block))
                     if jacobian:
@@ -173,12 +174,14 @@ class BoundaryLifting:
 
     def _terms(self, weight: np.ndarray, clock: np.ndarray) -> kernels.WeightedBlocks:
         if not self._g_blocks or self._g_blocks[0].shape[1] != len(weight):
-            self._g_blocks = [repeated_column(g, len(weight)) for g in self._g]
+            self._g_blocks = [_repeated(g, len(weight)) for g in self._g]
         return list(zip((weight, clock), self._g_blocks, strict=False))
 
     @property
     def _g(self) -> list[Block]:
-        return self._forcing_between(*self._span)
+        if not self._forcing:
+            self._forcing = _forcing_between(self._linear, self._data_at, *self._span)
+        return self._forcing
 
 
 def _forcing_between(
@@ -205,3 +208,12 @@ def _tail_polynomials(count: int, share: float) -> tuple[np.ndarray, np.ndarray]
     derivatives = np.eye(2 * count + 2, 2 * count).reshape(count + 1, 2, -1).swapaxes(0, 1)
     derivatives[1, 1:] += share * derivatives[0, :-1]
     return derivatives, [1 / factorial(k) for k in range(count + 1)] @ derivatives
+
+
+def _repeated(column: Block, paths: int) -> Block:
+    """The block with this column for each path. It must not be changed."""
+    if paths == 1:
+        return column
+    block = kernels.empty(len(column), paths)
+    block[:] = column
+    return block

@@ -101,7 +101,8 @@ class LinearPart:
     ) -> "LinearPart":
         """The same matrices and factors, with other boundary data and sources."""
         other = copy.copy(self)
-        vars(other).pop("_steady", None)
+        for cached in ("_steady", "steady_forcing"):
+            vars(other).pop(cached, None)
         LinearPart._set_data(other, boundary, point_sources)
         return other
 
@@ -210,6 +211,13 @@ class LinearPart:
     @functools.cached_property
     def _steady(self) -> tuple[Block, Block]:
         return self._data(0.0)
+
+    @functools.cached_property
+    def steady_forcing(self) -> tuple[np.ndarray | slice, Block]:
+        """The rows that constant data and sources force, and their forcing."""
+        g = self._steady[1] + self.injected(0.0, 0.0)
+        rows = np.flatnonzero(g)
+        return (rows, g[rows]) if 4 * len(rows) < len(g) else (slice(None), g)
 
     def _data(self, t: float) -> tuple[Block, Block]:
         values, load = _loads(self.K, self.boundary, t)

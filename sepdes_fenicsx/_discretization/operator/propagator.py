@@ -8,14 +8,12 @@ from typing import cast
 import numpy as np
 
 from ..._contracts import Backend, ConvolutionPropagator
-from ..._linalg import Block, GatheredPencil, Map, Pencil, PencilOperator, kernels
+from ..._linalg import Block, GatheredPencil, Map, Pencil, PencilOperator
 from ..._parallel import global_sum
 from .coupled_species import SpeciesGroup
 from .linear_part import LinearPart
 
 SMALL_SHARE = 0.01  # Below this share of its group, a species would lose too much of its tolerance.
-# From so many unknowns, more paths than these outgrow the cache.
-SLICED_SIZE, SLICE_WIDTH = 4000, 16
 
 
 def propagator(
@@ -32,78 +30,12 @@ def propagator(
         linear.family.watch(bound)
         return bound
 
-    propagate, unknowns = _joined(linear, bind, dt), linear.unknowns
-    if linear.family.varies:
-        return SlicedPropagator(propagate, unknowns.comm.size == 1 and unknowns.rows >= SLICED_SIZE)
+    propagate = _joined(linear, bind, dt)
     # What a backend puts off until its first call, threads would each compute. If A varies, that
     # call would cost as much as the step of a path.
-    propagate(np.zeros((unknowns.rows, 1)))
+    if not linear.family.varies:
+        propagate(np.zeros((linear.unknowns.rows, 1)))
     return propagate
-
-
-class SlicedPropagator:
-    """The propagator of an A that varies. Its blocks are wide, so that their paths share a set-up.
-
-    If the mesh `is_large`, it takes a few paths at a time.
-    """
-
-    def __init__(self, whole: ConvolutionPropagator, is_large: bool) -> None:
-        self._whole, self._is_large = whole, is_large
-
-    def __call__(
-        self,
-        *vectors: Block,
-        moments: Sequence[Block] = (),
-        forcing: tuple[Block, np.ndarray] | None = None,
-        out: Block | None = None,
-    ) -> Block:
-        """`forcing` is a column to add to the second vector, and its weight for each path."""
-        count = vectors[0].shape[1]
-        if count <= SLICE_WIDTH or not self._is_large:
-            data = forcing and (forcing[1], repeated_column(forcing[0], count))
-            result = self._forced(vectors, moments, data)
-            return result if out is None else kernels.combine([(1, result)], out)
-        out = kernels.empty(*vectors[0].shape) if out is None else out
-        widths = {SLICE_WIDTH, (count - 1) % SLICE_WIDTH + 1}
-        repeated = {w: repeated_column(forcing[0], w) for w in widths} if forcing else {}
-        for first in range(0, count, SLICE_WIDTH):
-            paths = slice(first, min(first + SLICE_WIDTH, count))
-            parts, moment_parts = (
-                [_columns(paths, v) for v in given] for given in (vectors, moments)
-            )
-            data = forcing and (forcing[1][paths], repeated[paths.stop - first])
-            result = self._forced(parts, moment_parts, data)
-            _copy(kernels.checked(result, *parts[0].shape), out[:, paths])
-        return out
-
-    def _forced(
-        self, vectors: Sequence[Block], moments: Sequence[Block], forcing: kernels.Term | None
-    ) -> Block:
-        if forcing:
-            second = kernels.combine([forcing, *((1, v) for v in vectors[1:2])])
-            vectors = [vectors[0], second, *vectors[2:]]
-        return self._whole(*vectors, moments=moments) if moments else self._whole(*vectors)
-
-
-def repeated_column(column: Block, paths: int) -> Block:
-    """The block with this column for each path. It must not be changed."""
-    if paths == 1:
-        return column
-    block = kernels.empty(len(column), paths)
-    block[:] = column
-    return block
-
-
-def _columns(paths: slice, block: Block) -> Block:
-    part = kernels.empty(*block[:, paths].shape)
-    _copy(block[:, paths], part)
-    return part
-
-
-def _copy(source: Block, target: Block) -> None:
-    """NumPy copies short rows twice as fast if it sees each as one item."""
-    row = f"V{source.itemsize * source.shape[1]}"
-    target.view(row)[:] = source.view(row)
 
 
 def _joined(

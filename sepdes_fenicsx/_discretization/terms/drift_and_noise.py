@@ -71,12 +71,12 @@ class DriftAndNoise:
         given = (term for e in equations.species for term in e.terms)
         self.switches = any(switches(term, equations.time) for term in given)
         self._compiled: dict[tuple[Expr, EvaluationPoints], PointwiseKernel] = {}
+        self._formulas: dict[object, tuple[list[str], list[Expr]]] = {}
 
     def projected(self, term: Function, name: str) -> Callable[..., Block]:
         """Compiles a function of the quantities into a function of (t, u, dW) on blocks."""
-        names = user_functions.parameters(term, name, self._terms.quantities[0])
-        numbers = range(len(self._equations.species))
-        compiled = [self.compile(self._terms.as_ufl(term, names, i), name) for i in numbers]
+        names, terms = self._in_ufl(term, name)
+        compiled = [self.compile(term, name) for term in terms]
         in_one_call = (
             None if self._solve or self.load_terms else self._nodal_kernels(compiled).bind()
         )
@@ -93,6 +93,18 @@ class DriftAndNoise:
             return self._evaluate(compiled, t, u, dW, plus)
 
         return evaluate
+
+    def _in_ufl(self, term: Function, name: str) -> tuple[list[str], list[Expr]]:
+        """The names that a term takes, and its expressions. If A varies, each step asks again."""
+        if found := self._formulas.get(formula := user_functions.formula_key(term)):
+            return found
+        names = user_functions.parameters(term, name, self._terms.quantities[0])
+        terms = [self._terms.as_ufl(term, names, i) for i in range(len(self._equations.species))]
+        if formula:
+            if len(self._formulas) > 200:  # Each size of step has its own.
+                self._formulas.clear()
+            self._formulas[formula] = names, terms
+        return names, terms
 
     def compile(
         self, term: Expr, name: str, points: EvaluationPoints | None = None
@@ -184,12 +196,15 @@ class DriftAndNoise:
         }
 
     def _nodal_kernels(self, terms: Sequence[PointwiseKernel]) -> NodalTerms:
+        return self._nodal_layout._replace(loops=tuple(term.loop for term in terms))
+
+    @functools.cached_property
+    def _nodal_layout(self) -> NodalTerms:
         unknowns, increments = self._unknowns, self._increments
         rows = unknowns.rows + unknowns.tail
         fields = np.array([rows_of_noise[0].start for rows_of_noise in increments.slices], np.int64)
         idle = np.concatenate([unknowns.fixed, np.arange(unknowns.rows, rows)], dtype=np.int64)
-        loops = tuple(term.loop for term in terms)
-        return NodalTerms(unknowns.nodes.count, rows, increments.rows, fields, idle, loops)
+        return NodalTerms(unknowns.nodes.count, rows, increments.rows, fields, idle, loops=())
 
     def _symbol_values(
         self, t: float, u: Block, dW: Block | None, points: EvaluationPoints

@@ -2,7 +2,8 @@
 
 import contextlib
 import inspect
-from collections.abc import Collection, Mapping, Sequence
+import types
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any, TypeGuard
 
 from mpi4py import MPI
@@ -105,6 +106,21 @@ def _named_parameters(function: Function) -> list[inspect.Parameter]:
     except (TypeError, ValueError):
         signature = inspect.signature(lambda unnamed: None).parameters.values()
     return [p for p in signature if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+
+
+def formula_key(function: Function) -> Hashable | None:
+    """Equal for the same formula in its arguments and in enclosed floats, as `lambda f: dt * f`.
+
+    A function that reads anything else may give another result at each call, and has no key.
+    """
+    if not inspect.isfunction(function) or vars(function):
+        return None
+    code = function.__code__
+    has_inner_functions = any(isinstance(c, types.CodeType) for c in code.co_consts)
+    if code.co_names or has_inner_functions or function.__defaults__ or function.__kwdefaults__:
+        return None
+    enclosed = tuple(cell.cell_contents for cell in function.__closure__ or ())
+    return (code, enclosed) if all(isinstance(value, float) for value in enclosed) else None
 
 
 def call(function: Function, names: Sequence[str], values: Mapping[str, object]) -> Any:
