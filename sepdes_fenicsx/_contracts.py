@@ -324,6 +324,9 @@ class Integrator(Plugin, abc.ABC):
             declares it offers itself to a Simulation with neither a `dt` nor an `integrator`.
         stratonovich_noise: whether it integrates in Stratonovich's sense where f lacks Itô's
             correction, as with transport noise. Otherwise such problems are refused.
+        replayable: whether each step does the same operations, whatever the values and the time,
+            and remembers nothing. Long runs on small meshes are then replayed in C. A subclass
+            that overrides `bind` must declare it again.
         revision: raise it when a correction changes the scheme's results. Resuming an older
             checkpoint then gives a warning.
 
@@ -345,7 +348,15 @@ class Integrator(Plugin, abc.ABC):
     noise_filter: ClassVar[str | None] = None
     relative_cost: ClassVar[float | None] = None
     stratonovich_noise: ClassVar[bool] = False
+    replayable: ClassVar[bool] = False
     revision: int = 0
+
+    def __init_subclass__(cls, **keywords: object) -> None:
+        """An inherited `replayable` says nothing about a newer `bind`."""
+        super().__init_subclass__(**keywords)
+        newest = next(c for c in cls.__mro__ if {"bind", "replayable"} & vars(c).keys())
+        if "replayable" not in vars(newest):
+            cls.replayable = False
 
     @abc.abstractmethod
     def bind(self, system: System, dt: float) -> Step:

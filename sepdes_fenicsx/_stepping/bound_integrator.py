@@ -97,9 +97,10 @@ class BoundIntegrator:
 
     def _in_halves(self, columns: list[int], integrator: Integrator | None, moments: int) -> Block:
         """These paths at the end of the step under way, after two steps of half its size."""
-        context, half = self.context, self._half(integrator or self.integrator, columns)
+        context = self.context
         assert context.u is not None and context.dW is not None
         u, middle = np.take(context.u, columns, axis=1), (context.start + context.end) / 2
+        half = self._half(integrator or self.integrator, columns)
         spans = [(context.start, middle), (middle, context.end)]
         segments = context.segment().select(columns).halves(moments) if context.segment else ()
         half.system.state.clear()

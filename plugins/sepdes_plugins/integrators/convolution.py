@@ -24,6 +24,7 @@ class Convolution(sx.Integrator):
     weak_order = 1.0
     noise_filter = "convolution"
     relative_cost = 1.2
+    replayable = True
 
     def __init__(self, moments: int | None = None) -> None:
         self.moments = checked_moments(moments)

@@ -25,6 +25,7 @@ class EtdRk2(sx.Integrator):
     additive_weak_order = 2.0
     noise_filter = "convolution"
     relative_cost = 2.2
+    replayable = True
 
     def __init__(self, moments: int | None = None) -> None:
         self.moments = checked_moments(moments)

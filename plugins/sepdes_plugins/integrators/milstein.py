@@ -16,6 +16,7 @@ class Milstein(sx.Integrator):
     weak_order = 1.0
     noise_filter = "exp(A)"
     needs = ("commuting-noise",)
+    replayable = True
 
     def bind(self, system: sx.System, dt: float) -> sx.Step:
         propagate = system.exponential(dt)

@@ -28,6 +28,7 @@ class PositiveSplitting(sx.Integrator):
     relative_cost = 1.3
     revision = 1
     needs = ("vanishing-noise",)
+    replayable = True
 
     def bind(self, system: sx.System, dt: float) -> sx.Step:
         def change(

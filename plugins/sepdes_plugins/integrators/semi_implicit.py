@@ -13,6 +13,7 @@ class SemiImplicit(sx.Integrator):
     additive_order = 1.0
     weak_order = 1.0
     noise_filter = "resolvent(A)"
+    replayable = True
 
     def bind(self, system: sx.System, dt: float) -> sx.Step:
         solve = system.resolvent(dt)

@@ -13,6 +13,7 @@ class Setdm0(sx.Integrator):
     additive_order = 1.0
     weak_order = 1.0
     noise_filter = "exp(A)"
+    replayable = True
 
     def bind(self, system: sx.System, dt: float) -> sx.Step:
         propagate = system.exponential(dt)

@@ -15,6 +15,7 @@ class Setdm1(sx.Integrator):
     additive_order = 1.0
     weak_order = 1.0
     noise_filter = "exp(A)"
+    replayable = True
 
     def bind(self, system: sx.System, dt: float) -> sx.Step:
         propagate = system.exponential(dt)

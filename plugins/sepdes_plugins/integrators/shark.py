@@ -33,6 +33,7 @@ class Shark(sx.Integrator):
     weak_order = 1.0
     additive_weak_order = 2.0
     noise_filter = "convolution"
+    replayable = True
 
     def __init__(self, moments: int | None = None) -> None:
         self.moments = checked_moments(moments)

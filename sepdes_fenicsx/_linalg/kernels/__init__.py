@@ -5,6 +5,7 @@ from .blocks import (
     Block,
     FusedMap,
     Map,
+    RecordedSteps,
     Term,
     WeightedBlocks,
     address,
@@ -16,6 +17,8 @@ from .blocks import (
     empty,
     normals,
     pointers,
+    zeros,
 )
 from .compiled import calls, read
+from .recording import Kernel, NotReplayable, RecordedArray, Recording
 from .sparse_product import SparseKernel, check_size, sparse_arrays

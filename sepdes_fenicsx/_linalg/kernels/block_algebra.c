@@ -55,7 +55,7 @@ void dots(int64_t n, int64_t w, int64_t terms, double *const *blocks, const doub
 }
 
 /* Whether every value is a number of magnitude below the limit. */
-int64_t bounded(int64_t size, const double *x, double limit) {
+int bounded(int64_t size, const double *x, double limit) {
   int64_t outside = 0;
   for (int64_t i = 0; i < size; i++) outside |= !(__builtin_fabs(x[i]) < limit);
   return !outside;

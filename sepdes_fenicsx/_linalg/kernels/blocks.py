@@ -3,12 +3,14 @@
 import ctypes
 import functools
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from dataclasses import dataclass
+from typing import Protocol, cast
 
 import numpy as np
 import numpy.typing as npt
 
 from .compiled import bound_kernel, calls, library_for
+from .recording import Kernel, RecordedArray, active, named_kernel
 
 type Block = npt.NDArray[np.float64]
 """Values of several paths, unknowns × paths."""
@@ -42,14 +44,24 @@ def address(array: np.ndarray | None) -> int | None:
 
 def empty(rows: int, paths: int) -> Block:
     """An uninitialised block. Unless it is tiny, it starts on a cache line."""
-    return calls().empty(rows, paths)
+    return (active.get() or calls()).empty(rows, paths)
+
+
+def zeros(rows: int, paths: int) -> Block:
+    """A block of zeros. Unlike that of `np.zeros`, it is aligned, and a recording can write to it."""
+    block = empty(rows, paths)
+    block.fill(0)
+    return block
 
 
 def checked(block: npt.ArrayLike, rows: int, paths: int | None = None) -> Block:
     """`block` as the kernels read it. They trust its shape, so it is checked here."""
     if calls().are_blocks((block,), rows, paths):
         return block  # type: ignore[return-value]
-    block = np.require(block, np.float64, ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
+    if isinstance(block, RecordedArray):
+        block = cast(Block, block.contiguous())
+    else:
+        block = np.require(block, np.float64, ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
     if block.ndim != 2 or len(block) != rows or paths not in (None, block.shape[1]):
         raise ValueError(
             f"Expected a block of shape ({rows}, {paths or 'paths'}), but got {block.shape}. "
@@ -80,9 +92,7 @@ def combine(terms: WeightedBlocks, out: Block | None = None) -> Block:
     rows, _ = first.shape
     if (result := run(rows, rows, first, 0.0, terms, out)) is not None:
         return result
-    return call_converted(
-        functools.partial(run, rows, rows), rows, checked(first, rows), 0, terms, out
-    )
+    return call_converted(run, rows, checked(first, rows), 0, terms, out)
 
 
 def as_fused_map(linear_map: Map) -> FusedMap:
@@ -121,10 +131,30 @@ def blown_up(block: Block) -> np.ndarray:
     return np.flatnonzero(~(np.abs(block) < LIMIT).all(axis=0))
 
 
+@dataclass(frozen=True)
+class RecordedSteps:
+    """Stands for a range of steps that moves on during a replay."""
+
+    start: RecordedArray
+    count: int
+
+    def __len__(self) -> int:
+        return self.count
+
+    def advance(self) -> None:
+        named_kernel("increase", "oi")(self.start, self.count)
+
+
 def normals(
     key: int, numbers: int | np.ndarray, paths: Sequence[int], steps: range, scale: float
 ) -> Block:
     """scale · the sum over `steps` of standard normals. `numbers` lists them, or counts them."""
+    if isinstance(steps, RecordedSteps):  # The paths are then an array that the replay fills.
+        chosen = np.array(numbers, np.int64) if isinstance(numbers, np.ndarray) else None
+        block = empty(int(numbers) if chosen is None else len(chosen), len(paths))
+        draw = named_kernel("normals", "iipiipiido", may_stop=True)
+        draw(key, len(block), chosen, len(paths), 0, paths, steps.start, len(steps), scale, block)
+        return block
     listed = (paths.start, len(paths)) if type(paths) is range else np.array(paths, np.int64)
     out = bound_kernel("normals", "normals")(key, numbers, listed, steps.start, len(steps), scale)
     if out is not None:
@@ -138,25 +168,39 @@ def pointers(arrays: Sequence[np.ndarray]) -> ctypes.Array[ctypes.c_void_p]:
     return (ctypes.c_void_p * len(arrays))(*map(calls().address, arrays))
 
 
+def weight_table(terms: WeightedBlocks, paths: int) -> Block:
+    """The weights as the kernels read them: terms × paths."""
+    is_recorded = any(isinstance(weight, RecordedArray) for weight, _ in terms)
+    weights = empty(len(terms), paths) if is_recorded else np.empty((len(terms), paths))
+    for j, (weight, _) in enumerate(terms):
+        weights[j] = weight
+    return weights
+
+
+def output(out: Block | None, rows: int, paths: int) -> Block:
+    """The block that a kernel is to write into, which is new unless the caller gives one."""
+    if out is not None and checked(out, rows, paths) is not out:
+        raise ValueError("out must be a C-contiguous block of floats.")
+    return empty(rows, paths) if out is None else out
+
+
 def call_converted(
-    run: Callable[..., Block | None],
+    run: functools.partial[Block | None],
     rows: int,
     x: Block,
     scale: float,
     terms: WeightedBlocks,
     out: Block | None,
 ) -> Block:
-    """Converts the arguments that `combine` of python_bindings.c has refused, and retries.
+    """Converts the arguments that `combine` of python_bindings.c has refused, and calls its kernel.
 
-    The first block of a width also comes here, to have its kernels compiled.
+    Recorded blocks also come here, and so does the first of a width, to have its kernels compiled.
     """
-    weights = np.empty((len(terms), paths := x.shape[1]))
-    for j, (weight, _) in enumerate(terms):
-        weights[j] = weight
-    blocks = [checked(block, rows, paths) for _, block in terms]
-    if out is not None:
-        checked(out, rows, paths)
+    (kernel, matrix, *_), paths = run.args, x.shape[1]
+    weights, blocks = weight_table(terms, paths), [checked(b, rows, paths) for _, b in terms]
+    out = output(out, rows, paths)
     library_for(paths, "combine")
-    if (result := run(x, scale, zip(weights, blocks, strict=True), out)) is None:
-        raise ValueError("out must be a C-contiguous block of floats.")
-    return result
+    Kernel(kernel, "iippdiplo", may_stop=True)(
+        rows, paths, matrix, x, scale, len(blocks), weights, blocks, out
+    )
+    return out

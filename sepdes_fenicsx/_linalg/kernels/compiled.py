@@ -5,7 +5,6 @@ All of them together take seconds to compile, and a run needs few.
 
 import ctypes
 import functools
-from collections.abc import Callable
 from importlib.resources import files
 from types import ModuleType
 
@@ -51,13 +50,11 @@ def block_library() -> ctypes.CDLL:
     """The small kernels, and those that hand runs of paths to the instances of a template."""
     library = c_compiler.load(
         read("simd", "runs", "block_algebra", "panel_layout", "triangular_solve")
+        + read("recorded_operations")
     )
     i, d, p = _int, _double, _address
     library.dots.argtypes = [i, i, i, p, p, p]
-    library.stacked.argtypes = [p, p, i, i, i, i, p, p]
-    library.horner.argtypes = [i, i, p, i, d, i, i, p, p, p, p, p]
     library.pack.argtypes = [i, p, p, p, p, p, p, p, d]
-    library.solve.argtypes = [i, i, p, p, d, i, p, p, p, p]
     return library
 
 
@@ -83,15 +80,9 @@ def kernel_address(kernel: str) -> int:
 
 
 @functools.cache
-def horner_of_one_path() -> Callable[..., None]:
-    signature = ctypes.CFUNCTYPE(None, _int, _address, _double, _int, _int, _address, _address)
-    return signature(kernel_address("horner_of_one_path"))
-
-
-@functools.cache
 def bound_kernel(
     function: str, kernel: str, *arguments: object
-) -> Callable[..., np.ndarray | None]:
+) -> functools.partial[np.ndarray | None]:
     """A function of python_bindings.c, bound to a kernel and to its first arguments."""
     return functools.partial(getattr(calls(), function), kernel_address(kernel), *arguments)
 

@@ -7,6 +7,8 @@
 #define NPY_NO_DEPRECATED_API NPY_1_7_API_VERSION
 #include <Python.h>
 #include <numpy/arrayobject.h>
+#include <numpy/ufuncobject.h>
+#include <time.h>
 
 #define FUNCTION(name, arguments)                                                                 \
   static PyObject *name##_body(PyObject *const *arg);                                             \
@@ -83,7 +85,7 @@ FUNCTION(are_blocks, 3) {
 
 /* (kernel, limit, block, other block) -> `bounded` of block_algebra.c, if the shapes agree. */
 FUNCTION(bounded, 4) {
-  int64_t (*kernel)(int64_t, const double *, double) = PyLong_AsVoidPtr(arg[0]);
+  int (*kernel)(int64_t, const double *, double) = PyLong_AsVoidPtr(arg[0]);
   const double limit = PyFloat_AsDouble(arg[1]);
   PyObject *block = arg[2], *other = arg[3];
   if (PyErr_Occurred()) return NULL;
@@ -170,9 +172,9 @@ FUNCTION(nodal, 5) {
   const int64_t n = PyLong_AsLongLong(ITEM(plan, 0)), height = PyLong_AsLongLong(ITEM(plan, 1));
   const int64_t noise_rows = PyLong_AsLongLong(ITEM(plan, 2)), *fields = DATA(ITEM(plan, 3));
   PyObject *idle = ITEM(plan, 4), *loops = ITEM(plan, 5);
+  if (!is_block(u, height, ANY)) Py_RETURN_NONE;
   const double t = PyFloat_AsDouble(arg[1]);
   if (PyErr_Occurred()) return NULL;
-  if (!is_block(u, height, ANY)) Py_RETURN_NONE;
   const int64_t w = SIZE(u, 1), species = PyTuple_GET_SIZE(loops);
   if (!is_block_or_none(dW, noise_rows, w) || !is_block_or_none(plus, height, w)) Py_RETURN_NONE;
   PyObject *block = new_block(height, w);
@@ -198,9 +200,47 @@ FUNCTION(nodal, 5) {
   return block;
 }
 
+/* (ufunc, number of one of its types) -> the addresses of its loop for those, and of its data. */
+FUNCTION(ufunc_loop, 2) {
+  const PyUFuncObject *ufunc = (PyUFuncObject *)arg[0];
+  const long k = PyLong_AsLong(arg[1]);
+  void *loop = ufunc->functions ? ufunc->functions[k] : 0, *data = ufunc->data ? ufunc->data[k] : 0;
+  return Py_BuildValue("NN", PyLong_FromVoidPtr(loop), PyLong_FromVoidPtr(data));
+}
+
+typedef struct {
+  int (*caller)(void *kernel, void **arguments);
+  void *kernel, **arguments;
+} Call;
+
+static double seconds(void) {
+  struct timespec now;
+  clock_gettime(CLOCK_MONOTONIC, &now);
+  return now.tv_sec + 1e-9 * now.tv_nsec;
+}
+
+/* (owner of the memory, table of Calls, times) -> how often it has made all the calls. It ends
+   early if one returns 0, and after 50 ms so that Python can handle Ctrl-C. */
+FUNCTION(replay, 3) {
+  const Call *first = DATA(arg[1]), *end = first + SIZE(arg[1], 0);
+  const int64_t times = PyLong_AsLongLong(arg[2]);
+  if (PyErr_Occurred()) return NULL;
+  const double deadline = seconds() + 0.05;
+  int64_t done = 0;
+  Py_BEGIN_ALLOW_THREADS
+  while (done < times) {
+    const Call *call = first;
+    while (call < end && call->caller(call->kernel, call->arguments)) call++;
+    if (call < end || (++done % 4 == 0 && seconds() > deadline)) break;
+  }
+  Py_END_ALLOW_THREADS
+  return PyErr_Occurred() ? NULL : PyLong_FromLongLong(done);
+}
+
 #define ENTRY(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL}
-static PyMethodDef functions[] = {ENTRY(address), ENTRY(empty),   ENTRY(are_blocks), ENTRY(bounded),
-                                  ENTRY(combine), ENTRY(normals), ENTRY(nodal),      {0}};
+static PyMethodDef functions[] = {ENTRY(address),    ENTRY(empty),   ENTRY(are_blocks),
+                                  ENTRY(bounded),    ENTRY(combine), ENTRY(normals),
+                                  ENTRY(nodal),      ENTRY(replay),  ENTRY(ufunc_loop), {0}};
 static PyModuleDef module = {PyModuleDef_HEAD_INIT, "calls", NULL, -1, functions};
 
 PyMODINIT_FUNC PyInit_calls(void) {

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-from .blocks import Block, WeightedBlocks, address, call_converted, checked, empty, pointers
-from .compiled import block_library, bound_kernel, horner_of_one_path, kernel_address, library_for
+from .blocks import Block, WeightedBlocks, call_converted, checked, empty, pointers, zeros
+from .compiled import bound_kernel, calls, kernel_address, library_for
+from .recording import named_kernel
 
 TILE_ROWS, DIAGONAL_ROWS = 4, 8  # TALL and DIAGONAL in tiled_product.c.
 CACHE_BYTES = 10_000_000  # What the stages in one sweep of `horner` may keep in use.
@@ -38,17 +39,10 @@ class SparseKernel:
         if x.shape[1] != m:
             raise ValueError(f"Expected blocks of {m} rows, but got a stack of shape {x.shape}.")
         x, out = checked(x.reshape(count * m, w), count * m), empty(count * n, w)
-        library = library_for(w, "combine") if self._name == "combine" else block_library()
-        library.stacked(
-            kernel_address(self._name),
-            self._layout_struct,
-            n,
-            count,
-            m,
-            w,
-            address(x),
-            address(out),
-        )
+        if self._name == "combine":
+            library_for(w, "combine")
+        product = kernel_address(self._name)
+        named_kernel("stacked", "ppiiiipo")(product, self._layout_struct, n, count, m, w, x, out)
         return out.reshape(count, n, w)
 
     def multiply(
@@ -75,10 +69,11 @@ class SparseKernel:
             # Two blocks take turns, as each new large one would get fresh pages.
             x, y = y, empty(n + (depth - 1) * band, w) if x is None else x
             rows = weights[start : start + depth]
-            arrays = address(rows), address(first), pointers(blocks), address(x), address(y)
             if y.size:
-                library_for(w, "stage", "combine").horner(
-                    n, w, self._struct, band, scale, len(rows), len(blocks), *arrays
+                library_for(w, "stage", "combine")
+                sizes = len(rows), len(blocks)
+                named_kernel("horner", "iipidiipplpo")(
+                    n, w, self._struct, band, scale, *sizes, rows, first, blocks, x, y
                 )
         assert y is not None
         return y[:n]
@@ -87,13 +82,11 @@ class SparseKernel:
         self, tiles: Sequence[np.ndarray], scale: float, weights: np.ndarray, blocks: list[Block]
     ) -> Block:
         n, length = self.shape[0], DIAGONAL_ROWS * (len(tiles[0]) + 1)
-        work, rows = empty(len(blocks) + 2, length), slice(DIAGONAL_ROWS, DIAGONAL_ROWS + n)
-        work.fill(0)  # Unlike that of `np.zeros`, it starts on a cache line.
+        work, rows = zeros(len(blocks) + 2, length), slice(DIAGONAL_ROWS, DIAGONAL_ROWS + n)
         for vector, block in zip(work, blocks, strict=False):
             vector[rows] = block[:, 0]
-        sizes = len(weights), len(blocks)
-        horner_of_one_path()(
-            length, pointers(tiles), scale, *sizes, address(weights), address(work)
+        named_kernel("horner_of_one_path", "ildiipo")(
+            length, [*tiles], scale, len(weights), len(blocks), weights, work
         )
         return work[len(blocks) + len(weights) % 2, rows, None].copy()
 
@@ -134,7 +127,12 @@ def _tiles(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, ...] | None:
     if rows > 5000 or not 0 < 8 * rows <= len(value):
         return None
     tiles = _tiled(start, column, value, columns, TILE_ROWS)
-    return sparse_arrays(tiles) if tiles.data.size <= 1.6 * len(value) else None
+    if tiles.data.size > 1.6 * len(value):
+        return None
+    start, column, value = sparse_arrays(tiles.sorted_indices())
+    aligned = calls().empty(len(value), TILE_ROWS)  # So that no tile spans two cache lines.
+    aligned[:] = value[:, :, 0]
+    return start, column, aligned
 
 
 def _tiled(

@@ -33,35 +33,49 @@ INLINE void across(const int count, int64_t top, int64_t p, int64_t n, int64_t w
   }
 }
 
+/* The tiles of the rows from `top` on, for path p alone. */
+INLINE void down(int64_t top, int64_t p, int64_t n, const int64_t w, const Sparse a,
+                 const double *x, double scale, int64_t terms, const double *weights,
+                 double *const *blocks, double *out) {
+  const int64_t start = a.start[top / TALL], count = a.start[top / TALL + 1] - start;
+  const int32_t *column = a.column + start;
+  const tile *value = (tile *)a.value + start;
+  tile part[TALL]; /* Partial sums hide the latency of the additions. */
+  DOWN part[r] = (tile){0};
+  int64_t k = 0;
+  if (count && column[count - 1] - column[0] == count - 1) /* As in a band. The columns ascend. */
+    for (const double *band = x + column[0] * w + p; k + TALL <= count; k += TALL)
+      DOWN part[r] += value[k + r] * band[(k + r) * w];
+  for (; k + TALL <= count; k += TALL) DOWN part[r] += value[k + r] * x[column[k + r] * w + p];
+  DOWN if (r < TALL - 1 && k + r < count) part[0] += value[k + r] * x[column[k + r] * w + p];
+  tile sum = scale * ((part[0] + part[1]) + (part[2] + part[3]));
+  if (w == 1 && top + TALL <= n) {
+    for (int64_t j = 0; j < terms; j++) sum += weights[j] * *(tile *)(blocks[j] + top);
+    *(tile *)(out + top) = sum;
+    return;
+  }
+  DOWN if (top + r < n) {
+    const int64_t at = (top + r) * w + p;
+    double total = sum[r];
+    for (int64_t j = 0; j < terms; j++) total += weights[j * w + p] * blocks[j][at];
+    out[at] = total;
+  }
+}
+
 /* As `combine` of block_algebra.c. */
 static int tiled(int64_t n, int64_t w, const Sparse *a, const double *x, double scale, int64_t terms,
                  const double *weights, double *const *blocks, double *out) {
-  const int32_t *column = a->column;
-  const double *value = a->value;
-  for (int64_t top = 0; top < n; top += TALL) {
-    const int64_t start = a->start[top / TALL], end = a->start[top / TALL + 1];
+  for (int64_t top = 0; w == 1 && top < n; top += TALL)
+    down(top, 0, n, 1, *a, x, scale, terms, weights, blocks, out);
+  for (int64_t top = 0; w > 1 && top < n; top += TALL) {
     int64_t p = 0;
     /* Vectors span paths while those fill them, */
 #define RUN(count) across(count, top, p, n, w, *a, x, scale, terms, weights, blocks, out)
     for (; p + MOST * LANES <= w && w - p != (MOST + 1) * LANES; p += MOST * LANES) RUN(MOST);
     for (; p + 2 * LANES <= w; p += 2 * LANES) RUN(2);
     for (; p + LANES <= w; p += LANES) RUN(1);
-    /* and then rows. Partial sums hide the latency of the additions. */
-    for (; p < w; p++) {
-      tile part[TALL];
-      DOWN part[r] = (tile){0};
-      int64_t k = start;
-      for (; k + TALL <= end; k += TALL)
-        DOWN part[r] += ((tile *)value)[k + r] * x[column[k + r] * w + p];
-      for (; k < end; k++) part[0] += ((tile *)value)[k] * x[column[k] * w + p];
-      const tile sum = scale * ((part[0] + part[1]) + (part[2] + part[3]));
-      DOWN if (top + r < n) {
-        const int64_t at = (top + r) * w + p;
-        double total = sum[r];
-        for (int64_t j = 0; j < terms; j++) total += weights[j * w + p] * blocks[j][at];
-        out[at] = total;
-      }
-    }
+    /* and then rows. */
+    for (; p < w; p++) down(top, p, n, w, *a, x, scale, terms, weights, blocks, out);
   }
   return 1;
 }

@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 import scipy.sparse
 
-from .blocks import Block, WeightedBlocks, address, checked, empty, pointers
+from .blocks import Block, WeightedBlocks, address, checked, empty, output, pointers, weight_table
 from .compiled import block_library, library_for
+from .recording import named_kernel
 from .sparse_product import check_size, sparse_arrays
 
 TINY = 1e-200  # No factor keeps a smaller entry.
@@ -92,17 +93,10 @@ class LuFactors:
         self, b: Block, scale: float = 1.0, plus: WeightedBlocks = (), out: Block | None = None
     ) -> Block:
         b = checked(b, self._rows)
-        weights = np.empty((len(plus), b.shape[1]))
-        for j, (weight, _) in enumerate(plus):
-            weights[j] = weight
-        blocks = [checked(block, *b.shape) for _, block in plus]
-        if out is None:
-            out = empty(*b.shape)
-        elif checked(out, *b.shape) is not out:
-            raise ValueError("out must be a C-contiguous block of floats.")
-        work = empty(self._rows, min(b.shape[1], 16))
-        terms = len(plus), address(weights), pointers(blocks)
-        library_for(b.shape[1], "solve").solve(
-            *b.shape, self._struct, address(b), scale, *terms, address(out), address(work)
+        weights, blocks = weight_table(plus, b.shape[1]), [checked(v, *b.shape) for _, v in plus]
+        out, work = output(out, *b.shape), empty(self._rows, min(b.shape[1], 16))
+        library_for(b.shape[1], "solve")
+        named_kernel("solve", "iippdiploo")(
+            *b.shape, self._struct, b, scale, len(plus), weights, blocks, out, work
         )
         return out

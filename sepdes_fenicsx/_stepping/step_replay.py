@@ -1,0 +1,137 @@
+"""Records the step of a `replayable` integrator once, and repeats it in C.
+
+A replay calls the same kernels as Python does, so it gives the same path to the last bit. It stops
+before a step in which a path blows up, and leaves that step to Python.
+"""
+
+import copy
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._discretization import DrawnSegment
+from .._linalg import Block, kernels
+from .._linalg.kernels import NotReplayable, RecordedArray
+from .._registry import is_built_in
+from .bound_integrator import BoundIntegrator
+from .time_grid import TimeGrid
+
+MAX_VALUES = 32_768  # Of a block. In larger ones, the time that Python takes does not show.
+# A recording costs as much as about a hundred steps, so it waits until it is likely to pay.
+STEPS_AHEAD, STEPS_BEHIND = 200, 600
+COMPARED_STEPS = 2  # One alone would not show a scheme whose steps alternate.
+
+
+class StepReplay:
+    """The steps of one size from `index` on, for any block that is as wide as the `bound` one.
+
+    `refusal` says why they cannot be replayed, if that has turned out.
+    """
+
+    def __init__(self, bound: BoundIntegrator, grid: TimeGrid, seed: int, index: int) -> None:
+        self._bound, self._seed = bound, seed
+        self._piece, self._noise_dt = grid.piece(index), grid.noise_dt(index)
+        self.is_verified, self.refusal, self.steps_in_python = False, "", 0
+        self._repeat: Callable[[int], int] | None = None
+        self._compared = 0
+
+    def suits(self, bound: BoundIntegrator, grid: TimeGrid, index: int) -> bool:
+        model, other = self._bound.model, bound.model
+        is_same = model.linear is other.linear and model.terms is other.terms
+        return is_same and self._piece is grid.piece(index)
+
+    def run(self, paths: Sequence[int], index: int, steps: int, u: Block) -> tuple[int, Block]:
+        """Takes up to so many steps from u. It returns their number, and the new state."""
+        assert self._repeat is not None
+        first, start, first_draw, dt, draws = self._piece
+        # Python must take the step in which the rounding errors are next judged.
+        unchecked = (self._bound.model.linear.next_rounding_check - start) / dt - 1
+        steps = int(min(steps, unchecked - (index - first)))
+        if paths is not self._filled_paths:
+            self._paths[:] = self._filled_paths = paths
+        self._count[0], self._draw[0] = index - first, first_draw + (index - first) * draws
+        self._u[...] = u
+        return self._repeat(steps), self._u.copy()
+
+    def verify(self, paths: Sequence[int], index: int, before: Block, after: Block) -> None:
+        """Compares the replay with a step that Python has just taken. The first call records it."""
+        if not self._repeat:
+            try:
+                self._repeat = self._record(*before.shape)
+            except Exception as error:  # Python has taken this step, so no error is the user's.
+                self.refusal = str(error) if isinstance(error, NotReplayable) else repr(error)
+                return
+        taken, replayed = self.run(paths, index, 1, before)
+        if not (taken and np.array_equal(replayed, after)):
+            self.refusal = "a replayed step differs from the one that Python has taken"
+        self._compared += 1
+        self.is_verified = not self.refusal and self._compared >= COMPARED_STEPS
+
+    def _record(self, rows: int, paths: int) -> Callable[[int], int]:
+        _check_is_steady(self._bound)
+        # If the declaration is false, the integrator in use must not get to keep recorded blocks.
+        bound = replace(self._bound, integrator=copy.copy(self._bound.integrator), warn=None)
+        self._owner = bound  # Of the matrices that the recording points to.
+        self._u, self._count, self._draw = kernels.empty(rows, paths), np.zeros(1), np.zeros(1, int)
+        self._paths, self._filled_paths = np.zeros(paths, np.int64), range(0)
+        recording, piece = kernels.Recording(), self._piece
+        with recording.capturing():
+            u: Any = RecordedArray(self._u)
+            count: Any = RecordedArray(self._count)
+            span = kernels.RecordedSteps(RecordedArray(self._draw), piece.draws)
+            t = piece.start + count.reshape(()) * piece.dt
+            noise: Any = self._seed, self._paths, span, self._noise_dt
+            increments = bound.model.increments
+            dW = increments(*noise)
+            new = bound.take(t, t, u, dW, lambda: DrawnSegment(increments, *noise))
+            if bound.system.state:
+                raise NotReplayable("it keeps a memory in system.state")
+            new = bound.checked(new, u)
+            new.require_below(kernels.LIMIT)
+            bound.lifting.impose(new, t)
+            u[...] = new
+            count += 1
+            span.advance()
+        return recording.compiled()
+
+
+def _check_is_steady(bound: BoundIntegrator) -> None:
+    """Refuses what would change from step to step out of the recording's sight."""
+    model = bound.model
+    if model.unknowns.comm.size > 1:
+        raise NotReplayable("the mesh is split")
+    if model.linear.timed or model.terms.switches:
+        raise NotReplayable("the boundary data or sources change, or a term switches, in time")
+    if bound.system.state:
+        raise NotReplayable("it keeps a memory in system.state")
+    plugins = [bound.backend, *(noise.model for noise in model.equations.noises)]
+    if not all(is_built_in(type(plugin)) for plugin in plugins):
+        raise NotReplayable("the backend or a noise is not built in, and has declared nothing")
+
+
+class ReplayCache:
+    """The replays that the blocks of one seed and scheme share: one for each thread and width."""
+
+    def __init__(self, steps_ahead: float = STEPS_AHEAD) -> None:
+        self._steps_ahead = steps_ahead
+        self.replays: dict[tuple[int, int], StepReplay] = {}
+
+    def worth_using(
+        self, bound: BoundIntegrator, grid: TimeGrid, seed: int, index: int, stop: int
+    ) -> StepReplay | None:
+        """The replay for the equal steps from `index` to `stop`, unless Python should take them."""
+        width = len(bound.parameters)
+        if not bound.integrator.replayable or bound.model.unknowns.total * width > MAX_VALUES:
+            return None
+        replay = self.replays.get(key := (threading.get_ident(), width))
+        if not (replay and replay.suits(bound, grid, index)):
+            replay = self.replays[key] = StepReplay(bound, grid, seed, index)
+        if stop - index >= self._steps_ahead:
+            replay.steps_in_python = STEPS_BEHIND
+        if replay.refusal or replay.steps_in_python < STEPS_BEHIND:
+            replay.steps_in_python += stop - index
+            return None
+        return replay
