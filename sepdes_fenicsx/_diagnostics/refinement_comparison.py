@@ -6,6 +6,7 @@ import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -28,6 +29,7 @@ from .pilot_paths import PilotPaths, Window
 
 NEGLIGIBLE_MEAN = 1e-3  # As a share of a field's largest values.
 NEGLIGIBLE_SPREADS = (1e-7, 1e-5)  # Likewise. The first is ten times a backend's usual tolerance.
+FAR = 0.1  # The error of a first step that shows a transient.
 RECENT = 0.75  # Frames after this share of the last frame's time are recent.
 MIN_BLOCK = 2000  # Values in a block of paths. Smaller blocks gain nothing from more threads.
 
@@ -55,6 +57,12 @@ class Comparison:
         """The typical errors of the statistics of so many paths, or of one path itself."""
         return np.sqrt(self.errors.bias**2 + self.errors.scatter**2 / paths)
 
+    def is_far_off_at_first(self, sizes: np.ndarray) -> bool:
+        """Whether the mean of a field is off by FAR of its size in `sizes`, at the second frame."""
+        # A species that starts from zero may be equally wrong after a step of any size.
+        is_wrong = (self.errors.certain[1] > FAR * sizes) & (self.errors.size[0] > 0)
+        return bool(is_wrong[: self.species, MEAN].any())
+
     def relative(self, errors: np.ndarray, scale: np.ndarray, final: bool) -> np.ndarray:
         """The `errors` as shares of the `scale`.
 
@@ -73,15 +81,16 @@ class Comparison:
         return errors / np.where(sizes > 0, sizes, np.inf)
 
 
-def refined(scheme: Scheme, parts: int) -> Scheme:
-    """The scheme with each of its steps cut into so many equal parts."""
+def refined(scheme: Scheme, parts: int, **changes: Any) -> Scheme:
+    """The scheme with each of its steps cut into so many equal parts, and these other `changes`."""
     dt: Steps
     if isinstance(scheme.dt, Mapping):
         dt = {until: step / parts for until, step in scheme.dt.items()}
     else:
         dt = scheme.dt / parts
     noise_dt = None if scheme.noise_dt is None else scheme.noise_dt / parts
-    return dataclasses.replace(scheme, dt=dt, noise_dt=noise_dt, shared=SetupCache())
+    changes.setdefault("shared", SetupCache())
+    return dataclasses.replace(scheme, dt=dt, noise_dt=noise_dt, **changes)
 
 
 def compare(
