@@ -47,6 +47,7 @@ class BoundIntegrator:
     def __post_init__(self) -> None:
         self.dt, self.context = self.lifting.step, StepContext(self.warn)
         self._halves = dict[object, BoundIntegrator]()
+        self._trial: BoundIntegrator | None = None
         with UFL_LOCK:  # Threads bind in the middle of a run, and share what that sets up.
             self.system = BlockSystem(
                 self.model, self.reference, self.lifting, self.context, self.backend, self.shared
@@ -92,7 +93,8 @@ class BoundIntegrator:
 
     def trial_step(self) -> Step:
         """A step function that leaves the paths' memory alone. It keeps the boundary data fixed."""
-        other = replace(self, warn=None)
+        other = self._trial = self._trial or replace(self, warn=None)
+        other.system.state.clear()
 
         def trial(t: float, u: Block, dW: Block) -> Block:
             u = other.checked(other.take(t, t + other.dt, u, dW, None), u)

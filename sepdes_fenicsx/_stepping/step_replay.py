@@ -20,8 +20,7 @@ from .bound_integrator import BoundIntegrator
 from .time_grid import TimeGrid
 
 MAX_VALUES = 32_768  # Of a block. In larger ones, the time that Python takes does not show.
-# A recording costs as much as about a hundred steps, so it waits until it is likely to pay.
-STEPS_AHEAD, STEPS_BEHIND = 200, 600
+PATIENCE = 600  # Steps. A recording costs as much as Python's share of about a hundred.
 COMPARED_STEPS = 2  # One alone would not show a scheme whose steps alternate.
 
 
@@ -34,7 +33,7 @@ class StepReplay:
     def __init__(self, bound: BoundIntegrator, grid: TimeGrid, seed: int, index: int) -> None:
         self._bound, self._seed = bound, seed
         self._piece, self._noise_dt = grid.piece(index), grid.noise_dt(index)
-        self.is_verified, self.refusal, self.steps_in_python = False, "", 0
+        self.is_verified, self.refusal, self.steps_asked = False, "", 0
         self._repeat: Callable[[int], int] | None = None
         self._compared = 0
 
@@ -61,8 +60,11 @@ class StepReplay:
         if not self._repeat:
             try:
                 self._repeat = self._record(*before.shape)
-            except Exception as error:  # Python has taken this step, so no error is the user's.
-                self.refusal = str(error) if isinstance(error, NotReplayable) else repr(error)
+            except NotReplayable as error:
+                self.refusal = str(error)
+            except Exception as error:  # Python has taken this step, so the stand-ins are at fault.
+                self.refusal = f"it cannot be recorded ({type(error).__name__}: {error})"
+            if self.refusal:
                 return
         taken, replayed = self.run(paths, index, 1, before)
         if not (taken and np.array_equal(replayed, after)):
@@ -113,10 +115,13 @@ def _check_is_steady(bound: BoundIntegrator) -> None:
 
 
 class ReplayCache:
-    """The replays that the blocks of one seed and scheme share: one for each thread and width."""
+    """The replays that the blocks of one seed and scheme share: one for each thread and width.
 
-    def __init__(self, steps_ahead: float = STEPS_AHEAD) -> None:
-        self._steps_ahead = steps_ahead
+    A step is recorded once `patience` steps have been asked for, or a third of that at once.
+    """
+
+    def __init__(self, patience: float = PATIENCE) -> None:
+        self._patience = patience
         self.replays: dict[tuple[int, int], StepReplay] = {}
 
     def worth_using(
@@ -129,9 +134,6 @@ class ReplayCache:
         replay = self.replays.get(key := (threading.get_ident(), width))
         if not (replay and replay.suits(bound, grid, index)):
             replay = self.replays[key] = StepReplay(bound, grid, seed, index)
-        if stop - index >= self._steps_ahead:
-            replay.steps_in_python = STEPS_BEHIND
-        if replay.refusal or replay.steps_in_python < STEPS_BEHIND:
-            replay.steps_in_python += stop - index
-            return None
-        return replay
+        replay.steps_asked += stop - index
+        pays = replay.is_verified or max(replay.steps_asked, 3 * (stop - index)) >= self._patience
+        return replay if pays and not replay.refusal else None

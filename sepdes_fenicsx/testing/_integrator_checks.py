@@ -7,7 +7,7 @@ import numpy as np
 
 from .._contracts import Integrator
 from .._errors import positive
-from . import _reference_equations, _step_contract, _strong_order, _weak_order
+from . import _reference_equations, _replay_check, _step_contract, _strong_order, _weak_order
 from ._findings import Check, Finding, agreement, skipped
 from ._reference_problem import ReferenceProblem
 
@@ -38,6 +38,8 @@ def checks(integrator: Integrator) -> Iterator[Check]:
         functools.partial(_reference_equations.time_dependent, STEPS, PATHS),
         functools.partial(_reference_equations.nonlinear, STEPS, PATHS),
     )
+    if integrator.replayable:
+        yield "replay", functools.partial(_replay_check.check, integrator)
 
 
 def _convergence(

@@ -195,6 +195,18 @@ def _reference_problem(
     return ReferenceProblem(model, T, steps, paths, exact, noise_source)
 
 
+@functools.cache
+def replayable() -> DiscreteModel:
+    """Terms that change in time, with a built-in noise, since only those are replayed."""
+    return _model(
+        diffusivity=DIFFUSIVITY,
+        drift=lambda u, t: ufl.cos(3 * t) - u,
+        noise="white",
+        noise_coefficient=lambda u, t: 0.2 * (1 + t) * u,
+        boundary={_at(0): Dirichlet(1.5)},
+    )[0]
+
+
 def _model(cells: int = CELLS, **equation: Any) -> tuple[DiscreteModel, np.ndarray]:
     equation.setdefault("initial", lambda x: _heat(np.asarray(x[0], float), 0)[:, 0])
     interval = mesh.create_interval(MPI.COMM_SELF, cells, (0.0, LENGTH))

@@ -48,7 +48,7 @@ def empty(rows: int, paths: int) -> Block:
 
 
 def zeros(rows: int, paths: int) -> Block:
-    """A block of zeros. Unlike that of `np.zeros`, it is aligned, and a recording can write to it."""
+    """A block of zeros. Unlike that of `np.zeros` it is aligned, and can be recorded."""
     block = empty(rows, paths)
     block.fill(0)
     return block

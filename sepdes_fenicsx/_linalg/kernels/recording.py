@@ -98,7 +98,7 @@ class Recording:
         self._calls.append((kernel, values))
 
     def compiled(self) -> Callable[[int], int]:
-        """A function that repeats the calls up to so many times, and tells how often it got through.
+        """A function that repeats the calls up to so many times, and returns how often it did.
 
         It returns after a moment at the latest, or as soon as a kernel stops it.
         """
@@ -138,6 +138,9 @@ class RecordedArray(np.lib.mixins.NDArrayOperatorsMixin):
         raise NotReplayable("it reads the value of the time or of a block")
 
     __array__ = __bool__ = __float__ = __index__ = __str__ = _refuse
+
+    def __repr__(self) -> str:
+        return "A recorded block"
 
     def __len__(self) -> int:
         return len(self.memory)

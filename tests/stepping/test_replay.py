@@ -1,0 +1,340 @@
+"""A replayed step must give the path of the Python loop, and all else must stay in that loop."""
+
+import math
+import signal
+
+import numpy as np
+import pytest
+import ufl
+
+import sepdes_fenicsx as sx
+from sepdes_fenicsx import _registry
+from sepdes_fenicsx._stepping import BlockStepper, ReplayCache, step_replay
+from sepdes_fenicsx.testing import _replay_check, check_integrator
+from tests.helpers.kit_reports import rejection
+
+DT, STEPS = 0.002, 24
+DECLARED = [
+    name
+    for name, points in _registry.installed("integrator").items()
+    if points[0].module.startswith("sepdes_plugins.") and points[0].load().replayable
+]
+
+
+def problem(domain=None, **changes):
+    given = {
+        "diffusivity": 0.02,
+        "drift": lambda u, t: u - u**3 + ufl.sin(40 * t),
+        "noise": "white",
+        "noise_coefficient": lambda u, t: 0.1 * u * (1 + 20 * t),
+        "initial": 0.5,
+    }
+    return sx.Problem(domain or sx.box(1.0, 12), **given | changes)
+
+
+def steppers(problem, paths=range(3), dt=DT, **keywords):
+    """One that never replays and one that does so at once, with the cache of the latter."""
+    scheme, cache = sx.Simulation(problem, dt, threads=1, **keywords)._scheme, ReplayCache(0)
+    caches = ReplayCache(math.inf), cache
+    return *(BlockStepper(scheme, 5, paths, replays=c) for c in caches), cache
+
+
+def refusal(problem, **keywords):
+    """Compares the two loops bit for bit. Gives the reason against a replay, or else ""."""
+    in_python, replayed, cache = steppers(problem, **keywords)
+    in_python.advance_to(STEPS)
+    for stop in 7, 8, STEPS:
+        replayed.advance_to(stop)
+    assert replayed.index == STEPS and np.array_equal(replayed.u, in_python.u)
+    for replay in cache.replays.values():
+        assert replay.is_verified != bool(replay.refusal)
+        return replay.refusal
+    return "not tried"
+
+
+def declaring(make_step):
+    """An integrator whose step is `make_step(system, setdm1's step)`."""
+
+    class Declared(sx.Integrator):
+        replayable = True
+
+        def bind(self, system, dt):
+            return make_step(system, sx.integrator("setdm1").bind(system, dt))
+
+    return Declared()
+
+
+def test_the_default_integrator_gives_the_same_bits():
+    assert refusal(problem(), paths=range(1)) == ""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", DECLARED)
+def test_built_in_integrators_with_and_without_boundary_data(name):
+    assert {"setdm1", "shark", "semi-implicit"} <= set(DECLARED)
+    assert refusal(problem(), integrator=name, paths=range(1), discretization="lumped") == ""
+    data = {"left": sx.Dirichlet(1.0), "right": sx.Robin(1.0, 0.3)}
+    assert refusal(problem(boundary=data), integrator=name, paths=[9, 2, 4]) == ""
+
+
+def two_species():
+    u = sx.Species(diffusivity=0.1, drift=lambda u, v: v - u, noise="white")
+    v = sx.Species(diffusivity=0.2, drift=lambda u: -u, noise="matern", initial=1.0)
+    return sx.Problem(sx.box(1.0, 12), species={"u": u, "v": v})
+
+
+def cahn_hilliard(domain, noise):
+    def form(u, v):
+        fluxes = ufl.dot(ufl.grad(u["mu"]), ufl.grad(v["u"]))
+        fluxes -= ufl.dot(ufl.grad(u["u"]), ufl.grad(v["mu"]))
+        return (fluxes + (u["mu"] + u["u"]) * v["mu"]) * ufl.dx
+
+    u = sx.Species(noise=noise, noise_flux=0.05, initial=0.1)
+    mu = sx.Species(algebraic=True, drift=lambda u: u**3)
+    return sx.Problem(domain, species={"u": u, "mu": mu}, extra_form=form)
+
+
+def with_table():
+    table = sx.table([0.0, 0.02, 1.0], [1.0, -3.0, 2.0])
+    return problem(drift=lambda u, t: table(t) * u)
+
+
+REPLAYED = {
+    "no noise": (lambda: sx.Problem(sx.box(1.0, 12), drift=lambda u: -u, initial=1.0), {}),
+    "matern": (lambda: problem(noise="matern"), {}),
+    "modes": (lambda: problem(noise=sx.noise("modes", functions=[1.0, lambda x: x[0]])), {}),
+    "cosines in 2D": (lambda: problem(sx.box([1.0, 1.0], 6), noise="gaussian-spectrum"), {}),
+    "a table in t": (with_table, {}),
+    "zero at the boundary": (lambda: problem(boundary={"left": sx.Dirichlet(0.0)}), {}),
+    "l2": (problem, {"projection": "l2"}),
+    "noise_dt": (problem, {"noise_dt": DT / 3}),
+    "graded steps": (problem, {"dt": {5 * DT: DT / 2, 1: 2 * DT}, "noise_dt": DT / 2}),
+    "leja": (problem, {"backend": "leja", "discretization": "lumped"}),
+    "leja, one path": (problem, {"backend": "leja", "discretization": "lumped", "paths": [3]}),
+    "rational": (problem, {"backend": "rational", "paths": range(21)}),
+    "two species": (two_species, {}),
+    "a flux": (lambda: problem(flux=lambda u: ufl.as_vector([u**2 / 2])), {}),
+    "an algebraic species": (
+        lambda: cahn_hilliard(sx.box(12.0, 12), "white"),
+        {"integrator": "semi-implicit"},
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", REPLAYED)
+def test_what_is_replayed(name):
+    make, keywords = REPLAYED[name]
+    assert refusal(make(), **keywords) == ""
+
+
+class OwnNoise(sx.Noise):
+    def bind(self, space):
+        x = space.points[0]
+        return sx.Sampler(lambda brownian: x[:, None] * brownian.increments(1), lambda: x**2)
+
+
+class OwnBackend(sx.Backend):
+    def bind(self, operator, dt):
+        return sx.backend("dense").bind(operator, dt)
+
+
+def switching(u, t):
+    return ufl.conditional(t < 10 * DT, u, -u)
+
+
+NOT_REPLAYED = {
+    "a user's noise": ({"noise": OwnNoise()}, {}, "not built in"),
+    "a user's backend": ({}, {"backend": OwnBackend()}, "not built in"),
+    "a backend that iterates": ({}, {"backend": "krylov"}, "cannot be recorded"),
+    "moving data": ({"boundary": {"left": sx.Dirichlet(lambda t: 9 * t)}}, {}, "boundary data"),
+    "a switch": ({"drift": switching}, {}, "switches"),
+    "A varies": ({"diffusivity": lambda t: 0.02 + t}, {}, "not tried"),
+    "no declaration": ({}, {"integrator": "tamed"}, "not tried"),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NOT_REPLAYED)
+def test_what_stays_in_python(name):
+    changes, keywords, reason = NOT_REPLAYED[name]
+    assert reason in refusal(problem(**changes), **keywords)
+
+
+def with_state(system, step):
+    def remembering(t, u, dW):
+        before, system.state["u"] = system.state.get("u", u), u
+        return step(t, u, dW) + 0.1 * (u - before)
+
+    return remembering
+
+
+def with_closure(system, step):
+    past = []
+
+    def remembering(t, u, dW):
+        past.append(u)
+        return step(t, u, dW) + 0.1 * (u - past[-2:][0])
+
+    return remembering
+
+
+def alternating(system, step):
+    signs = iter([1.0, -1.0] * 9999)
+    return lambda t, u, dW: step(t, u, next(signs) * dW)
+
+
+def into_own_array(system, step):
+    def writing(t, u, dW):
+        out = np.zeros(u.shape)
+        return sx.combine([(1.0, step(t, u, dW))], out)
+
+    return writing
+
+
+FALSE_DECLARATIONS = {
+    "a branch on t": lambda _, step: lambda t, u, dW: step(t, u, dW if t < 10 * DT else 0 * dW),
+    "a function of t": lambda _, step: lambda t, u, dW: step(t, u, math.cos(t) * dW),
+    "a function of u": lambda _, step: lambda t, u, dW: np.tanh(step(t, u, dW)),
+    "a conversion": lambda _, step: lambda t, u, dW: step(t, np.asarray(u), dW),
+    "a norm": lambda system, step: lambda t, u, dW: step(t, u, dW / (1 + system.norm(u))),
+    "a split": lambda system, _: lambda t, u, dW: system.split(integrator=HALVES),
+    "system.state": with_state,
+    "a memory in a closure": with_closure,
+    "alternating steps": alternating,
+    "an array of its own": into_own_array,
+}
+HALVES = sx.integrator("setdm0")
+
+
+@pytest.mark.parametrize("name", FALSE_DECLARATIONS)
+def test_a_false_declaration_falls_back_to_python(name):
+    assert refusal(problem(), integrator=declaring(FALSE_DECLARATIONS[name])) not in (
+        "",
+        "not tried",
+    )
+
+
+def test_arithmetic_on_times_and_blocks():
+    def make_step(system, step):
+        def own(t, u, dW):
+            later = t
+            later += DT / 3  # It must leave t as it is.
+            v = step(t, u, dW + system.draw()) - system.drift(later, u) * (t / 7)
+            v[1:] += v[:-1] / 50  # NumPy reads all of the right side first.
+            v[[0, 3]] = -u[[5, 5]]
+            return sx.combine([(t, u), (np.arange(3) / 99, v), (0.9 - t, v.copy())])
+
+        return own
+
+    assert refusal(problem(), integrator=declaring(make_step)) == ""
+
+
+def test_python_takes_the_steps_in_which_a_block_is_not_zero():
+    def make_step(system, step):
+        late = system.pointwise(lambda t: ufl.max_value(t - 10 * DT, 0))
+        return lambda t, u, dW: step(t, u, dW) / (2 if late(t, u).any() else 1)
+
+    assert refusal(problem(), integrator=declaring(make_step)) == ""
+
+
+@pytest.mark.slow
+def test_the_check_finds_a_change_that_comes_late():
+    def make_step(system, step):
+        signs = iter([1.0] * 500 + [-1.0] * 9999)
+        return lambda t, u, dW: step(t, u, next(signs) * dW)
+
+    [honest], [late] = map(_replay_check.check, [sx.integrator("setdm1"), declaring(make_step)])
+    assert honest.passed and late.failed
+
+
+@pytest.mark.slow
+def test_the_report_names_what_cannot_be_replayed():
+    class Tamed(type(sx.integrator("setdm1"))):
+        replayable = True
+
+        def bind(self, system, dt):
+            step = super().bind(system, dt)
+            return lambda t, u, dW: np.minimum(step(t, u, dW), 1e9)
+
+    assert "numpy.minimum" in rejection(check_integrator, Tamed(), "replay")
+
+
+def test_a_new_bind_does_not_inherit_the_declaration():
+    class Renamed(type(sx.integrator("setdm1"))):
+        order = 0.4
+
+    class Rebound(Renamed):
+        def bind(self, system, dt): ...
+
+    class Mixin:
+        def bind(self, system, dt): ...
+
+    class Mixed(Mixin, Renamed): ...
+
+    assert Renamed.replayable and not Rebound.replayable and not Mixed.replayable
+
+
+def test_a_blow_up_is_reported_at_the_same_step():
+    *both, cache = steppers(problem(drift=lambda u, t: 9 * u**2, initial=1.0))
+    found = []
+    for stepper in both:
+        with pytest.raises(sx.BlowUpError) as error:
+            stepper.advance_to(1000)
+        found.append((str(error.value), stepper.index, stepper.u.tolist()))
+    assert found[0] == found[1] and found[0][1] > 20
+    assert all(replay.is_verified for replay in cache.replays.values())
+
+
+@pytest.mark.slow
+def test_ensembles_with_blocks_threads_frames_and_events(monkeypatch):
+    replayed, run = [], step_replay.StepReplay.run
+    monkeypatch.setattr(
+        step_replay.StepReplay, "run", lambda *given: replayed.append(given[1]) or run(*given)
+    )
+    sim, results = sx.Simulation(problem(), DT, threads=2, block_size=4), []
+    observe = {"peak": sx.Maximum()}
+    for limit in 0, step_replay.MAX_VALUES:
+        monkeypatch.setattr(step_replay, "MAX_VALUES", limit)
+        for more in {}, {"observe": observe}:
+            results.append(sim.ensemble(0.8, 34, seed=1, every=0.1, record=True, **more))
+        assert bool(replayed) == bool(limit)
+    assert len({paths[0] for paths in replayed}) > 2  # Later blocks use the same recordings.
+    for result in results[1:]:
+        assert np.array_equal(result.recorded["u"], results[0].recorded["u"])
+    assert np.array_equal(results[1].observables["peak"], results[3].observables["peak"])
+
+
+def test_a_short_run_records_nothing(monkeypatch):
+    monkeypatch.setattr(step_replay.StepReplay, "verify", lambda *_: pytest.fail("It recorded."))
+    assert sx.Simulation(problem(), DT).run(100 * DT, seed=1).times[-1] == 100 * DT
+
+
+def test_an_interrupt_ends_an_endless_replay():
+    _, stepper, _ = steppers(problem(noise_coefficient=0.1))
+    stepper.advance_to(STEPS)
+    handler = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            signal.setitimer(signal.ITIMER_VIRTUAL, 0.02)
+            stepper.advance_to(10**12)
+    finally:
+        signal.signal(signal.SIGVTALRM, handler)
+
+
+@pytest.mark.slow
+def test_noise_that_is_sampled_for_several_steps_is_that_of_single_steps():
+    noise = sx.noise("matern", length=2.0)
+    equation = cahn_hilliard(sx.box([42.0, 42.0], 42), noise)
+    options = {"dt": {0.65: 0.05, 9: 0.1}, "integrator": "semi-implicit", "paths": [4]}
+    straight, paused, _ = steppers(equation, **options)
+    single = BlockStepper(straight.scheme, 5, [4])
+    assert straight._batched
+    single._batched = None
+    for stepper in straight, single:
+        stepper.advance_to(STEPS)
+    paused.advance_to(11)
+    resumed = BlockStepper(straight.scheme, 5, [4], paused.state())
+    resumed.advance_to(STEPS)
+    assert np.array_equal(resumed.u, straight.u)
+    assert np.abs(straight.u - single.u).max() < 1e-12 < 1e-3 < np.ptp(single.u[:1000])
