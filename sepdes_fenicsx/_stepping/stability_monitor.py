@@ -23,6 +23,7 @@ TOO_LONG = (
     "sources, use the integrator 'implicit'. If that does not help, refine the mesh, and check "
     "that all terms are defined for every value that u takes."
 )
+NO_PATHS = np.empty(0, int)
 
 
 class StabilityMonitor:
@@ -56,6 +57,7 @@ class StabilityMonitor:
         ]
         circles = scipy.sparse.csgraph.connected_components(np.array(needs), connection="strong")[1]
         self._mutual = (np.bincount(circles)[circles] > 1)[:, None]
+        self._has_mutual = self._mutual.any()
 
     @property
     def memory(self) -> np.ndarray | None:
@@ -77,32 +79,39 @@ class StabilityMonitor:
         # Below this, the spread is the error of the backend.
         spread = np.maximum(spread, 1e-12 * means**2)
         if self._base is None:
-            self._base = self._peak = spread
-            self._steps, self._strikes = np.zeros_like(spread), np.zeros_like(spread)
-            self._since_peak, self._peak_strikes = np.zeros_like(spread), np.zeros_like(spread)
+            self.recall(np.array([spread, spread, *np.zeros((4, *spread.shape))]))
         self._steps += 1
-        doubled = (spread > 4 * self._base) & (self._base > 0)  # They are variances.
-        fallen = spread <= self._base
-        self._strikes[fallen] = 0
-        if doubled.any():
-            spurious = self._spurious(t, u, spread)
-            new_strikes = np.where(spurious > 8, 2, 1)  # So large a jump needs no second look.
-            self._strikes[doubled] = np.where(spurious > 0, self._strikes + new_strikes, 0)[doubled]
-        renewed = doubled | fallen | (self._base == 0)
-        self._base = np.where(renewed, spread, self._base)
-        self._steps[renewed] = 0
-        unstable = self._strikes >= 2
-        if self._mutual.any():
+        unstable = self._spread_grows(t, u, spread)
+        if self._has_mutual:
             unstable |= self._oscillation_grows(t, u, spread)
         if index in (4, 8, 16, 32) or index % 64 == 0:
             with contextlib.suppress(ToleranceError):  # The paths themselves may never get there.
                 unstable |= self._alternates(t, u, spread)
-        return np.flatnonzero(unstable.any(axis=0))
+        return np.flatnonzero(unstable.any(axis=0)) if np.count_nonzero(unstable) else NO_PATHS
+
+    def _spread_grows(self, t: float, u: Block, spread: np.ndarray) -> np.ndarray:
+        """Whether the scheme has doubled the spread twice in a row."""
+        assert self._base is not None
+        grown = spread > 4 * self._base  # They are variances.
+        renewed = spread <= self._base
+        self._strikes[renewed] = 0
+        if np.count_nonzero(grown):  # On small arrays, this is faster than `any`.
+            renewed |= grown
+            if (doubled := grown & (self._base > 0)).any():
+                spurious = self._spurious(t, u, spread)
+                new_strikes = np.where(spurious > 8, 2, 1)  # So large a jump needs no second look.
+                strikes = np.where(spurious > 0, self._strikes + new_strikes, 0)
+                self._strikes[doubled] = strikes[doubled]
+        np.copyto(self._base, spread, where=renewed)
+        self._steps[renewed] = 0
+        return self._strikes >= 2
 
     def _oscillation_grows(self, t: float, u: Block, spread: np.ndarray) -> np.ndarray:
         """Whether the scheme has doubled the peaks twice, judged by Heun's correction to it."""
         self._since_peak += 1
         doubled = spread > 4 * self._peak
+        if not np.count_nonzero(doubled):
+            return self._peak_strikes >= 2
         oscillating = doubled & (self._since_peak > 8) & self._mutual
         if oscillating.any():
             system, explicit = self._system, self._explicit(t, u)
@@ -182,12 +191,13 @@ class StabilityMonitor:
 
     def _covariance(self, u: Block, v: Block) -> tuple[np.ndarray, np.ndarray]:
         """The means of u, and the covariances of u and v over the domain: species × paths."""
-        unknowns, w = self._model.unknowns, self._weights
+        unknowns, weights = self._model.unknowns, self._weights
 
-        def centred(block: Block) -> tuple[np.ndarray, list[Block]]:
-            means = global_sum(unknowns.comm, [w @ part for part in unknowns.split(block)])
-            return means, [x - mean for x, mean in zip(unknowns.split(block), means, strict=True)]
+        def centred(block: Block) -> tuple[np.ndarray, np.ndarray]:
+            species = block[: unknowns.rows].reshape(len(unknowns.names), len(weights), u.shape[1])
+            means = global_sum(unknowns.comm, weights @ species)
+            return means, species - means[:, None]
 
-        means, us = centred(u)
-        pairs = zip(us, us if v is u else centred(v)[1], strict=True)
-        return means, global_sum(unknowns.comm, [w @ (a * b) for a, b in pairs])
+        means, product = centred(u)
+        product *= product if v is u else centred(v)[1]
+        return means, global_sum(unknowns.comm, weights @ product)
