@@ -65,8 +65,8 @@ CASES = {
     "64 cells, stiff": (lambda: allen_cahn(D=1.0), 1, 20_000),
     "64 cells, a short run": (allen_cahn, 1, 300),
     "64 cells, 16 paths": (allen_cahn, 16, 4000),
-    "64 cells, 1,024 paths": (allen_cahn, 1024, 200),
-    "64 cells, 1,024 paths, etd-rk2": (lambda: allen_cahn("etd-rk2"), 1024, 100),
+    "64 cells, 1,024 paths": (allen_cahn, 1024, 1000),
+    "64 cells, 64 paths, etd-rk2": (lambda: allen_cahn("etd-rk2"), 64, 2000),
     "64 cells, with a flux": (burgers, 1, 3000),
     "Cahn–Hilliard with holes": (cahn_hilliard, 1, 128),
 }

@@ -19,7 +19,7 @@ from .._registry import is_built_in
 from .bound_integrator import BoundIntegrator
 from .time_grid import TimeGrid
 
-MAX_VALUES = 32_768  # Of a block. In larger ones, the time that Python takes does not show.
+MAX_VALUES = 140_000  # Of a block. In larger ones, the time that Python takes does not show.
 PATIENCE = 600  # Steps. A recording costs as much as Python's share of about a hundred.
 COMPARED_STEPS = 2  # One alone would not show a scheme whose steps alternate.
 
@@ -76,10 +76,10 @@ class StepReplay:
         _check_is_steady(self._bound)
         # If the declaration is false, the integrator in use must not get to keep recorded blocks.
         bound = replace(self._bound, integrator=copy.copy(self._bound.integrator), warn=None)
-        self._owner = bound  # Of the matrices that the recording points to.
         self._u, self._count, self._draw = kernels.empty(rows, paths), np.zeros(1), np.zeros(1, int)
         self._paths, self._filled_paths = np.zeros(paths, np.int64), range(0)
         recording, piece = kernels.Recording(), self._piece
+        recording.keep(bound)
         with recording.capturing():
             u: Any = RecordedArray(self._u)
             count: Any = RecordedArray(self._count)

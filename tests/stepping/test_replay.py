@@ -9,6 +9,7 @@ import ufl
 
 import sepdes_fenicsx as sx
 from sepdes_fenicsx import _registry
+from sepdes_fenicsx._linalg import kernels
 from sepdes_fenicsx._stepping import BlockStepper, ReplayCache, step_replay
 from sepdes_fenicsx.testing import _replay_check, check_integrator
 from tests.helpers.kit_reports import rejection
@@ -230,6 +231,19 @@ def test_arithmetic_on_times_and_blocks():
     assert refusal(problem(), integrator=declaring(make_step)) == ""
 
 
+def test_a_matrix_that_is_made_in_each_step_and_a_function_that_is_called_back():
+    reverse = kernels.recordable(lambda x: np.tanh(x[::-1]))
+
+    def make_step(system, step):
+        def own(t, u, dW):
+            matrix = sx.Matrix(np.eye(len(u)) + np.eye(len(u), k=-1) / 9)
+            return matrix @ step(t, u, dW) + reverse(u) / 99
+
+        return own
+
+    assert refusal(problem(), integrator=declaring(make_step)) == ""
+
+
 def test_python_takes_the_steps_in_which_a_block_is_not_zero():
     def make_step(system, step):
         late = system.pointwise(lambda t: ufl.max_value(t - 10 * DT, 0))
@@ -303,6 +317,16 @@ def test_ensembles_with_blocks_threads_frames_and_events(monkeypatch):
     for result in results[1:]:
         assert np.array_equal(result.recorded["u"], results[0].recorded["u"])
     assert np.array_equal(results[1].observables["peak"], results[3].observables["peak"])
+
+
+@pytest.mark.slow
+def test_each_block_keeps_its_own_parameters(monkeypatch):
+    rate = sx.Parameter("rate", 1.0)
+    sim = sx.Simulation(problem(drift=lambda u: -rate * u), DT, threads=1, block_size=2)
+    options = {"seed": 1, "every": 1.0, "record": True, "parameters": {"rate": [1, 2, 3, 4]}}
+    replayed = sim.ensemble(1.0, 4, **options).recorded["u"]
+    monkeypatch.setattr(step_replay, "MAX_VALUES", 0)
+    assert np.array_equal(replayed, sim.ensemble(1.0, 4, **options).recorded["u"])
 
 
 def test_a_short_run_records_nothing(monkeypatch):

@@ -165,7 +165,10 @@ def normals(
 
 
 def pointers(arrays: Sequence[np.ndarray]) -> ctypes.Array[ctypes.c_void_p]:
-    return (ctypes.c_void_p * len(arrays))(*map(calls().address, arrays))
+    """A table of their addresses, which keeps them alive."""
+    table = (ctypes.c_void_p * len(arrays))(*map(calls().address, arrays))
+    vars(table)["arrays"] = tuple(arrays)
+    return table
 
 
 def weight_table(terms: WeightedBlocks, paths: int) -> Block:
@@ -191,16 +194,20 @@ def call_converted(
     scale: float,
     terms: WeightedBlocks,
     out: Block | None,
+    owner: object = None,
 ) -> Block:
     """Converts the arguments that `combine` of python_bindings.c has refused, and calls its kernel.
 
     Recorded blocks also come here, and so does the first of a width, to have its kernels compiled.
+    `owner` holds the matrix that `run` points to.
     """
+    if recording := active.get():
+        recording.keep(owner)
     (kernel, matrix, *_), paths = run.args, x.shape[1]
     weights, blocks = weight_table(terms, paths), [checked(b, rows, paths) for _, b in terms]
     out = output(out, rows, paths)
     library_for(paths, "combine")
-    Kernel(kernel, "iippdiplo", may_stop=True)(
+    Kernel(kernel, "iippdippo", may_stop=True)(
         rows, paths, matrix, x, scale, len(blocks), weights, blocks, out
     )
     return out

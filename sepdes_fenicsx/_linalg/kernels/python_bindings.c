@@ -208,6 +208,18 @@ FUNCTION(ufunc_loop, 2) {
   return Py_BuildValue("NN", PyLong_FromVoidPtr(loop), PyLong_FromVoidPtr(data));
 }
 
+/* A kernel that calls a Python function. An error stops the replay, which then raises it. */
+static int call_python(PyObject *function) {
+  const PyGILState_STATE state = PyGILState_Ensure();
+  PyObject *result = PyObject_CallNoArgs(function);
+  Py_XDECREF(result);
+  PyGILState_Release(state);
+  return result != NULL;
+}
+
+/* () -> the address of `call_python`. */
+FUNCTION(python_kernel, 0) { return PyLong_FromVoidPtr(call_python); }
+
 typedef struct {
   int (*caller)(void *kernel, void **arguments);
   void *kernel, **arguments;
@@ -238,9 +250,9 @@ FUNCTION(replay, 3) {
 }
 
 #define ENTRY(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL}
-static PyMethodDef functions[] = {ENTRY(address),    ENTRY(empty),   ENTRY(are_blocks),
-                                  ENTRY(bounded),    ENTRY(combine), ENTRY(normals),
-                                  ENTRY(nodal),      ENTRY(replay),  ENTRY(ufunc_loop), {0}};
+static PyMethodDef functions[] = {
+    ENTRY(address), ENTRY(empty),  ENTRY(are_blocks), ENTRY(bounded),       ENTRY(combine),
+    ENTRY(normals), ENTRY(nodal),  ENTRY(ufunc_loop), ENTRY(python_kernel), ENTRY(replay), {0}};
 static PyModuleDef module = {PyModuleDef_HEAD_INIT, "calls", NULL, -1, functions};
 
 PyMODINIT_FUNC PyInit_calls(void) {

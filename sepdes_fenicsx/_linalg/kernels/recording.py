@@ -4,20 +4,17 @@ import contextlib
 import ctypes
 import functools
 import math
+import operator
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from ..._codegen import c_compiler
 from .compiled import calls, kernel_address
 
-# Each letter of a signature stands for an integer, a double, a pointer to what a kernel reads, one
-# to the `out` that it writes, or a list of pointers.
-_C_TYPES = {"i": "int64_t", "d": "double", "p": "void *", "o": "void *", "l": "void *"}
-_CTYPES = {"int64_t": ctypes.c_int64, "double": ctypes.c_double, "void *": ctypes.c_void_p}
 # NumPy rounds these correctly, so the layout of the operands cannot change a result.
 _UFUNCS = (np.add, np.subtract, np.multiply, np.divide, np.negative)
 
@@ -28,33 +25,52 @@ class NotReplayable(Exception):
     """The code that is being recorded does something that could not be repeated from C."""
 
 
+def _pointer(argument: Any) -> Any:
+    """To the data of an array, to a table of such pointers for a list, or to a Python function."""
+    if isinstance(argument, np.ndarray):
+        return calls().address(argument)
+    if isinstance(argument, list):
+        return (ctypes.c_void_p * len(argument))(*map(_pointer, argument))
+    if isinstance(argument, RecordedArray):
+        return calls().address(argument.memory)
+    return id(argument) if callable(argument) else argument
+
+
+class _Parameter(NamedTuple):
+    in_c: str
+    ctype: Any
+    convert: Callable[[Any], Any]
+
+
+# The letters of a signature. "o" is a pointer to what the kernel writes.
+_PARAMETERS = {
+    "i": _Parameter("int64_t", ctypes.c_int64, int),
+    "d": _Parameter("double", ctypes.c_double, float),
+    **dict.fromkeys("po", _Parameter("void *", ctypes.c_void_p, _pointer)),
+}
+
+
 class Kernel:
     """The C function at an address. If it `may_stop` a replay, it does so by returning 0."""
 
     def __init__(self, address: int, signature: str, may_stop: bool = False) -> None:
         self.address, self.signature, self.may_stop = address, signature, may_stop
-        types = [_CTYPES[_C_TYPES[letter]] for letter in signature]
+        _, types, self._converters = zip(
+            *(_PARAMETERS[letter] for letter in signature), strict=True
+        )
         self._function = ctypes.CFUNCTYPE(ctypes.c_int if may_stop else None, *types)(address)
 
     def __call__(self, *arguments: Any) -> None:
         if recording := active.get():
             recording.add(self, arguments)
         else:
-            self._function(*map(_converted, arguments))
+            self._function(*map(operator.call, self._converters, arguments))
 
 
 @functools.cache
 def named_kernel(name: str, signature: str, may_stop: bool = False) -> Kernel:
     """A kernel from this folder's C files."""
     return Kernel(kernel_address(name), signature, may_stop)
-
-
-def _converted(argument: Any) -> Any:
-    if isinstance(argument, np.ndarray):
-        return calls().address(argument)
-    if isinstance(argument, list):
-        return (ctypes.c_void_p * len(argument))(*map(_converted, argument))
-    return calls().address(argument.memory) if isinstance(argument, RecordedArray) else argument
 
 
 class Recording:
@@ -81,16 +97,20 @@ class Recording:
         weakref.finalize(array := RecordedArray(memory.reshape(shape)), free.append, memory)
         return array
 
+    def keep(self, owner: object) -> None:
+        """Keeps alive what a call knows only by its address."""
+        self._kept.append(owner)
+
     def add(self, kernel: Kernel, arguments: Sequence[Any]) -> None:
         values = []
         for letter, argument in zip(kernel.signature, arguments, strict=True):
             if letter == "o" and not isinstance(argument, RecordedArray):
                 raise NotReplayable("it writes into an array that it has made itself")
-            ctype = _CTYPES[_C_TYPES[letter]]
+            _, ctype, convert = _PARAMETERS[letter]
             if letter in "id" and isinstance(argument, RecordedArray):
                 values.append(ctype.from_buffer(argument.memory))  # It changes from step to step.
             else:
-                value = _converted(argument)
+                value = convert(argument)
                 is_table = isinstance(value, ctypes.Array)
                 values.append(ctypes.cast(value, ctype) if is_table else ctype(value))
             parts = argument if isinstance(argument, list) else [argument]
@@ -113,7 +133,7 @@ class Recording:
 
 def _caller(kernel: Kernel) -> tuple[str, str]:
     """The name and the C code of a function that calls kernels of this type, as `replay` needs."""
-    types = [_C_TYPES[letter] for letter in kernel.signature]
+    types = [_PARAMETERS[letter].in_c for letter in kernel.signature]
     name = f"{'stopping' if kernel.may_stop else 'plain'}_{''.join(t[0] for t in types)}"
     call = "kernel({})".format(", ".join(f"*({t} *)at[{k}]" for k, t in enumerate(types)))
     result, body = ("int", call) if kernel.may_stop else ("void", f"{call}, 1")
@@ -222,6 +242,21 @@ class RecordedArray(np.lib.mixins.NDArrayOperatorsMixin):
         raise NotReplayable(f"it calls numpy.{ufunc.__name__}")
 
 
+def recordable(function: Callable[[np.ndarray], np.ndarray]) -> Callable[[Any], Any]:
+    """Lets a replay call a Python function whose result depends on one array alone, as an FFT."""
+
+    def apply(x: Any) -> Any:
+        if not isinstance(x, RecordedArray):
+            return function(x)
+        out = _empty(*function(np.zeros(x.shape)).shape)
+        source, target = x.memory, out.memory
+        kernel = Kernel(calls().python_kernel(), "p", may_stop=True)
+        kernel(lambda: np.copyto(target, function(source)))
+        return out
+
+    return apply
+
+
 def _empty(*shape: int) -> RecordedArray:
     if not (recording := active.get()):
         raise NotReplayable("it keeps a block from one step to the next")
@@ -293,4 +328,4 @@ def _numpy_loop(ufunc: np.ufunc, operands: list[Any], sizes: list[int], strides:
     if not loop:
         raise NotReplayable(f"it calls numpy.{ufunc.__name__}")
     layout = np.array(sizes, np.intp), np.array(strides, np.intp)
-    named_kernel("numpy_loop", "ppilpp")(loop, data, len(operands), operands, *layout)
+    named_kernel("numpy_loop", "ppippp")(loop, data, len(operands), operands, *layout)

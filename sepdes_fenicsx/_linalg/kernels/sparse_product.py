@@ -51,7 +51,8 @@ class SparseKernel:
         """scale · (this matrix) x + Σ weight · block."""
         if (result := self._run(x, scale, plus, out)) is not None:
             return result
-        return call_converted(self._run, self.shape[0], checked(x, self.shape[1]), scale, plus, out)
+        x = checked(x, self.shape[1])
+        return call_converted(self._run, self.shape[0], x, scale, plus, out, owner=self)
 
     def horner(self, scale: float, weights: np.ndarray, blocks: Sequence[Block]) -> Block:
         """y ← scale · (this matrix) y + row · (y, *blocks) for each row of weights, from y = 0."""
@@ -72,7 +73,7 @@ class SparseKernel:
             if y.size:
                 library_for(w, "stage", "combine")
                 sizes = len(rows), len(blocks)
-                named_kernel("horner", "iipidiipplpo")(
+                named_kernel("horner", "iipidiippppo")(
                     n, w, self._struct, band, scale, *sizes, rows, first, blocks, x, y
                 )
         assert y is not None
@@ -85,7 +86,7 @@ class SparseKernel:
         work, rows = zeros(len(blocks) + 2, length), slice(DIAGONAL_ROWS, DIAGONAL_ROWS + n)
         for vector, block in zip(work, blocks, strict=False):
             vector[rows] = block[:, 0]
-        named_kernel("horner_of_one_path", "ildiipo")(
+        named_kernel("horner_of_one_path", "ipdiipo")(
             length, [*tiles], scale, len(weights), len(blocks), weights, work
         )
         return work[len(blocks) + len(weights) % 2, rows, None].copy()

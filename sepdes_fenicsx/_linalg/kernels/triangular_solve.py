@@ -96,7 +96,7 @@ class LuFactors:
         weights, blocks = weight_table(plus, b.shape[1]), [checked(v, *b.shape) for _, v in plus]
         out, work = output(out, *b.shape), empty(self._rows, min(b.shape[1], 16))
         library_for(b.shape[1], "solve")
-        named_kernel("solve", "iippdiploo")(
+        named_kernel("solve", "iippdippoo")(
             *b.shape, self._struct, b, scale, len(plus), weights, blocks, out, work
         )
         return out
