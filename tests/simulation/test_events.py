@@ -110,6 +110,55 @@ def test_a_decay_meets_levels_from_above_at_the_start_and_never():
         sim.run(0.5, observe=observe, check=False)
 
 
+@pytest.mark.parametrize(("initial", "drift"), [(0, 1), (1, -1), (300, 1)])
+def test_rounding_does_not_delay_a_passage(initial, drift):
+    sim = sx.Simulation(sx.Problem(sx.box(1, 7), drift=drift, initial=initial), 0.1)
+    times = np.arange(1, 11) / 10
+    observe = {str(t): sx.FirstPassage(PROBE, initial + drift * t) for t in times}
+    found = sim.run(1, observe=observe, check=False).observables
+    assert [values[-1] for values in found.values()] == times.tolist()
+
+
+@pytest.mark.parametrize("after", [0.6, 0.595])
+def test_an_event_begins_no_earlier_than_the_one_inside_it(after):
+    """The solution t − t² rises to ¼ and falls again."""
+    problem = sx.Problem(sx.box(1.0, 2), drift=lambda t: 1 - 2 * t)
+    high, low, mean = (sx.Running(kind, PROBE, after) for kind in ("max", "min", "mean"))
+    observe = {
+        "only before": sx.FirstPassage(high, 0.245),
+        "above already": sx.FirstPassage(high, 0.1),
+        "falls below": sx.FirstPassage(low, 0.1),
+        "mean falls": sx.FirstPassage(mean, 0.2),
+        "highest mean": sx.Running("max", mean),
+    }
+    result = sx.Simulation(problem, 0.01, integrator="etd-rk2").run(1, observe=observe, check=False)
+    t = result.times[result.times > 0.6]
+    means = (t + after) / 2 - (t**2 + t * after + after**2) / 3
+    found = [values[-1] for values in result.observables.values()]
+    assert found[:3] == [np.inf, 0.6, 0.89]
+    assert found[3] == pytest.approx(np.interp(-0.2, -means, t) + 0.005, abs=0.005)
+    assert found[4] == pytest.approx(after - after**2, abs=0.001)
+
+
+def test_a_running_extreme_has_reached_the_levels_behind_its_start():
+    sim = sx.Simulation(sx.Problem(sx.box(1.0, 2), initial=1.0), 0.5)
+    cases = [("max", 0.5), ("max", 1.5), ("min", 0.5), ("min", 1.5)]
+    observe = {f"{k} {level}": sx.FirstPassage(sx.Running(k, PROBE), level) for k, level in cases}
+    found = sim.run(1.0, observe=observe, check=False).observables
+    assert [values[-1] for values in found.values()] == [0, np.inf, np.inf, 0]
+
+
+def test_the_state_between_two_assignments_does_not_count():
+    species = {name: sx.Species(initial=1.0) for name in "ab"}
+    sim = sx.Simulation(sx.Problem(sx.box(1.0, 2), species=species), 0.1)
+    paths = sim.start(2, seed=1, observe={"m": sx.Running("max", lambda a, b: (a + b) * ufl.dx)})
+    paths.advance(0.1)
+    paths.values["a"] += 0.5
+    paths.values["b"] -= 0.25
+    paths.advance(0.2)
+    assert paths.observe()["m"] == pytest.approx(2.25)
+
+
 def test_a_passage_in_the_last_step_is_no_later_than_the_end():
     sim = sx.Simulation(sx.Problem(sx.box(1.0, 7), drift=1.0), 1 / 3)
     result = sim.run(2 / 3, observe={"t": sx.FirstPassage(PROBE, 0.5)}, check=False)
@@ -318,6 +367,58 @@ def test_tol_holds_for_a_passage_time_where_the_steps_are_exact(level):
 
 
 @pytest.mark.slow
+def test_tol_holds_for_the_maximum_behind_a_risk_map(tmp_path):
+    sim, tol, paths = sx.Simulation(brownian(), tol=0.05), 0.05, 2000
+    statistics = {"ever": sx.Exceedance(1.0, ever=True)}
+    result = sim.ensemble(1.0, paths, seed=1, statistics=statistics, checkpoint=tmp_path / "c")
+    missed = SHIFT * max(result.settings["dt"].values()) ** 0.5
+    assert tol / 5 < missed < tol
+    exact = 2 * scipy.stats.norm.sf(1 + missed)
+    assert result.statistics["ever"].x.array == pytest.approx(exact, abs=3 * (exact / paths) ** 0.5)
+    again = sim.ensemble(1.0, paths, seed=1, statistics=statistics, checkpoint=tmp_path / "c")
+    np.testing.assert_array_equal(numbers(again), numbers(result))
+
+
+@pytest.mark.slow
+@pytest.mark.default_check
+@pytest.mark.parametrize("check", [None, True])
+def test_the_check_judges_the_fields_over_time_of_each_species(check):
+    noise = sx.noise("modes", functions=[1.0])
+    species = {"still": sx.Species(initial=1.0), "noisy": sx.Species(noise=noise)}
+    sim = sx.Simulation(sx.Problem(sx.box(1.0, 2), species=species), 0.1)
+    asked = {"statistics": FIELDS, "observe": {"p": sx.Maximum(species="noisy")}, "check": check}
+    with pytest.warns(sx.AccuracyWarning, match="the mean of the running max of 'noisy' is off"):
+        result = sim.ensemble(1.0, 64, seed=1, **asked)
+    assert ("The mesh was checked" in str(result)) == bool(check)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:tol =")
+def test_many_steps_for_a_noisy_maximum_are_announced():
+    with pytest.raises(UserWarning, match=r"tol = 0.01 needs about .* converge only as √dt"):
+        sx.Simulation(brownian()).run(1.0, seed=1, observe={"max": EVENTS["max"]})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pulse_at", [None, 300])
+def test_tol_finds_a_brief_peak_after_the_start_or_a_pulse(pulse_at):
+    """A unit mass decays from a to b and out of b, which peaks at 1/e after one unit of time."""
+
+    def pulse(t):
+        return ufl.conditional(ufl.And(t > pulse_at, t < pulse_at + 0.125), 8, 0)
+
+    a = sx.Species(drift=pulse) if pulse_at else sx.Species(initial=1.0)
+    problem = sx.Problem(
+        sx.box(1.0, 2),
+        species={"a": a, "b": sx.Species()},
+        extra_form=lambda u, v: (u["a"] * v["a"] + (u["b"] - u["a"]) * v["b"]) * ufl.dx,
+    )
+    observe = {"peak": sx.Running("max", sx.Probe(0.5, species="b"))}
+    result = sx.Simulation(problem).run(4000, every=4000, observe=observe)
+    assert result.observables["peak"][-1] == pytest.approx(1 / np.e, rel=0.01)
+
+
+@pytest.mark.slow
 def test_multilevel_finds_the_maximum_in_continuous_time():
     call = {"T": 1.0, "dt": 0.25, "refinement": 4, "rmse": 0.02, "seed": 1}
     result = sx.multilevel(brownian(), observable=sx.Running("max", PROBE), **call)
@@ -339,8 +440,6 @@ def test_what_cannot_work_is_refused_with_the_alternative():
         sim.start(2, seed=1, observe=EVENTS).observe({"max": sx.Running("min", PROBE)})
     with pytest.raises(ValueError, match="Use ensemble"):
         sim.start(2, seed=1).result(FIELDS)
-    with pytest.raises(ValueError, match="need a Simulation with a dt"):
-        sx.Simulation(rod()).ensemble(1.0, 2, statistics=FIELDS)
     with pytest.raises(ValueError, match="Use one of 'max'"):
         sx.Running("sum", PROBE)
     with pytest.raises(ValueError, match="before the start"):
