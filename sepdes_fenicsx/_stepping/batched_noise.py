@@ -39,7 +39,7 @@ class BatchedNoise:
             and 4 * paths <= COLUMNS
             and unknowns.comm.size == 1
             and all(sampler.covariance for sampler in increments.samplers)
-            and all(is_built_in(type(noise.model)) for noise in model.equations.noises)
+            and all(is_built_in(noise.model) for noise in model.equations.noises)
         )
 
     def __call__(self, index: int) -> Block:

@@ -36,6 +36,7 @@ class StepReplay:
         self.is_verified, self.refusal, self.steps_asked = False, "", 0
         self._repeat: Callable[[int], int] | None = None
         self._compared = 0
+        self._filled_paths: Sequence[int] = ()
 
     def suits(self, bound: BoundIntegrator, grid: TimeGrid, index: int) -> bool:
         model, other = self._bound.model, bound.model
@@ -77,7 +78,7 @@ class StepReplay:
         # If the declaration is false, the integrator in use must not get to keep recorded blocks.
         bound = replace(self._bound, integrator=copy.copy(self._bound.integrator), warn=None)
         self._u, self._count, self._draw = kernels.empty(rows, paths), np.zeros(1), np.zeros(1, int)
-        self._paths, self._filled_paths = np.zeros(paths, np.int64), range(0)
+        self._paths = np.zeros(paths, np.int64)
         recording, piece = kernels.Recording(), self._piece
         recording.keep(bound)
         with recording.capturing():
@@ -88,7 +89,7 @@ class StepReplay:
             noise: Any = self._seed, self._paths, span, self._noise_dt
             increments = bound.model.increments
             dW = increments(*noise)
-            new = bound.take(t, t, u, dW, lambda: DrawnSegment(increments, *noise))
+            new: Any = bound.take(t, t, u, dW, lambda: DrawnSegment(increments, *noise))
             if bound.system.state:
                 raise NotReplayable("it keeps a memory in system.state")
             new = bound.checked(new, u)
@@ -110,8 +111,8 @@ def _check_is_steady(bound: BoundIntegrator) -> None:
     if bound.system.state:
         raise NotReplayable("it keeps a memory in system.state")
     plugins = [bound.backend, *(noise.model for noise in model.equations.noises)]
-    if not all(is_built_in(type(plugin)) for plugin in plugins):
-        raise NotReplayable("the backend or a noise is not built in, and has declared nothing")
+    if not all(map(is_built_in, plugins)):  # Another might keep a memory, or count its calls.
+        raise NotReplayable("the backend or a noise is not built in")
 
 
 class ReplayCache:

@@ -321,8 +321,8 @@ def test_ensembles_with_blocks_threads_frames_and_events(monkeypatch):
 
 @pytest.mark.slow
 def test_each_block_keeps_its_own_parameters(monkeypatch):
-    rate = sx.Parameter("rate", 1.0)
-    sim = sx.Simulation(problem(drift=lambda u: -rate * u), DT, threads=1, block_size=2)
+    equation = problem(drift=lambda u, rate: -rate * u, parameters={"rate": 1.0})
+    sim = sx.Simulation(equation, DT, threads=1, block_size=2)
     options = {"seed": 1, "every": 1.0, "record": True, "parameters": {"rate": [1, 2, 3, 4]}}
     replayed = sim.ensemble(1.0, 4, **options).recorded["u"]
     monkeypatch.setattr(step_replay, "MAX_VALUES", 0)
