@@ -13,7 +13,6 @@ from .._contracts import Propagator, Step, System
 from .._discretization import DiscreteModel
 from .._errors import ToleranceError
 from .._linalg import Block
-from .._parallel import global_sum
 from .._problem import depends
 
 TOO_LONG = (
@@ -46,9 +45,9 @@ class StabilityMonitor:
     ) -> None:
         self._exponential = exponential
         self._model, self._system, self._dt, self._trial_step = model, system, dt, trial_step
-        self._weights = model.unknowns.nodes.weights
-        self._weights = self._weights / global_sum(model.unknowns.comm, self._weights.sum())
+        self._covariance = model.unknowns.covariance
         self._base: np.ndarray | None = None
+        self.stride = 4 if model.unknowns.is_modal else 1  # A look may cost as much as a step.
         # Species can swing against each other only if each depends on the next, in a circle.
         species = model.equations.species
         needs = [
@@ -75,16 +74,18 @@ class StabilityMonitor:
 
     def unstable(self, index: int, t: float, u: Block) -> np.ndarray:
         """The columns of the paths that are unstable after `index` steps, at the time t."""
+        if index % self.stride:
+            return np.empty(0, int)
         means, spread = self._covariance(u, u)
         # Below this, the spread is the error of the backend.
         spread = np.maximum(spread, 1e-12 * means**2)
         if self._base is None:
             self.recall(np.array([spread, spread, *np.zeros((4, *spread.shape))]))
-        self._steps += 1
+        self._steps += self.stride
         unstable = self._spread_grows(t, u, spread)
         if self._has_mutual:
             unstable |= self._oscillation_grows(t, u, spread)
-        if index in (4, 8, 16, 32) or index % 64 == 0:
+        if (looks := index // self.stride) in (4, 8, 16, 32) or looks % 64 == 0:
             with contextlib.suppress(ToleranceError):  # The paths themselves may never get there.
                 unstable |= self._alternates(t, u, spread)
         return np.flatnonzero(unstable.any(axis=0)) if np.count_nonzero(unstable) else NO_PATHS
@@ -108,7 +109,7 @@ class StabilityMonitor:
 
     def _oscillation_grows(self, t: float, u: Block, spread: np.ndarray) -> np.ndarray:
         """Whether the scheme has doubled the peaks twice, judged by Heun's correction to it."""
-        self._since_peak += 1
+        self._since_peak += self.stride
         doubled = spread > 4 * self._peak
         if not np.count_nonzero(doubled):
             return self._peak_strikes >= 2
@@ -188,16 +189,3 @@ class StabilityMonitor:
         for i, symbol in loads.F.items():
             self._model.unknowns.split(out)[i][:] = self._dt * value(symbol)
         return out
-
-    def _covariance(self, u: Block, v: Block) -> tuple[np.ndarray, np.ndarray]:
-        """The means of u, and the covariances of u and v over the domain: species × paths."""
-        unknowns, weights = self._model.unknowns, self._weights
-
-        def centred(block: Block) -> tuple[np.ndarray, np.ndarray]:
-            species = block[: unknowns.rows].reshape(len(unknowns.names), len(weights), u.shape[1])
-            means = global_sum(unknowns.comm, weights @ species)
-            return means, species - means[:, None]
-
-        means, product = centred(u)
-        product *= product if v is u else centred(v)[1]
-        return means, global_sum(unknowns.comm, weights @ product)

@@ -16,7 +16,7 @@ from ..._parallel import Defer, at_once
 from ..._problem import Data, datum
 from ..._random import Brownian
 from ..boundary.facet_points import FacetPoints
-from ..space.evaluation_points import EvaluationPoints, Nodes, sorting_order
+from ..space.evaluation_points import Nodes, WeightedPoints, sorting_order
 from ..term_kernels.pointwise_kernel import finite_at_points
 
 COPY_STRIDE = 2**16  # Field number j of noise k draws from the stream k + COPY_STRIDE j.
@@ -54,7 +54,7 @@ class WienerIncrements:
         """ΔW over the steps `draws` of the noise's grid."""
         if len(self._streams) != 1:
             return self.sample(self.motions(seed, paths, draws, noise_dt), len(paths))
-        dW = self.samplers[0].sample(Brownian(seed, 0, paths, draws, noise_dt))
+        dW = self._streams[0][1].sample(Brownian(seed, 0, paths, draws, noise_dt))
         return kernels.checked(dW, self.rows, len(paths))
 
     def motions(
@@ -92,7 +92,7 @@ def _bind(noise: Noise, space: Space) -> Sampler:
 def quadrature_space(
     domain: Domain,
     nodes: Nodes,
-    points: EvaluationPoints | FacetPoints,
+    points: WeightedPoints | FacetPoints,
     ids: np.ndarray,
     defer: Defer,
 ) -> Space:
@@ -113,7 +113,7 @@ def quadrature_space(
 
 
 def noise_space(
-    domain: Domain, nodes: Nodes, points: EvaluationPoints | FacetPoints, defer: Defer = at_once
+    domain: Domain, nodes: Nodes, points: WeightedPoints | FacetPoints, defer: Defer = at_once
 ) -> Space:
     """The Space that noise models are bound to. Its mass and weights are the L² product's."""
 
