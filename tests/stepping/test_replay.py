@@ -100,7 +100,18 @@ def with_table():
     return problem(drift=lambda u, t: table(t) * u)
 
 
+def periodic(cells, **changes):
+    shape = "quadrilateral" if len(cells) == 2 else None
+    return problem(sx.box([1.0] * len(cells), cells, periodic=True, cell_type=shape), **changes)
+
+
+SPECTRAL = {"discretization": "spectral", "integrator": "shark"}
 REPLAYED = {
+    "spectral, in 2D": (lambda: periodic([6, 6], noise="gaussian-spectrum"), SPECTRAL),
+    "spectral, by FFT and with a flux": (
+        lambda: periodic([256], flux=lambda u: ufl.as_vector([u**2 / 2])),
+        SPECTRAL | {"paths": [2]},
+    ),
     "no noise": (lambda: sx.Problem(sx.box(1.0, 12), drift=lambda u: -u, initial=1.0), {}),
     "matern": (lambda: problem(noise="matern"), {}),
     "modes": (lambda: problem(noise=sx.noise("modes", functions=[1.0, lambda x: x[0]])), {}),

@@ -57,7 +57,7 @@ class SparseKernel:
         if (result := run(x, scale, plus, out)) is not None:
             return result
         x = checked(x, self.shape[1])
-        return call_converted(self._run, self.shape[0], x, scale, plus, out, owner=self)
+        return call_converted(run, self.shape[0], x, scale, plus, out, owner=self)
 
     def horner(self, scale: float, weights: np.ndarray, blocks: Sequence[Block]) -> Block:
         """y ← scale · (this matrix) y + row · (y, *blocks) for each row of weights, from y = 0."""
