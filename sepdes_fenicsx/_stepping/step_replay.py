@@ -126,15 +126,14 @@ class ReplayCache:
         self.replays: dict[tuple[int, int], StepReplay] = {}
 
     def worth_using(
-        self, bound: BoundIntegrator, grid: TimeGrid, seed: int, index: int, stop: int
+        self, bound: BoundIntegrator, grid: TimeGrid, seed: int, width: int, steps: range
     ) -> StepReplay | None:
-        """The replay for the equal steps from `index` to `stop`, unless Python should take them."""
-        width = len(bound.parameters)
+        """The replay for these equal steps of so many paths, unless Python should take them."""
         if not bound.integrator.replayable or bound.model.unknowns.total * width > MAX_VALUES:
             return None
         replay = self.replays.get(key := (threading.get_ident(), width))
-        if not (replay and replay.suits(bound, grid, index)):
-            replay = self.replays[key] = StepReplay(bound, grid, seed, index)
-        replay.steps_asked += stop - index
-        pays = replay.is_verified or max(replay.steps_asked, 3 * (stop - index)) >= self._patience
+        if not (replay and replay.suits(bound, grid, steps.start)):
+            replay = self.replays[key] = StepReplay(bound, grid, seed, steps.start)
+        replay.steps_asked += len(steps)
+        pays = replay.is_verified or max(replay.steps_asked, 3 * len(steps)) >= self._patience
         return replay if pays and not replay.refusal else None

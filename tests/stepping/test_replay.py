@@ -13,6 +13,7 @@ from sepdes_fenicsx._linalg import kernels
 from sepdes_fenicsx._stepping import BlockStepper, ReplayCache, step_replay
 from sepdes_fenicsx.testing import _replay_check, check_integrator
 from tests.helpers.kit_reports import rejection
+from tests.helpers.processes import finished
 
 DT, STEPS = 0.002, 24
 DECLARED = [
@@ -171,6 +172,11 @@ NOT_REPLAYED = {
 def test_what_stays_in_python(name):
     changes, keywords, reason = NOT_REPLAYED[name]
     assert reason in refusal(problem(**changes), **keywords)
+
+
+@pytest.mark.slow
+def test_a_split_mesh_stays_in_python():
+    finished("split_replay.py", ranks=2)
 
 
 def with_state(system, step):
