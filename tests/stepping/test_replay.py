@@ -163,6 +163,11 @@ NOT_REPLAYED = {
     "moving data": ({"boundary": {"left": sx.Dirichlet(lambda t: 9 * t)}}, {}, "boundary data"),
     "a switch": ({"drift": switching}, {}, "switches"),
     "A varies": ({"diffusivity": lambda t: 0.02 + t}, {}, "not tried"),
+    "a process": (
+        {"drift": lambda eta: eta, "parameters": {"eta": sx.OrnsteinUhlenbeck(2.0, 1.0)}},
+        {},
+        "not tried",
+    ),
     "no declaration": ({}, {"integrator": "tamed"}, "not tried"),
 }
 
