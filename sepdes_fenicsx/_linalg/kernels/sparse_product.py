@@ -2,7 +2,7 @@
 
 import ctypes
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
@@ -103,7 +103,7 @@ class SparseKernel:
         return tiles if tiles[2].size <= 2.5 * len(self._arrays[2]) else None
 
     @functools.cached_property
-    def _one_path_kernel(self) -> tuple[Callable[..., Block | None], object]:
+    def _one_path_kernel(self) -> tuple[functools.partial[Block | None], object]:
         """The product with one path, and the arrays that it points to."""
         (rows, columns), (start, column, value) = self.shape, self._arrays
         if columns < DIAGONAL_ROWS:
