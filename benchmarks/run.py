@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 ALL = ["speed", "small", "release", "cube", "ranks", "cores", "matern", "growth", "peers"]
-ALL += ["py_pde", "check_cost", "startup", "spectral"]
+ALL += ["py_pde", "check_cost", "startup", "spectral", "replay"]
 ALL += ["split", "backends", "flux", "output", "accuracy", "variance", "stiff", "schemes"]
 ALL += ["multilevel", "tolerance", "parameters", "seasonal", "adaptive", "convolve", "weather"]
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"], "1")

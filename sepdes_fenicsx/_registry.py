@@ -21,6 +21,7 @@ NEEDS = {
     "noise": (),
     "backend": ("whole-mesh", "one-thread"),
 }
+OWN_PACKAGE = "sepdes-fenicsx"
 _CREATED_NAMES: dict[int, str] = {}  # By id, since a plugin may be frozen and have no hash.
 
 
@@ -139,6 +140,17 @@ def label(plugin: Plugin) -> str:
     target = f"{type(plugin).__module__}:{type(plugin).__qualname__}"
     points = (p for group, _ in KINDS.values() for p in _entry_points(group))
     return next((p.name for p in points if p.value == target), type(plugin).__name__)
+
+
+def is_built_in(plugin: Plugin) -> bool:
+    """Whether this package provides its class. A user's subclass does not count."""
+    return _is_own_target(f"{type(plugin).__module__}:{type(plugin).__qualname__}")
+
+
+@functools.cache
+def _is_own_target(target: str) -> bool:
+    points = (p for group, _ in KINDS.values() for p in _entry_points(group))
+    return any(p.value == target and package(p) == OWN_PACKAGE for p in points)
 
 
 def installed(kind: str) -> dict[str, list[EntryPoint]]:

@@ -51,15 +51,15 @@ class Unknowns:
 
     def covariance(self, u: Block, v: Block) -> tuple[np.ndarray, np.ndarray]:
         """The means of u, and the covariances of u and v over the domain: species × paths."""
-        w = self._shares
 
-        def centred(block: Block) -> tuple[np.ndarray, list[Block]]:
-            means = global_sum(self.comm, [w @ part for part in self.split(block)])
-            return means, [x - mean for x, mean in zip(self.split(block), means, strict=True)]
+        def centred(block: Block) -> tuple[np.ndarray, np.ndarray]:
+            species = block[: self.rows].reshape(len(self.names), self.nodes.count, u.shape[1])
+            means = global_sum(self.comm, self._shares @ species)
+            return means, species - means[:, None]
 
-        means, us = centred(u)
-        pairs = zip(us, us if v is u else centred(v)[1], strict=True)
-        return means, global_sum(self.comm, [w @ (a * b) for a, b in pairs])
+        means, product = centred(u)
+        product *= product if v is u else centred(v)[1]
+        return means, global_sum(self.comm, self._shares @ product)
 
     @functools.cached_property
     def _shares(self) -> np.ndarray:

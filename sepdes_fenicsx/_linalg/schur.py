@@ -11,7 +11,7 @@ import numpy as np
 from .._parallel import global_sum
 from .block_transpose import BlockTranspose
 from .distributed_csr import DistributedCsr, stacked
-from .kernels.blocks import Block, FusedMap, as_fused_map
+from .kernels.blocks import Block, FusedMap, as_fused_map, zeros
 from .solvers.choice import choose_solver
 from .solvers.setup import linear_solver
 
@@ -159,7 +159,7 @@ class SchurComplement:
             U = U @ np.linalg.inv(np.eye(rank) + global_sum(comm, V.T @ U))
 
         def solve(b: Block) -> Block:
-            padded = np.zeros((augmented.shape[0], b.shape[1]))
+            padded = zeros(augmented.shape[0], b.shape[1])
             right.multiply(b, out=padded[:rows])
             x = solve_augmented(padded)[:rows]
             return x - U @ global_sum(comm, V.T @ x) if rank else x

@@ -10,6 +10,7 @@ from .block_stepper import Scheme
 from .failed_paths import find_failed_paths
 from .path_state import PathState, compact
 from .separate_paths import PathStepper, make_stepper
+from .step_replay import ReplayCache
 from .worker_pool import WorkerPool
 
 
@@ -31,7 +32,9 @@ class ActivePaths(BlockGroup[PathStepper]):
         on_failure: Literal["raise", "drop", "finish lower"],
     ) -> None:
         warnings = PluginWarnings()
-        self._stepper = functools.partial(make_stepper, scheme, seed, warn=warnings.met.add)
+        self._stepper = functools.partial(
+            make_stepper, scheme, seed, warn=warnings.met.add, replays=ReplayCache()
+        )
         super().__init__(pool, self._stepper, warnings)
         self.numbers: Sequence[int] = range(0)
         self._on_failure, self.dropped = on_failure, dict[int, float]()

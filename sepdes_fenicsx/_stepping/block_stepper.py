@@ -28,10 +28,12 @@ from .._errors import BlowUpError
 from .._linalg import Block, kernels
 from .._parallel import global_sum
 from .._registry import label
+from .batched_noise import BatchedNoise
 from .bound_integrator import BoundIntegrator
 from .path_state import PathState
 from .plugin_requirements import check_needs
 from .stability_monitor import TOO_LONG, StabilityMonitor
+from .step_replay import ReplayCache, StepReplay
 from .time_grid import Steps, TimeGrid, rounded_time
 
 MONITOR = "stability"  # The name of the StabilityMonitor's memory in a PathState.
@@ -122,7 +124,7 @@ class BlockStepper:
 
     They begin at time 0, or in a `state`. `failures` lists the paths that blew up in the last step.
     `warn` gets the integrator's warnings. Without it, as for trial steps, they are ignored.
-    `tracked` has the memories of the scheme's trackers.
+    `tracked` has the memories of the scheme's trackers. The blocks of one call share `replays`.
     """
 
     def __init__(
@@ -132,13 +134,17 @@ class BlockStepper:
         numbers: Sequence[int],
         state: PathState | None = None,
         warn: Callable[[str], None] | None = None,
+        replays: ReplayCache | None = None,
     ) -> None:
         self.scheme, self.seed, self.numbers, self.index = scheme, seed, numbers, 0
         self._parameters = scheme.parameters(seed, numbers, state)
         self._variants = ModelVariants(scheme.model)
         self._bounded, self._split = kernels.bounded(), scheme.model.unknowns.comm.size > 1
-        self._warn = warn
+        self._warn, self._replays = warn, replays or ReplayCache()
         self._monitor: StabilityMonitor | None = None
+        self._batched: BatchedNoise | None = None
+        if BatchedNoise.pays(scheme.model, len(numbers)):
+            self._batched = BatchedNoise(scheme.model, scheme.grid, seed, numbers)
         self.failures, self.tracked = list[BlowUpError](), dict[str, np.ndarray]()
         self._processes = scheme.model.processes
         step, u = (state.step, state.u) if state else (0, None)
@@ -223,7 +229,7 @@ class BlockStepper:
     @np.errstate(over="ignore", invalid="ignore")  # A path that blows up is reported as such.
     def advance_to(self, index: int) -> None:
         increments, grid = self.scheme.model.increments, self.scheme.grid
-        seed, numbers = self.seed, self.numbers
+        seed, numbers, batched = self.seed, self.numbers, self._batched
 
         def segment() -> DrawnSegment:
             return DrawnSegment(increments, seed, numbers, span, noise_dt)
@@ -235,8 +241,16 @@ class BlockStepper:
             self._bind_for_next_step(self._parameters)
             noise_dt = grid.noise_dt(self.index)
             stop = self.index + 1 if self._variants.change_with_steps else index
+            stop = min(stop, grid.next_change(self.index))
+            if replay := self._replay_until(stop):
+                self._replay(replay, stop)
+                stop = min(stop, self.index + 1)  # Python takes the step at which a replay stops.
             for start, end, span in grid.equal_steps(self.index, stop):
-                self._advance(start, end, increments(seed, numbers, span, noise_dt), segment)
+                before = self.u
+                dW = batched(self.index) if batched else increments(seed, numbers, span, noise_dt)
+                self._advance(start, end, dW, segment)
+                if replay and not replay.is_verified:
+                    replay.verify(numbers, self.index - 1, before, self.u)
 
     @np.errstate(over="ignore", invalid="ignore")
     def advance(self, dW: Block, segment: BrownianSegment | None = None) -> None:
@@ -313,6 +327,30 @@ class BlockStepper:
         if self._split or not self._bounded(u, self.u):
             u = self._checked(u, end)
         self._bound.lifting.impose(u, end)
+        self._accept(start, end, u, processes_at_end)
+
+    def _replay_until(self, stop: int) -> StepReplay | None:
+        if self._variants.change_with_steps or self._batched:
+            return None
+        grid, steps = self.scheme.grid, range(self.index, stop)
+        return self._replays.worth_using(self._bound, grid, self.seed, len(self.numbers), steps)
+
+    def _replay(self, replay: StepReplay, stop: int) -> None:
+        """Goes on for as long as the replay does. The monitor and the trackers miss nothing."""
+        while replay.is_verified and self.index < stop:
+            steps = 1 if self.tracked else stop - self.index
+            if self._monitor:
+                steps = min(steps, self._monitor.stride - self.index % self._monitor.stride)
+            taken, u = replay.run(self.numbers, self.index, steps, self.u)
+            if taken:
+                self.index += taken - 1
+                self._accept(*self.scheme.grid.step(self.index)[:2], u)
+            if taken < steps:
+                return
+
+    def _accept(
+        self, start: float, end: float, u: Block, processes_at_end: Tracked | None = None
+    ) -> None:
         if self._monitor:
             with np.errstate(all="ignore"):
                 unstable = self._monitor.unstable(self.index + 1, end, u)

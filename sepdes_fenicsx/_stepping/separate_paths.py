@@ -11,6 +11,7 @@ from .._errors import BlowUpError, ToleranceError
 from .._linalg import Block
 from .block_stepper import BlockStepper, Scheme
 from .path_state import PathState
+from .step_replay import ReplayCache
 
 type PathStepper = BlockStepper | SeparatePaths
 
@@ -23,11 +24,13 @@ def make_stepper(
     numbers: Sequence[int],
     state: PathState | None = None,
     warn: Callable[[str], None] | None = None,
+    replays: ReplayCache | None = None,
 ) -> PathStepper:
     """A stepper for these paths, with the arguments of BlockStepper."""
     parameters = scheme.parameters(seed, numbers, state)
-    is_separate = ModelVariants(scheme.model).needs_separate_paths(parameters)
-    return (SeparatePaths if is_separate else BlockStepper)(scheme, seed, numbers, state, warn)
+    if ModelVariants(scheme.model).needs_separate_paths(parameters):
+        return SeparatePaths(scheme, seed, numbers, state, warn)
+    return BlockStepper(scheme, seed, numbers, state, warn, replays)
 
 
 def separate_width(scheme: Scheme) -> int:

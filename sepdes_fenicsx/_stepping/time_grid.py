@@ -3,6 +3,7 @@
 import bisect
 import itertools
 import math
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -79,6 +80,15 @@ class TimeGrid:
 
     def dt(self, index: int) -> float:
         return self.pieces[bisect.bisect(self._firsts, index) - 1].dt
+
+    def next_change(self, index: int) -> int:
+        """The number of the next step that has another size than this one, or else a huge one."""
+        following = bisect.bisect(self._firsts, index)
+        return self._firsts[following] if following < len(self._firsts) else sys.maxsize
+
+    def piece(self, index: int) -> EqualSteps:
+        """The equal steps that this one belongs to."""
+        return self.pieces[bisect.bisect(self._firsts, index) - 1]
 
     def dts_at(self, times: np.ndarray) -> np.ndarray:
         """The sizes of the steps in which these times lie."""

@@ -115,7 +115,7 @@ class BoundaryLifting:
             self._propagate_with_data(
                 nodal, dt, self._lifts[dt], nodes, factors, jacobian, out[:-2]
             )
-        out[-2:] = at_end.dot(tails)
+        out[-2:] = at_end @ tails
         return out
 
     def _joins_drift(self, dt: float) -> bool:

@@ -56,7 +56,7 @@ class LinearPart:
         self.unknowns, self.coupled, nodes = unknowns, coupled, unknowns.nodes
         self.family: PencilFamily = like.family if like else PencilFamily(varies)
         self.solver_log = self.family.solver_names
-        self._next_rounding_check = 0.0
+        self.next_rounding_check = 0.0
         self.data_vary = False  # If so, the factors that data need are worth keeping.
         self.shifts, self.pencils = list[float](), list[Pencil]()
         for i, (e, assembled, data) in enumerate(zip(equations, species, boundary, strict=True)):
@@ -174,9 +174,9 @@ class LinearPart:
 
     def check_rounding(self, t: float, dt: float) -> None:
         """Warns or raises if rounding errors show by the time t. Few calls do any work."""
-        if t > self._next_rounding_check:
+        if t > self.next_rounding_check:
             pencils = [group.balanced(dt) for group in self.groups]
-            self._next_rounding_check = check_rounding(pencils, t, STIFF_TRANSPORT)
+            self.next_rounding_check = check_rounding(pencils, t, STIFF_TRANSPORT)
 
     def solve_free(self, load: Block, once: bool = False) -> Block:
         """M⁻¹ load on the functions that vanish at the Dirichlet nodes. It overwrites `load`.

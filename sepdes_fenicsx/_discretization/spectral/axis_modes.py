@@ -10,7 +10,7 @@ import scipy.fftpack
 import scipy.sparse
 import scipy.special
 
-from ..._linalg import Matrix
+from ..._linalg import Matrix, kernels
 
 LONGEST_DENSE = 64  # Points in a period, up to which a matrix product beats the FFT.
 
@@ -149,7 +149,7 @@ class AxisModes:
             return AxisTransform(into, [_inverse_fft]), AxisTransform(weights[0] * out_of, [_fft])
         used = self.cells + 1
         return (
-            AxisTransform(into[:used], [functools.partial(_inverse_fft, n=period)]),
+            AxisTransform(into[:used], [_inverse_fft_of_length(period)]),
             AxisTransform(weights[0] * out_of[:, :used], [_fft, lambda x: x[..., :used, :]]),
         )
 
@@ -180,6 +180,11 @@ def _diagonal(values: np.ndarray) -> Sparse:
     return scipy.sparse.diags_array(values, format="csr")
 
 
+def _inverse_fft_of_length(n: int | None) -> Stage:
+    transform = functools.partial(scipy.fftpack.irfft, n=n, axis=-2, overwrite_x=True)
+    return kernels.recordable(transform)
+
+
 # Unlike those of scipy.fft, these take and give real arrays, so one axis can follow another.
-_fft = functools.partial(scipy.fftpack.rfft, axis=-2)
-_inverse_fft = functools.partial(scipy.fftpack.irfft, axis=-2, overwrite_x=True)
+_fft = kernels.recordable(functools.partial(scipy.fftpack.rfft, axis=-2))
+_inverse_fft = _inverse_fft_of_length(None)

@@ -3,7 +3,6 @@
 It is Bᵀ D B cell by cell, so the values at the quadrature points never pass through memory.
 """
 
-import ctypes
 import functools
 from collections.abc import Callable, Sequence
 
@@ -138,8 +137,8 @@ class CellKernel:
             **dict(pointers=code.pointers, statements=code.statements, load=" + ".join(products)),
             basis=", ".join(map(repr, cells.basis.ravel().tolist())),
         )
-        self._kernel = c_compiler.load(HEADER + text).evaluate
-        self._kernel.argtypes = [*[ctypes.c_int64] * 2, ctypes.c_double, *[ctypes.c_void_p] * 6]
+        library = c_compiler.load(HEADER + text)
+        self._kernel = kernels.Kernel(c_compiler.entry(library, "evaluate"), "iidpppppo")
 
     def add(self, t: float, blocks: Callable[[int], Block], out: Block) -> None:
         """Adds the load to `out`."""
@@ -160,8 +159,7 @@ class CellKernel:
 
         arrays = self._code.arrays(block, paths)
         load = np.zeros((cells.count, paths)) if cells.scatter else out
-        tables = map(kernels.address, (cells.rows, cells.inverse, cells.points.weights, load))
-        numbers = kernels.address(self._code.numbers)
-        self._kernel(len(cells.rows), paths, t, numbers, kernels.pointers(arrays), *tables)
+        tables = cells.rows, cells.inverse, cells.points.weights
+        self._kernel(len(cells.rows), paths, t, self._code.numbers, arrays, *tables, load)
         if cells.scatter:
             out += cells.scatter @ load

@@ -1,6 +1,5 @@
 """Compiles a scalar UFL expression to one C loop over the points and paths of a block."""
 
-import ctypes
 import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
@@ -103,8 +102,7 @@ class PointwiseKernel:
         self.loop = CompiledTerm(
             c_compiler.entry(library, "evaluate"), code.numbers, tuple(code.inputs), code
         )
-        self._kernel = library.evaluate
-        self._kernel.argtypes = [*[ctypes.c_int64] * 2, ctypes.c_double, *[ctypes.c_void_p] * 4]
+        self._kernel = kernels.Kernel(self.loop.kernel, "iidpppo")
 
     def __call__(
         self,
@@ -124,10 +122,7 @@ class PointwiseKernel:
             return np.zeros(shape) if process is None else at_points(process)
 
         arrays = self._code.arrays(block, shape[1])
-        numbers = kernels.address(self._code.numbers)
-        self._kernel(
-            *out.shape, t, numbers, kernels.pointers(arrays), *map(kernels.address, (plus, out))
-        )
+        self._kernel(*shape, t, self._code.numbers, arrays, plus, out)
         return out
 
 

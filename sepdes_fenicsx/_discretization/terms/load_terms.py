@@ -284,7 +284,7 @@ def _assembled(
     out: Block | None = None,
 ) -> Block:
     """The loads of all species, added to `out` if that is given."""
-    out = np.zeros((linear.unknowns.rows, inputs.u.shape[1])) if out is None else out
+    out = kernels.zeros(linear.unknowns.rows, inputs.u.shape[1]) if out is None else out
     parts = linear.unknowns.split(out)
     for i, of_species in loads.items():
         for add in of_species:
