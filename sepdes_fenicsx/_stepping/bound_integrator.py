@@ -49,6 +49,7 @@ class BoundIntegrator:
     def __post_init__(self) -> None:
         self.dt, self.context = self.lifting.step, StepContext(self.warn)
         self._halves = dict[object, BoundIntegrator]()
+        self._trial: BoundIntegrator | None = None
         with UFL_LOCK:  # Threads bind in the middle of a run, and share what that sets up.
             self.system = BlockSystem(
                 self.model, self.reference, self.lifting, self.context, self.backend, self.shared
@@ -94,7 +95,8 @@ class BoundIntegrator:
 
     def trial_step(self) -> Step:
         """A step function that leaves the paths' memory alone. It keeps the boundary data fixed."""
-        other = replace(self, warn=None)
+        other = self._trial = self._trial or replace(self, warn=None)
+        other.system.state.clear()
 
         def trial(t: float, u: Block, dW: Block) -> Block:
             u = other.checked(other.take(t, t + other.dt, u, dW, None), u)
@@ -105,9 +107,10 @@ class BoundIntegrator:
 
     def _in_halves(self, columns: list[int], integrator: Integrator | None, moments: int) -> Block:
         """These paths at the end of the step under way, after two steps of half its size."""
-        context, half = self.context, self._half(integrator or self.integrator, columns)
+        context = self.context
         assert context.u is not None and context.dW is not None
         u, middle = np.take(context.u, columns, axis=1), (context.start + context.end) / 2
+        half = self._half(integrator or self.integrator, columns)
         spans = [(context.start, middle), (middle, context.end)]
         segments = context.segment().select(columns).halves(moments) if context.segment else ()
         processes = running_values().halves(columns)
