@@ -3,6 +3,7 @@
 from .cell_sampling import SamplingRule
 from .data_resolution import ResolutionCheck
 from .error_check import CheckedCall, Findings, percent
+from .extreme_parameters import check_extremes, unstable_extreme
 from .form_quadrature import check_observable_tables, check_observables
 from .integral_comparison import check_coefficient, warn_unresolved, worst_error_in_space
 from .mesh_check import check_mesh
@@ -12,7 +13,7 @@ from .paired_differences import MEAN, SPREAD
 from .peclet import check_fluxes
 from .pilot_paths import Window
 from .pilot_plan import PilotPlan, plan_pilots
-from .refinement_comparison import Comparison, claimed_order, compare, refined
+from .refinement_comparison import Comparison, claimed_order, compare, refined, spurious_spreads
 from .stale_data import StaleDataCheck
 from .step_check import check_step
 from .table_range import check_table_covers_mesh

@@ -23,6 +23,7 @@ class Differences(NamedTuple):
         scatter: N paths differ by a further `scatter` / √N.
         size: of the second version's values, and of their spread.
         sampling: the statistics of N paths have the sampling error `sampling` / √N.
+        first_size: as `size`, for the first version.
     """
 
     bias: np.ndarray
@@ -31,6 +32,7 @@ class Differences(NamedTuple):
     scatter: np.ndarray
     size: np.ndarray
     sampling: np.ndarray
+    first_size: np.ndarray
 
 
 def paired_differences(
@@ -54,7 +56,8 @@ def paired_differences(
     sampling_of_spread = root_mean_square(_ratio(b**2 - spread_b**2, 2 * spread_b))
     bias, certain, doubt, scatter = np.column_stack([of_means, of_spreads])
     size, sampling = np.array([[root_mean_square(second), spread], [spread, sampling_of_spread]])
-    return Differences(bias, certain, doubt, scatter, size, sampling)
+    first_size = np.array([root_mean_square(first), root_mean_square(spread_a)])
+    return Differences(bias, certain, doubt, scatter, size, sampling, first_size)
 
 
 def _influences_on_spreads(a: np.ndarray, b: np.ndarray, product: np.ndarray) -> np.ndarray:

@@ -29,6 +29,7 @@ from .pilot_paths import PilotPaths, Window
 
 NEGLIGIBLE_MEAN = 1e-3  # As a share of a field's largest values.
 NEGLIGIBLE_SPREADS = (1e-7, 1e-5)  # Likewise. The first is ten times a backend's usual tolerance.
+SPURIOUS_SPREAD = 0.01  # As a share of an observable's values.
 FAR = 0.1  # The error of a first step that shows a transient.
 RECENT = 0.75  # Frames after this share of the last frame's time are recent.
 MIN_BLOCK = 2000  # Values in a block of paths. Smaller blocks gain nothing from more threads.
@@ -134,9 +135,21 @@ def compare(
         errors = _extrapolated(errors, parts, orders[:, None])
     sizes = errors.size[:, :species].max(axis=0)
     negligible = on_each_group(pool, quantities.negligible, times[-1], fine_u, sizes)
+    least = SPURIOUS_SPREAD * errors.size[..., MEAN].max(axis=0)
+    raised = spurious_spreads(errors, species, parts) & (least > negligible[:, SPREAD])
+    negligible[raised, SPREAD] = least[raised]
     observables[0].raise_negligible(negligible[species:], errors.size[:, species:], times[-1])
     # All ranks must decide alike, whatever their rounding.
     return pool.all_ranks.bcast(Comparison(np.array(times), species, errors, negligible, orders))
+
+
+def spurious_spreads(errors: Differences, species: int, parts: int) -> np.ndarray:
+    """Which quantities are observables whose spread falls with the step, at an order above 1/3.
+
+    One that the equation conserves has no other spread, so no step gets it right against itself.
+    """
+    coarse, fine = (sizes[..., SPREAD].max(axis=0) for sizes in (errors.first_size, errors.size))
+    return (coarse > parts ** (1 / 3) * fine) & (np.arange(len(fine)) >= species) & (parts > 1)
 
 
 def on_each_group[*A, T](pool: WorkerPool, work: Callable[[*A], T], *arguments: *A) -> T:

@@ -2,11 +2,19 @@
 
 import collections
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from .._diagnostics import CheckedCall, Findings, PilotPlan, check_mesh, check_step, plan_pilots
+from .._diagnostics import (
+    CheckedCall,
+    Findings,
+    PilotPlan,
+    check_extremes,
+    check_mesh,
+    check_step,
+    plan_pilots,
+)
 from .._discretization import DiscreteModel, ObservableSet, Observe, Tracked
 from .._errors import AccuracyWarning
 from .._linalg import Block
@@ -32,11 +40,13 @@ class PilotChecks:
         states: dict[int, Block],
         observe: Observe,
         observed: Sequence[np.ndarray],
+        numbers: Mapping[str, np.ndarray],
         requested: bool,
     ) -> Findings:
         """Checks the step of a `run` or an `ensemble`, and the mesh too if that is `requested`.
 
         `states` and `observed` are as for `check_step`, and `observe` is the user's argument.
+        `numbers` has the parameters of the call's paths. Each call has its own extremes of them.
         """
 
         def check() -> Findings:
@@ -54,7 +64,13 @@ class PilotChecks:
             fingerprint(call.observables, call.scheme.model, call.scheme.grid.time(call.steps[-1])),
             _rough_parameters(call.scheme),
         )
-        return self._once(likeness, check, call.pool)
+        findings = self._once(likeness, check, call.pool)
+        if findings.warnings or not plan.first_steps:
+            return findings
+        extremes = call.attempt("step", lambda: check_extremes(call, numbers, plan.first_steps))
+        for message in extremes.warnings:
+            warn(call.pool.all_ranks, message, AccuracyWarning)
+        return dataclasses.replace(findings, notes=[*extremes.notes, *findings.notes])
 
     def of_steps(
         self,

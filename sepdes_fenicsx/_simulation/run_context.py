@@ -206,6 +206,7 @@ class RunContext:
                 states=states,
                 observe=request.observe,
                 observed=list(observed.values()),
+                numbers=self._parameters(finished),
                 requested=requested,
             )
             if of_chosen_steps:

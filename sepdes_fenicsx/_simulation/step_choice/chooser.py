@@ -122,8 +122,7 @@ class StepChooser:
             progress_bar(call.pool, 0, call.progress, " pilot steps") as bar,
         ):
             bar.set_description_str("Choosing steps", refresh=False)
-            with model.inputs.loaded():
-                data = DataInTime(model, T)
+            data = DataInTime(model, T, call.values)
             times = [*request.asked_times().tolist(), *data.kinks]
             spans = Spans.through(times, T, self._noise_dt, taken).bisected(data.bends)
             if call.observables.trackers:  # A few steps and their halves may miss the same peak.
@@ -154,8 +153,9 @@ class StepChooser:
     def _schemes(self, integrators: list[Integrator], dt: float) -> list[Scheme]:
         """Of those integrators that do not refuse the problem. The cheapest come first."""
         schemes, refusals, shared = list[Scheme](), [], SetupCache()
+        is_ito = not any(e.stratonovich for e in self._model.equations.species)
         for integrator in integrators:
-            if schemes and integrator.stratonovich_noise:  # Those are a last resort.
+            if schemes and integrator.stratonovich_noise and is_ito:
                 break
             is_costly = schemes and step_cost(integrator) > 1.5 * step_cost(schemes[0].integrator)
             if is_costly and not has_explicit_terms(self._model):  # It has nothing to do better.

@@ -7,8 +7,9 @@ import numpy as np
 import ufl
 from ufl import classes as uc
 
-from ..._discretization import DiscreteModel
+from ..._discretization import ChosenParameters, DiscreteModel, FrozenInputs
 from ..._problem import (
+    Dependence,
     Expr,
     NumpyData,
     NumpyEvaluator,
@@ -18,27 +19,30 @@ from ..._problem import (
     rewriting,
 )
 
-SAMPLES, NUMPY_SAMPLES = 2**16, 2**11  # Times at which a datum is looked at.
+SAMPLES, SAMPLES_IN_SPACE = 2**16, 2**11  # Times at which a datum is looked at.
+MAX_VALUES = 32  # Steps follow the data for so many values of a sweep.
+FACTORS = (uc.MathFunction, uc.Division, uc.Power, uc.MinValue, uc.MaxValue, TableLookup)
 MAX_KINKS = 5000  # A table with more points counts as a smooth curve.
 BEND = 0.3  # How far a datum may leave its chord within a step, as a share of its range.
 
 
 class DataInTime:
-    """The parts of the data that depend on t alone, and the NumPy functions of t, from 0 to T."""
+    """The parts of the data that are known from 0 to T, with a call's `values` of parameters."""
 
-    def __init__(self, model: DiscreteModel, T: float) -> None:
+    def __init__(self, model: DiscreteModel, T: float, values: ChosenParameters) -> None:
         self._mesh, self._times = model.equations.domain.mesh, np.linspace(0, T, SAMPLES + 1)
         self.kinks = list[float]()
         self._series = list[tuple[np.ndarray, np.ndarray]]()  # Times, and values at some points.
         low, high = model.unknowns.nodes.bounds
-        points = np.zeros((3, 9))
-        points[: len(low)] = np.linspace(low, high, 9).T
+        self._points = np.zeros((3, 9))
+        self._points[: len(low)] = np.linspace(low, high, 9).T
+        paths = max((array.size for array in values.values.values()), default=1)
+        self._parameters = model.sampler.nominal().select([0] * paths).with_numbers(values.values)
         for datum in _data(model):
             if not isinstance(datum, NumpyData):
                 self._add_expression(datum)
             elif "t" in datum.parameters:
-                times = self._times[:: SAMPLES // NUMPY_SAMPLES]
-                self._add_series(times, NumpyEvaluator(datum, self._mesh)({"x": points}, times))
+                self._add_series(datum)
 
     def bends(self, start: float, end: float) -> bool:
         """Whether a pulse, a jump or an oscillation lies between these times."""
@@ -53,23 +57,41 @@ class DataInTime:
     def _add_expression(self, datum: Expr) -> None:
         for node in ufl.corealg.traversal.unique_post_traversal(datum):
             if isinstance(node, TableLookup):
-                self.kinks += self._crossings(node.ufl_operands[1], node.pieces.points)
+                self._add_kinks(node.ufl_operands[1], node.pieces.points)
             elif isinstance(node, uc.LT | uc.LE | uc.GT | uc.GE):
                 a, b = node.ufl_operands
-                self.kinks += self._crossings(a - b, [0.0])
-            is_factor = isinstance(node, uc.MathFunction | uc.Division | uc.Power | TableLookup)
-            if (is_factor or node is datum) and self._depends_on_time_alone(node):
-                self._add_series(self._times, self._values(node, self._times)[:, None])
+                self._add_kinks(a - b, [0.0])
+            is_factor = isinstance(node, FACTORS) or (node is datum and is_uniform(node))
+            if is_factor and self._is_known_in_time(node):
+                self._add_series(node)
 
-    def _add_series(self, times: np.ndarray, values: np.ndarray) -> None:
-        values = np.nan_to_num(values, posinf=0, neginf=0)
-        if (extent := np.ptp(values, axis=0).max()) > 1e-9 * abs(values).max():
-            self._series.append((times, values / extent))
+    def _add_series(self, datum: Expr | NumpyData) -> None:
+        times, points = self._times, self._points[:, :1]
+        if isinstance(datum, NumpyData) or not is_uniform(datum):
+            times, points = times[:: SAMPLES // SAMPLES_IN_SPACE], self._points
+        for inputs in self._inputs(datum):
+            with inputs.loaded():
+                values = NumpyEvaluator(datum, self._mesh)({"x": points}, times)
+            values = np.nan_to_num(values, posinf=0, neginf=0)
+            if (extent := np.ptp(values, axis=0).max()) > 1e-9 * abs(values).max():
+                self._series.append((times, values / extent))
+
+    def _add_kinks(self, argument: Expr, levels: np.ndarray | list[float]) -> None:
+        if is_uniform(argument) and self._is_known_in_time(argument):
+            for inputs in self._inputs(argument):
+                with inputs.loaded():
+                    self.kinks += self._crossings(argument, levels)
+
+    def _inputs(self, datum: Expr | NumpyData) -> list[FrozenInputs]:
+        """One for each value of the datum's parameters, or only one if there are too many."""
+        dependence = Dependence([datum])
+        paths = (self._parameters.select([k]) for k in range(len(self._parameters)))
+        distinct = [*{path.key(dependence.parameters): path for path in paths}.values()]
+        followed = distinct if len(distinct) <= MAX_VALUES else distinct[:1]
+        return [FrozenInputs(dependence, path) for path in followed]
 
     def _crossings(self, argument: Expr, levels: np.ndarray | list[float]) -> list[float]:
         """The times at which the argument passes one of the increasing levels, by bisection."""
-        if not self._depends_on_time_alone(argument):
-            return []
         passed = np.searchsorted(levels, self._values(argument, self._times))
         if not 0 < abs(np.diff(passed)).sum() <= MAX_KINKS:
             return []
@@ -84,11 +106,11 @@ class DataInTime:
             before, after = np.where(is_before, middle, before), np.where(is_before, after, middle)
         return after[before > 0].tolist()
 
-    def _depends_on_time_alone(self, node: Expr) -> bool:
-        if node.ufl_shape or node.ufl_free_indices or not is_uniform(node):
+    def _is_known_in_time(self, node: Expr) -> bool:
+        """Whether it is a scalar that depends on the time, but on no species or other Function."""
+        if node.ufl_shape or node.ufl_free_indices or ufl.algorithms.extract_coefficients(node):
             return False
-        values = NumpyEvaluator(node, self._mesh)
-        return values.timed and not values.spatial
+        return NumpyEvaluator(node, self._mesh).timed
 
     def _values(self, node: Expr, times: np.ndarray) -> np.ndarray:
         return NumpyEvaluator(node, self._mesh)({"x": np.zeros((3, 1))}, times)[:, 0]

@@ -7,7 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._contracts import Integrator
-from ..._diagnostics import MEAN, SPREAD, Comparison, Window, compare, refined
+from ..._diagnostics import (
+    MEAN,
+    SPREAD,
+    Comparison,
+    Window,
+    compare,
+    refined,
+    spurious_spreads,
+    unstable_extreme,
+)
 from ..._discretization import MAX_MOMENTS, ObservableSet, SetupCache, is_linear
 from ..._errors import BlowUpError, ToleranceError
 from ..._stepping import Scheme, WorkerPool, make_stepper
@@ -15,6 +24,7 @@ from .trial import relative, shares
 
 DISTURBANCE, PARTED = 1e-3, 0.1  # Paths are chaotic if the first grows to the second.
 WINDOWS = 4  # In which chaotic paths are judged.
+DRAWS = 4096  # The steps must be stable for the extremes of so many draws of the parameters.
 
 
 @dataclass(frozen=True)
@@ -37,17 +47,31 @@ class Pilots:
         fine = refined(scheme, 2, shared=scheme.shared, integrator=integrator or scheme.integrator)
         return self._compare(scheme, fine, window)
 
-    def lost_spread(self, scheme: Scheme, frames: Sequence[int]) -> float:
+    def lost_spread(self, scheme: Scheme, frames: Sequence[int], tol: float) -> float:
         """The error of a spread that is lost at half the step too, as exp(hA) loses fast modes'."""
         keeps_it = str(scheme.integrator.noise_filter).startswith(("convolution", "resolvent"))
         if keeps_it or not self.reference or not scheme.model.equations.noises:
             return 0.0
+        window = Window(frames, self.paths)
         try:
-            found = self.against_half_steps(scheme, Window(frames, self.paths), self.reference)
+            found = self.against_half_steps(scheme, window, self.reference)
+            extrapolated = relative(found.errors.certain, found)[..., SPREAD]
+            lost = extrapolated.max(axis=0) / 2
+            if (lost[found.species :] > tol).any():  # That spread may be the reference's error.
+                reference = dataclasses.replace(scheme, integrator=self.reference)
+                own = self.against_half_steps(reference, window)
+                lost[spurious_spreads(own.errors, own.species, 2)] = 0
         except (BlowUpError, ToleranceError, ValueError):  # The reference fails, or refuses.
             return 0.0
-        extrapolated = relative(found.errors.certain, found)[..., SPREAD]
-        return float(extrapolated.max()) / 2
+        return float(lost.max())
+
+    def unstable_extreme(self, scheme: Scheme, frames: Sequence[int]) -> str | None:
+        if not scheme.model.dependences.terms.parameters:
+            return None
+        paths = max([DRAWS, *(array.size for array in scheme.chosen.values.values())])
+        return unstable_extreme(
+            scheme, scheme.parameters(0, range(paths)).numbers, frames, self.pool
+        )
 
     def are_chaotic(self, scheme: Scheme, frames: Sequence[int]) -> bool:
         if is_linear(scheme.model):

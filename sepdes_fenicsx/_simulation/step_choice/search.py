@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._contracts import Integrator
-from ..._diagnostics import MEAN, Findings, Window, claimed_order, percent
+from ..._diagnostics import Findings, Window, claimed_order, percent
 from ..._discretization import is_additive
 from ..._errors import BlowUpError, ToleranceError
 from ..._stepping import Scheme, TimeGrid
@@ -23,6 +23,7 @@ RESERVE_WORK = 2000  # Integrators that may lose variance wait until the others 
 MAX_BLOW_UPS = 8  # At about one time, after as many halvings, they are the equation's own.
 MAX_FACTOR = 16  # If the error must fall by more, a smaller refinement is tried on the way.
 TRIAL_STEPS = 50  # A further trial must promise to save so many steps.
+ROUGHLY = 0.35  # The error that a field may have between the frames, as a share of its peak.
 APART = 0.3  # Versions of a path that differ by this share may be chaotic.
 USUAL_PATHS = 256  # The cost of more pilot paths is weighed against an ensemble of so many.
 MAX_PATHS, MAX_VALUES = 1024, 4_000_000  # Of the pilot paths, and in one state of them.
@@ -67,7 +68,8 @@ class StepSearch:
         self.spans = spans.bisected(lambda a, b: self._damps and a == 0 and b > spans.T / 2**16)
         self._paths, self._expected_steps = pilots.paths, float(self.spans.steps)
         if scheme.integrator.noise_filter != "convolution":
-            self._expected_steps = max(self._expected_steps, RESERVE_WORK / self._step_cost)
+            work = RESERVE_WORK * (10 if scheme.integrator.stratonovich_noise else 1)
+            self._expected_steps = max(self._expected_steps, work / self._step_cost)
         self._is_chaotic = False
         self._latest: Trial | None = None  # Of fewer steps than the present ones.
         self._even_plan: tuple[Spans, np.ndarray] | None = None  # In case a local one fails.
@@ -123,10 +125,14 @@ class StepSearch:
             trial = self._trial(with_more_moments(self.scheme))
         # If the half steps would do, the refined steps need no trial of their own.
         is_near = trial.error / 2**trial.known_order <= ACCEPTED * self.tol
-        lost = self._pilots.lost_spread(self.scheme, self._frames(trial.grid)) if is_near else 0
+        frames = self._frames(trial.grid)
+        lost = self._pilots.lost_spread(self.scheme, frames, self.tol) if is_near else 0
         if lost > self.tol:
             self._shorten_longest(min(lost, 1) / aim)
             return f"the spread is off by {percent(lost)}"
+        if is_near and (values := self._pilots.unstable_extreme(self.scheme, trial.frames)):
+            self._shorten_longest(2)
+            return f"the path with {values} is unstable"
         if trial.error <= ACCEPTED * self.tol:
             self._accept_whole_paths(trial, trial.error)
         elif self._paths_part(trial):
@@ -153,11 +159,11 @@ class StepSearch:
     def _trial(self, scheme: Scheme) -> Trial:
         frames, is_asked = self._compared_frames(scheme.grid)
         found = self._pilots.against_half_steps(scheme, Window(frames, self._paths))
-        weights = np.zeros_like(found.errors.size)
-        if self._damps:  # Between the frames, the fields must be right to 10% of their peaks.
-            of_peak = sizes_that_count(found) / found.scale.clip(1e-300)
-            weights[:, : found.species, MEAN] = of_peak[:, : found.species, MEAN]
-            weights *= min(self.tol / LARGE, 1)
+        # Between the frames, the fields must be roughly right too. Else unstable steps could
+        # inflate the sizes that all errors count against.
+        of_peak = sizes_that_count(found) / found.scale.clip(1e-300)
+        weights = of_peak * min(self.tol / (LARGE if self._damps else ROUGHLY), 1)
+        weights[:, found.species :] = 0
         weights[is_asked] = 1
         return Trial.of(scheme, frames, found, weights, self._latest)
 
@@ -192,7 +198,7 @@ class StepSearch:
         if not (omits_moments and self.scheme.shared.choices and is_additive(self.scheme.model)):
             return False
         # If those moments carry too much of some spread, pilot paths with more would hide that.
-        lost = lost_to_scatter(trial.found).max()
+        lost = lost_to_scatter(self.scheme, trial.found).max()
         hoped = 2 * trial.least - trial.most  # Among many frames, even the least may be chance.
         return lost < ACCEPTED * self.tol and self._pays(trial, hoped, 2 * self._paths)
 

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from ..._diagnostics import MEAN, SPREAD, Comparison
+from ..._discretization import MAX_MOMENTS
 from ..._stepping import Scheme, TimeGrid
 from .exactness import is_exact_in_law
 
@@ -54,7 +55,7 @@ class Trial:
         # Observables scatter most, and among many frames one would pass for wrong by chance.
         certain = relative(found.errors.certain, found)
         least[:, found.species :] = certain[:, found.species :]
-        lost = lost_to_scatter(found)
+        lost = lost_to_scatter(scheme, found)
         if is_exact_in_law(scheme):  # Paths differ, but only a proven error needs shorter steps.
             bias = most = least = np.maximum(certain, lost)
         claimed = found.orders.min()
@@ -126,16 +127,19 @@ def shares(errors: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.nan_to_num(errors / np.where(sizes == 0, np.inf, sizes), nan=1.0, posinf=1.0)
 
 
-def lost_to_scatter(found: Comparison) -> np.ndarray:
+def lost_to_scatter(scheme: Scheme, found: Comparison) -> np.ndarray:
     """The relative errors of the spreads, if the versions of a path differ by omitted noise.
 
     That is independent of the rest, so the variance of the difference is what the step loses.
-    It is averaged over the frames, which evens out chance.
+    It is averaged over the frames, which evens out chance, unless a frame is far above that.
     """
     scatter = found.errors.scatter[..., MEAN] * (1 - 2**-found.orders)  # As observed.
     variances = shares(scatter, sizes_that_count(found)[..., SPREAD]) ** 2
     errors = np.zeros_like(found.errors.size)
-    errors[1:, :, SPREAD] = variances[1:].mean(axis=0) / 2
+    errors[1:, :, SPREAD] = np.maximum(variances[1:].mean(axis=0), variances[1:] / 3) / 2
+    choices = (scheme.shared.choices.get(piece.dt) for piece in scheme.grid.pieces)
+    if any(choice and choice.moments == MAX_MOMENTS for choice in choices):
+        errors /= 1 - 2**-LOWEST_ORDER  # The half steps omit most of that noise too.
     return errors
 
 
