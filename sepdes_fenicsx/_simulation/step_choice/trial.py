@@ -24,7 +24,7 @@ class Trial:
 
     The arrays are of frames × quantities × (mean, spread). The relative errors lie between `least`
     and `most`, and fall with the step at the `order`. Each counts with its entry of `weights`,
-    which is 1 at the frames of the call. The `known_order` is the lowest until one is observed.
+    which is 1 at the frames of the call. The `known_order` is a safe one until one is observed.
     """
 
     grid: TimeGrid
