@@ -56,7 +56,7 @@ class LinearPart:
         self.unknowns, self.coupled, nodes = unknowns, coupled, unknowns.nodes
         self.family: PencilFamily = like.family if like else PencilFamily(varies)
         self.solver_log = self.family.solver_names
-        self._next_rounding_check = 0.0
+        self.next_rounding_check = 0.0
         self.data_vary = False  # If so, the factors that data need are worth keeping.
         self.shifts, self.pencils = list[float](), list[Pencil]()
         for i, (e, assembled, data) in enumerate(zip(equations, species, boundary, strict=True)):
@@ -103,7 +103,8 @@ class LinearPart:
         """The same matrices and factors, with other boundary data and sources."""
         other = copy.copy(self)
         other.data_vary = True
-        vars(other).pop("_steady", None)
+        for cached in ("_steady", "steady_forcing"):
+            vars(other).pop(cached, None)
         LinearPart._set_data(other, boundary, point_sources)
         return other
 
@@ -174,9 +175,9 @@ class LinearPart:
 
     def check_rounding(self, t: float, dt: float) -> None:
         """Warns or raises if rounding errors show by the time t. Few calls do any work."""
-        if t > self._next_rounding_check:
+        if t > self.next_rounding_check:
             pencils = [group.balanced(dt) for group in self.groups]
-            self._next_rounding_check = check_rounding(pencils, t, STIFF_TRANSPORT)
+            self.next_rounding_check = check_rounding(pencils, t, STIFF_TRANSPORT)
 
     def solve_free(self, load: Block, once: bool = False) -> Block:
         """M⁻¹ load on the functions that vanish at the Dirichlet nodes. It overwrites `load`.
@@ -212,6 +213,13 @@ class LinearPart:
     @functools.cached_property
     def _steady(self) -> tuple[Block, Block]:
         return self._data(0.0)
+
+    @functools.cached_property
+    def steady_forcing(self) -> tuple[np.ndarray | slice, Block]:
+        """The rows that constant data and sources force, and their forcing."""
+        g = self._steady[1] + self.injected(0.0, 0.0)
+        rows = np.flatnonzero(g)
+        return (rows, g[rows]) if 4 * len(rows) < len(g) else (slice(None), g)
 
     def _data(self, t: float) -> tuple[Block, Block]:
         values, load = _loads(self.K, self.boundary, t)
