@@ -13,6 +13,7 @@ import scipy.fft
 import scipy.ndimage
 import scipy.sparse
 import ufl
+from ufl import classes as uc
 
 from ..._linalg import Block, Matrix
 from ..._problem import Expr, ResultFunction
@@ -74,6 +75,7 @@ class Grid:
         self.weights: np.ndarray = functools.reduce(np.kron, weights)
         self.x = np.zeros((3, len(self.weights)))
         self.x[: len(free)] = corner[:, None] + self._product(self._x)
+        self._evaluations: dict[tuple[Basis, Orders], Transform] = {}  # For each path's data.
 
     def with_lines(self, lines: Sequence[Line] | None) -> "Grid":
         return Grid(self.free, self.corner, self.at_nodes, lines)
@@ -84,11 +86,14 @@ class Grid:
 
     def evaluation(self, basis: Basis, orders: Orders = ()) -> Transform:
         """From coefficients to the values of a derivative at the points."""
+        if known := self._evaluations.get((basis, orders)):
+            return known
         matrices, stages = zip(*(pair[0] for pair in self._transforms(basis, orders)), strict=True)
         sizes, steps = [matrix.shape[0] for matrix in matrices], []
         for d in reversed(range(len(basis))):
             steps += [_axis_to_middle(sizes[: d + 1]), *stages[d]]
-        return Transform(_tensor_product(matrices), steps, is_projection=False)
+        self._evaluations[basis, orders] = Transform(_tensor_product(matrices), steps, False)
+        return self._evaluations[basis, orders]
 
     def projection(self, basis: Basis, orders: Orders = ()) -> Transform:
         """From values g to ∫ g ∂v / ∫ v², for a derivative ∂ of each mode v."""
@@ -121,26 +126,27 @@ class Grid:
 
         It is None if the data are not smooth, unless they are a result, which is such a sum.
         """
+        bases, is_result = self._bases_for(values), _is_made_of_results(data)
         candidates = []
-        for basis in self._bases_for(values):
+        for basis in bases[-1:] if is_result else bases:  # A result vanishes where it was held.
             coefficients = self.projection(basis)(values[:, None])
             waves = self._product([a.quarter_waves / (2 * a.cells) for a in basis]).max(axis=0)
             short, largest = (abs(coefficients[waves > w]).max(initial=0) for w in (2 / 3, 0))
-            if short <= SMOOTH * largest or isinstance(data, ResultFunction):
+            if is_result or short <= SMOOTH * largest:
                 candidates.append((short, basis, coefficients))
         if not candidates:
             return None
         _, basis, coefficients = min(candidates, key=operator.itemgetter(0))
         return lambda grid: grid.evaluation(basis)(coefficients)
 
-    def _bases_for(self, values: np.ndarray) -> Iterator[Basis]:
-        """At a wall where the values vanish, their mirror image may be odd or even."""
+    def _bases_for(self, values: np.ndarray) -> list[Basis]:
+        """At a wall where the values vanish, their image may be even or, listed later, odd."""
         is_zero, choices = abs(values.reshape(self.shape)) <= 1e-12 * abs(values).max(), []
         for d, axis in enumerate(self.free):
-            ends = ({False, bool(is_zero.take(end, d).all())} for end in (0, -1))
+            ends = ([False, True] if is_zero.take(end, d).all() else [False] for end in (0, -1))
             at_walls = [replace(axis, odd_ends=(a, b)) for a, b in itertools.product(*ends)]
-            choices.append(at_walls if axis.odd_ends else [axis])
-        return itertools.product(*choices)
+            choices.append([axis] if axis.odd_ends is None else at_walls)
+        return [*itertools.product(*choices)]
 
     def _transforms(self, basis: Basis, orders: Orders) -> Iterator[Sequence[AxisTransform]]:
         for d, (axis, line) in enumerate(zip(basis, self.lines, strict=True)):
@@ -186,9 +192,16 @@ class CellPoints(QuadraturePoints):
 def is_nodal(data: Expr) -> bool:
     """Whether the data are known only by their values at the mesh's vertices."""
     elements = [f.ufl_element() for f in ufl.algorithms.extract_coefficients(data)]
-    if ufl.algorithms.extract_type(data, (ufl.classes.GeometricQuantity, ufl.classes.Grad)):
+    if ufl.algorithms.extract_type(data, (uc.GeometricQuantity, uc.Grad)):
         return False
     return all(element in ufl.H1 and element.degree == 1 for element in elements)
+
+
+def _is_made_of_results(data: Expr) -> bool:
+    """Whether it has only sums and products of results and numbers, as the −r in u − r has."""
+    if isinstance(data, uc.Sum | uc.Product):
+        return all(map(_is_made_of_results, data.ufl_operands))
+    return isinstance(data, ResultFunction | uc.ScalarValue)
 
 
 def padded_line(axis: AxisModes, factors: int) -> Line:
