@@ -81,9 +81,11 @@ def _roughness(mass: DistributedCsr, u: np.ndarray) -> float:
     edges = abs(mass.off_diagonal())
     sizes = edges.sums()
     steps = sizes * u - (edges @ u[:, None])[:, 0]
-    mean = global_sum(mass.comm, sizes @ u) / global_sum(mass.comm, sizes.sum())
+    total = global_sum(mass.comm, sizes.sum())
+    mean = global_sum(mass.comm, sizes @ u) / total
     bends, slopes = global_sum(mass.comm, [steps @ (steps / sizes), steps @ (u - mean)])
-    return float(bends / (2 * slopes)) if slopes > 0 else 0.0
+    rounding = total * (1e-12 * mean) ** 2  # A constant zigzags by that much.
+    return float(bends / (2 * slopes)) if slopes > rounding else 0.0
 
 
 def _effective_velocity(e: Equation) -> Expr | None:

@@ -394,3 +394,11 @@ def test_an_instability_that_saturates_ends_in_the_error_too():
     assert sx.Simulation(problem, 0.005).run(0.4).final.x.array.max() < 1.001
     with pytest.raises(sx.BlowUpError, match="too long for the flux"):
         sx.Simulation(problem, 0.04).run(0.4)
+
+
+def test_the_rounding_errors_of_a_constant_are_no_zigzag(recwarn):
+    ring = sx.box(1.0, 16, periodic=True)
+    problem = sx.Problem(ring, diffusivity=1e-4, flux=lambda u: u**2 / 2, initial=1 / 3)
+    for kind in ("lumped", "spectral"):
+        sx.Simulation(problem, 0.001, discretization=kind).run(0.01)
+    assert not recwarn
