@@ -38,6 +38,7 @@ class BatchedNoise:
             max(MIN_ROWS, 4 * unknowns.total) <= increments.rows <= MAX_ROWS
             and 4 * paths <= COLUMNS
             and unknowns.comm.size == 1
+            and bool(increments.samplers)
             and all(sampler.covariance for sampler in increments.samplers)
             and all(is_built_in(noise.model) for noise in model.equations.noises)
         )

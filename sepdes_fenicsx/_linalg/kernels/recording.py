@@ -6,6 +6,7 @@ import functools
 import math
 import operator
 import weakref
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple, NoReturn
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from ..._codegen import c_compiler
+from ..._errors import PluginError
 from .compiled import calls, kernel_address
 
 # NumPy rounds these correctly, so the layout of the operands cannot change a result.
@@ -32,6 +34,7 @@ def _pointer(argument: Any) -> Any:
     if isinstance(argument, list):
         return (ctypes.c_void_p * len(argument))(*map(_pointer, argument))
     if isinstance(argument, RecordedArray):
+        _recording()  # Outside of one, its memory holds nothing of use.
         return calls().address(argument.memory)
     return id(argument) if callable(argument) else argument
 
@@ -79,6 +82,7 @@ class Recording:
     def __init__(self) -> None:
         self._calls: list[tuple[Kernel, list[Any]]] = []
         self._kept: list[object] = []  # All that the calls point to.
+        self._constants: list[tuple[np.ndarray, int]] = []  # With their checksums when read.
         self._free: dict[int, list[np.ndarray]] = {}
 
     @contextlib.contextmanager
@@ -115,6 +119,7 @@ class Recording:
                 values.append(ctypes.cast(value, ctype) if is_table else ctype(value))
             parts = argument if isinstance(argument, list) else [argument]
             self._kept += [x.memory if isinstance(x, RecordedArray) else x for x in parts]
+            self._constants += [(x, _checksum(x)) for x in parts if isinstance(x, np.ndarray)]
         self._calls.append((kernel, values))
 
     def compiled(self) -> Callable[[int], int]:
@@ -122,6 +127,8 @@ class Recording:
 
         It returns after a moment at the latest, or as soon as a kernel stops it.
         """
+        if any(_checksum(array) != checksum for array, checksum in self._constants):
+            raise NotReplayable("it changes an array of its own after using it")
         callers = [_caller(kernel) for kernel, _ in self._calls]
         library = c_compiler.load("#include <stdint.h>\n" + "".join(sorted(dict(callers).values())))
         table = np.empty((len(callers), 3), np.intp)
@@ -129,6 +136,10 @@ class Recording:
             self._kept.append(places := np.array([*map(ctypes.addressof, values)], np.intp))
             row[:] = c_compiler.entry(library, name), kernel.address, calls().address(places)
         return functools.partial(calls().replay, self, table)
+
+
+def _checksum(array: np.ndarray) -> int:
+    return zlib.crc32(array.tobytes())
 
 
 def _caller(kernel: Kernel) -> tuple[str, str]:
@@ -257,10 +268,17 @@ def recordable(function: Callable[[np.ndarray], np.ndarray]) -> Callable[[Any], 
     return apply
 
 
-def _empty(*shape: int) -> RecordedArray:
+def _recording() -> Recording:
     if not (recording := active.get()):
-        raise NotReplayable("it keeps a block from one step to the next")
-    return recording.empty(*shape)
+        raise PluginError(
+            "An integrator that is declared replayable has kept a block from one step to the "
+            "next. Keep it in system.state, and set replayable = False."
+        )
+    return recording
+
+
+def _empty(*shape: int) -> RecordedArray:
+    return _recording().empty(*shape)
 
 
 def _memory(value: Any) -> np.ndarray:
