@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._stepping import Scheme, block_width
+from .._discretization import ModelVariants
+from .._stepping import Scheme, block_width, reason_against_replay
 
 # The default budget is a share of the call's work, or that of a small job if that is more. The
 # counts are rough, so the share leaves a margin to the tenth that is promised.
@@ -51,7 +52,7 @@ def plan_pilots(scheme: Scheme, steps: range, paths: int, thorough: bool) -> Pil
     """Whole paths if the check is `thorough` or can afford them, and else their start and end."""
     costs = _Costs(scheme)
     blocks = math.ceil(paths / block_width(scheme.model.unknowns.total))
-    work = len(steps) * blocks * costs.step(paths / blocks) + paths * costs.own_matrices
+    work = len(steps) * blocks * costs.step_of_call(paths / blocks) + paths * costs.own_matrices
     budget = max(work, THOROUGH_JOB) if thorough else max(SHARE * work, SMALL_JOB)
     budget -= costs.setup(steps)
 
@@ -125,6 +126,19 @@ class _Costs:
 
     def step(self, paths: float) -> float:
         return self.calls + self.per_path * (paths + 2)  # Few paths leave the vector lanes empty.
+
+    def step_of_call(self, paths: float) -> float:
+        """Unlike those of pilot paths, the call's own steps may be replayed."""
+        scheme, model = self._scheme, self._scheme.model
+        if (
+            not scheme.integrator.replayable
+            or ModelVariants(model).change_with_steps
+            or reason_against_replay(model, scheme.integrator, scheme.backend)
+        ):
+            return self.step(paths)
+        # A replay saves the calls. A small block then stays in the cache, at half the usual cost.
+        kernels = max(self.step(paths) - 2 * self.calls, self.per_path * paths / 2)
+        return kernels + (CALLS if model.terms.load_terms else 0)  # The monitor stays in Python.
 
     def steps_within(self, budget: float, paths: int, parts: int, frames: int) -> int:
         """How far the paths and their finer versions get. A frame costs as much as a plain step."""

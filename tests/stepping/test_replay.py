@@ -1,5 +1,7 @@
 """A replayed step must give the path of the Python loop, and all else must stay in that loop."""
 
+import functools
+import itertools
 import math
 import signal
 
@@ -9,6 +11,7 @@ import ufl
 
 import sepdes_fenicsx as sx
 from sepdes_fenicsx import _registry
+from sepdes_fenicsx._diagnostics import plan_pilots
 from sepdes_fenicsx._linalg import kernels
 from sepdes_fenicsx._stepping import BlockStepper, ReplayCache, step_replay
 from sepdes_fenicsx.testing import _replay_check, check_integrator
@@ -215,6 +218,19 @@ def into_own_array(system, step):
     return writing
 
 
+def with_reused_array(system, step):
+    """Its two uses add nothing in the steps that are compared."""
+    late, weight = system.pointwise(lambda t: ufl.max_value(t - 10 * DT, 0)), np.zeros(1)
+
+    def reusing(t, u, dW):
+        weight[:] = 1
+        first = weight * late(t, u)
+        weight[:] = 2
+        return step(t, u, dW) + first + weight * late(t, u)
+
+    return reusing
+
+
 FALSE_DECLARATIONS = {
     "a branch on t": lambda _, step: lambda t, u, dW: step(t, u, dW if t < 10 * DT else 0 * dW),
     "a function of t": lambda _, step: lambda t, u, dW: step(t, u, math.cos(t) * dW),
@@ -226,6 +242,7 @@ FALSE_DECLARATIONS = {
     "a memory in a closure": with_closure,
     "alternating steps": alternating,
     "an array of its own": into_own_array,
+    "an array that changes after its use": with_reused_array,
 }
 HALVES = sx.integrator("setdm0")
 
@@ -236,6 +253,71 @@ def test_a_false_declaration_falls_back_to_python(name):
         "",
         "not tried",
     )
+
+
+def test_a_failed_recording_leaves_nothing_in_the_boundary_data():
+    def make_step(system, _):
+        def own(t, u, dW):
+            clipped = np.maximum(u + DT * system.apply(u), -5)
+            return clipped + 1e-9 * system.apply(u[:, :1].copy())
+
+        return own
+
+    equation = problem(boundary={"left": sx.Dirichlet(1.0)})
+    assert "numpy.maximum" in refusal(equation, integrator=declaring(make_step))
+
+
+def test_a_recorded_block_that_reaches_a_later_step_is_an_error():
+    past = []
+
+    def make_step(system, step):
+        def own(t, u, dW):
+            past.append(step(t, u, dW))
+            return sx.combine([(0.5, v) for v in past[-2:]])
+
+        return own
+
+    _, stepper, _ = steppers(problem(), integrator=declaring(make_step))
+    with pytest.raises(sx.PluginError, match="replayable = False"):
+        stepper.advance_to(STEPS)
+
+
+def fading(bind):
+    """Wraps a bind so that its results shrink after ten calls."""
+
+    def new_bind(*arguments):
+        bound, calls = bind(*arguments), itertools.count()
+        return lambda *blocks: bound(*blocks) * (1.0 if next(calls) < 10 else 0.9)
+
+    return new_bind
+
+
+def test_a_bind_that_is_replaced_later_is_not_replayed():
+    class Decorated(type(sx.integrator("setdm1"))): ...
+
+    Decorated.bind = fading(Decorated.bind)
+    integrator = sx.integrator("setdm1")
+    integrator.bind = fading(integrator.bind)
+    for patched in Decorated(), integrator:
+        assert "replaced" in refusal(problem(), integrator=patched)
+
+    backend, noise = sx.backend("dense"), sx.noise("white")
+    backend.bind, noise.bind = functools.partial(backend.bind), functools.partial(noise.bind)
+    assert "not built in" in refusal(problem(), backend=backend)
+    assert "not built in" in refusal(problem(noise=noise))
+
+
+@pytest.mark.default_check
+def test_the_check_of_a_long_run_allows_for_its_replay():
+    def checked_steps(equation, **keywords):
+        scheme = sx.Simulation(equation, DT, **keywords)._scheme
+        return sum(map(len, plan_pilots(scheme, range(10**8), 1, thorough=False).spans))
+
+    in_python = sx.integrator("setdm1")
+    in_python.replayable = False
+    unchanged = checked_steps(problem(), integrator=in_python)
+    assert checked_steps(problem(), backend=OwnBackend()) == unchanged
+    assert 0 < checked_steps(problem()) < unchanged / 5  # A replay is about five times as fast.
 
 
 def test_arithmetic_on_times_and_blocks():
