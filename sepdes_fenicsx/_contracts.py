@@ -55,10 +55,24 @@ class Plugin:
 
     needs: ClassVar[tuple[str, ...]] = ()
     example: ClassVar[Mapping[str, object]] = {}
+    _defined_binds: ClassVar[list[object]] = []
+
+    def __init_subclass__(cls, **keywords: object) -> None:
+        super().__init_subclass__(**keywords)
+        cls._defined_binds = _binds(cls)
 
     def __repr__(self) -> str:
         options = ", ".join(f"{k}={v!r}" for k, v in vars(self).items() if not k.startswith("_"))
         return f"{type(self).__name__}({options})"
+
+
+def is_patched(plugin: Plugin) -> bool:
+    """Whether its `bind` has been replaced, on itself or on its class, as a decorator does."""
+    return _binds(plugin) != plugin._defined_binds  # noqa: SLF001
+
+
+def _binds(owner: object) -> list[object]:
+    return [inspect.getattr_static(owner, name, None) for name in ("bind", "bind_convolution")]
 
 
 class System(abc.ABC):

@@ -8,7 +8,7 @@ import weakref
 from importlib.metadata import EntryPoint, EntryPoints, entry_points
 from typing import Any
 
-from ._contracts import Backend, Integrator, Noise, Plugin
+from ._contracts import Backend, Integrator, Noise, Plugin, is_patched
 from ._errors import PluginError
 
 KINDS: dict[str, tuple[str, type[Plugin]]] = {
@@ -143,8 +143,9 @@ def label(plugin: Plugin) -> str:
 
 
 def is_built_in(plugin: Plugin) -> bool:
-    """Whether this package provides its class. A user's subclass does not count."""
-    return _is_own_target(f"{type(plugin).__module__}:{type(plugin).__qualname__}")
+    """Whether this package provides its class. A user's subclass or `bind` does not count."""
+    target = f"{type(plugin).__module__}:{type(plugin).__qualname__}"
+    return _is_own_target(target) and not is_patched(plugin)
 
 
 @functools.cache

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from .._discretization import DrawnSegment
+from .._contracts import Backend, Integrator, is_patched
+from .._discretization import DiscreteModel, DrawnSegment
 from .._linalg import Block, kernels
 from .._linalg.kernels import NotReplayable, RecordedArray
 from .._registry import is_built_in
@@ -106,13 +107,22 @@ def _check_is_steady(bound: BoundIntegrator) -> None:
     model = bound.model
     if model.unknowns.comm.size > 1:
         raise NotReplayable("the mesh is split")
-    if model.linear.timed or model.terms.switches:
-        raise NotReplayable("the boundary data or sources change, or a term switches, in time")
     if bound.system.state:
         raise NotReplayable("it keeps a memory in system.state")
-    plugins = [bound.backend, *(noise.model for noise in model.equations.noises)]
+    if reason := reason_against_replay(model, bound.integrator, bound.backend):
+        raise NotReplayable(reason)
+
+
+def reason_against_replay(model: DiscreteModel, integrator: Integrator, backend: Backend) -> str:
+    """One that holds on any ranks and shows before the first step, or else ""."""
+    if model.linear.timed or model.terms.switches:
+        return "the boundary data or sources change, or a term switches, in time"
+    if is_patched(integrator):
+        return "its bind has been replaced since the class was defined"
+    plugins = [backend, *(noise.model for noise in model.equations.noises)]
     if not all(map(is_built_in, plugins)):  # Another might keep a memory, or count its calls.
-        raise NotReplayable("the backend or a noise is not built in")
+        return "the backend or a noise is not built in"
+    return ""
 
 
 class ReplayCache:

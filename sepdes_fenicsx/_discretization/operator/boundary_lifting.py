@@ -214,6 +214,6 @@ def _repeated(column: Block, paths: int) -> Block:
     """The block with this column for each path. It must not be changed."""
     if paths == 1:
         return column
-    block = kernels.empty(len(column), paths)
+    block = kernels.calls().empty(len(column), paths)  # Never recorded, so it may be kept.
     block[:] = column
     return block

@@ -26,7 +26,6 @@ from .pilots import Pilots
 from .search import StepSearch, cheapest, quietly, step_cost
 from .spans import Spans
 
-OWN_PACKAGE = "sepdes-fenicsx"
 KEPT = 8  # Choices, each with the factors of its steps.
 
 
@@ -170,7 +169,9 @@ def _offered() -> list[Integrator]:
     names = [
         name
         for name, points in _registry.installed("integrator").items()
-        if any(_registry.package(p) == OWN_PACKAGE and p.load().relative_cost for p in points)
+        if any(
+            _registry.package(p) == _registry.OWN_PACKAGE and p.load().relative_cost for p in points
+        )
     ]
     integrators = map(_registry.integrator, names)
     return sorted(integrators, key=lambda i: (i.stratonovich_noise, step_cost(i)))
