@@ -30,7 +30,7 @@ class Matern(sx.Noise):
 
     Args:
         length: the correlation length. By default it is a fifth of the bounding box's longest side.
-            For layers, give one length for each axis. A matrix L puts |L⁻¹(x − y)| in the place of
+            For layers, give one length for each axis. A matrix L puts ‖L⁻¹(x − y)‖ in the place of
             distance / length, so its columns may be the layers' directions times their lengths.
         smoothness: ν, above 0 and at most 4. A half gives the exponential covariance.
         variance: the variance of W at each point, per unit time.
