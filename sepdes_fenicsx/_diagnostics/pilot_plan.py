@@ -103,9 +103,12 @@ class _Costs:
     def __init__(self, scheme: Scheme) -> None:
         self._scheme, model = scheme, scheme.model
         moments = max((choice.moments for choice in scheme.shared.choices.values()), default=1)
-        effort = (1 + moments) / 2
-        if str(scheme.integrator.noise_filter).endswith("J)"):  # It linearises each path.
+        effort, noise_filter = (1 + moments) / 2, str(scheme.integrator.noise_filter)
+        if noise_filter.endswith("J)"):  # It linearises each path.
             effort *= 12
+        else:  # A scheme with moments that declares no cost may have several stages.
+            assumed = 4 if noise_filter == "convolution" else 1
+            effort = max(effort, scheme.integrator.relative_cost or assumed)
         calls, values = CALLS, model.unknowns.total
         if model.terms.load_terms:  # Terms with derivatives, and the monitor of their stability.
             calls, values = 8 * calls, 3 * values

@@ -213,7 +213,7 @@ def test_the_windows_of_a_rough_run_are_quiet(seed, monkeypatch):
 @slow
 @pytest.mark.parametrize("size", [0.0, 1e-6, 1.0])
 def test_chaotic_paths_that_part_are_quiet(size, monkeypatch):
-    monkeypatch.setattr(pilot_plan, "SMALL_JOB", 2 * pilot_plan.SMALL_JOB)  # For whole paths.
+    monkeypatch.setattr(pilot_plan, "SMALL_JOB", 5 * pilot_plan.SMALL_JOB)  # For whole paths.
     problem, settings, T = lorenz({"noise": SCALAR, "noise_coefficient": size} if size else {})
     observe = {"a": sx.Probe(0.5, species="a")}
     result = sx.Simulation(problem, **settings).run(T, seed=1, observe=observe)
