@@ -11,9 +11,12 @@ import ufl
 from .. import _registry
 from .._contracts import Noise
 from .boundary_conditions import BoundaryPart, Noises
+from .data.conversion import PROCESS_HINT
 from .data.numpy_data import Shape
+from .data.user_functions import is_function
 from .expressions.rewriting import gradients, nonlocal_values
 from .expressions.symbols import Data, Expr, Unknown
+from .processes import OrnsteinUhlenbeck
 
 type TermReader = Callable[[Data, str, int, Sequence[Shape]], Expr]
 """From a user's term, its keyword, its default and its shapes to UFL."""
@@ -65,9 +68,12 @@ def build_noises(
     """The independent noises of one argument `noise`."""
     if given is None:
         return []
+    models = given if isinstance(given, list | tuple) else [given]
+    if any(isinstance(model, OrnsteinUhlenbeck) for model in models):
+        raise TypeError(f"noise is white in time, but is given {given!r}.{PROCESS_HINT}")
     return [
         NoiseSymbols(_registry.resolve("noise", model), Unknown(V), Unknown(V), boundary)
-        for model in (given if isinstance(given, list | tuple) else [given])
+        for model in models
     ]
 
 
@@ -80,14 +86,18 @@ def build_noise_terms(
     dim: int,
 ) -> list[NoiseTerm]:
     """One term for each noise. `label` gives the name of a keyword in messages."""
-    count, terms = len(noises), []
+    count, terms, is_one_function = len(noises), [], is_function(coefficients)
     coefficients = _one_for_each(coefficients, count, label("noise_coefficient"))
     fluxes = _one_for_each(fluxes, count, label("noise_flux"))
     for k, (noise, b, sigma) in enumerate(zip(noises, coefficients, fluxes, strict=True)):
         entry = f"[{k}]" if count > 1 else ""
         if count > 1 and isinstance(b, numbers.Real) and b == 0:
             b = ufl.zero()  # So that this noise is known to leave the species alone.
-        b = read(b, label(f"noise_coefficient{entry}"), 1 if sigma is None else 0, [()])
+        if is_one_function and count > 1:  # It may return a list, with an entry for each noise.
+            b = read(b, label("noise_coefficient"), 1, [(), (count,)])
+            b = b[k] if b.ufl_shape else b
+        else:
+            b = read(b, label(f"noise_coefficient{entry}"), 1 if sigma is None else 0, [()])
         if sigma is not None:
             sigma = read(sigma, label(f"noise_flux{entry}"), 0, [(), (dim, dim)])
         terms.append(NoiseTerm(noise, b, None if isinstance(sigma, ufl.classes.Zero) else sigma))

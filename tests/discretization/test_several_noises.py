@@ -182,3 +182,14 @@ def test_a_checkpoint_knows_each_coefficient(tmp_path):
 def test_the_lists_must_be_equally_long():
     with pytest.raises(ValueError, match="one entry for each"):
         sx.Problem(LINE, noise=[UNIT, UNIT], noise_coefficient=[1.0])
+
+
+@pytest.mark.slow
+def test_one_function_may_return_the_coefficient_of_each_noise():
+    def final(b):
+        problem = sx.Problem(sx.box(1.0, 4), noise=["white"] * 2, noise_coefficient=b, initial=1.0)
+        return sx.Simulation(problem, 0.01).run(0.05, seed=1, check=False).final.x.array
+
+    assert final(lambda u: [u, 0.1]) == pytest.approx(final([lambda u: u, 0.1]), rel=1e-12)
+    with pytest.raises(ValueError, match=r"noise_coefficient has the wrong shape"):
+        final(lambda u: [u, u, u])

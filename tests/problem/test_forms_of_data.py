@@ -243,3 +243,15 @@ for call in calls * 2:
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
     assert (done.returncode, done.stdout) == (0, "caught\n" * 4), done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("slope", [0, 2])
+def test_a_velocity_that_is_uniform_only_after_differentiation(slope):
+    def final(velocity):
+        ring = sx.box((1, 1), 4, periodic="x")
+        problem = sx.Problem(ring, diffusivity=1.0, velocity=velocity, initial=lambda x: x[0] ** 2)
+        return sx.Simulation(problem, 0.01).run(0.02, check=False).final.x.array
+
+    curl = final(lambda x: ufl.as_vector([(x[0] + slope * x[1]).dx(1), x[1].dx(0)]))
+    assert curl == pytest.approx(final((slope, 0)), abs=1e-12)

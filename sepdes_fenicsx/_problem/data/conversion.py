@@ -36,6 +36,10 @@ RANDOM_INITIAL_REMEDY = (
 RANDOM_DATA_REMEDY = (
     "For a random force use noise=. For fixed random data, draw them once into a Function."
 )
+PROCESS_HINT = (
+    " An OrnsteinUhlenbeck is declared as in parameters={'eta': ...}, and taken by that name, as "
+    "in drift=lambda eta: eta."
+)
 ARRAY_HINT = (
     " An array in the mesh file's order, or the name of one in that file, becomes a Function by "
     "domain.cell_data or domain.point_data. A row of a recording has another order: use "
@@ -176,6 +180,8 @@ def expression(value: Any, domain: Domain, name: str, shapes: Sequence[Shape]) -
         value = transfer(value, domain, name)
     bare = not isinstance(value, ufl.core.expr.Expr)
     hint = ARRAY_HINT if bare and isinstance(value, Sized) else ""
+    if hasattr(value, "correlation_time"):
+        hint = PROCESS_HINT
     if bare:
         try:
             value = _constant_or_tensor(value, domain)
@@ -184,6 +190,8 @@ def expression(value: Any, domain: Domain, name: str, shapes: Sequence[Shape]) -
                 f"{name} = {reprlib.repr(value)} is not valid ({error}). Give a number, a tuple or "
                 f"matrix, a UFL expression, a Function, a dict by region, or a function of x.{hint}"
             ) from error
+    if not isinstance(value, fem.Constant):  # A list of expressions is no array of data.
+        hint = ""
     value = comparisons_as_numbers(value)
     if value.ufl_shape == () and () not in shapes and (1,) in shapes:
         value = ufl.as_vector([value])
@@ -251,9 +259,11 @@ def _by_region(
 
 def _attached_to_mesh(value: Expr, domain: Domain) -> Expr:
     """UFL made of literals belongs to no mesh, so DOLFINx could not evaluate or integrate it."""
-    if ufl.domain.extract_domains(value):
+    has_derivatives = ufl.algorithms.extract_type(value, ufl.classes.CompoundDerivative)
+    expanded = ufl.algorithms.expand_derivatives(value) if has_derivatives else value
+    if ufl.domain.extract_domains(expanded):  # Derivatives may leave only literals, as in grad(x).
         return value
-    entries = [float(value[i] if i else value) for i in np.ndindex(value.ufl_shape)]
+    entries = [float(expanded[i] if i else expanded) for i in np.ndindex(value.ufl_shape)]
     return fem.Constant(domain.mesh, np.reshape(entries, value.ufl_shape))
 
 
