@@ -88,5 +88,5 @@ from .observables import (
 from .parameters import Parameter, quantiles
 from .point_sources import PointSource
 from .problem import Problem
-from .processes import OrnsteinUhlenbeck
+from .processes import OrnsteinUhlenbeck, rates_by_profile
 from .species import Species

@@ -271,7 +271,7 @@ def _equation(
         )
     _check_boundary_noise(equation)
     sources = [s for source in equation.sources or () for s in split_source(source, domain.mesh)]
-    boundary = [split_condition(part, domain.mesh) for part in parts]
+    boundary = [split_condition(part, q, names, domain.mesh) for part in parts]
     return replace(equation, boundary=boundary, sources=sources or None)
 
 

@@ -6,14 +6,18 @@ from dataclasses import dataclass, replace
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl import classes as uc
 
 from .. import _registry
 from .._contracts import Noise
 from .._errors import number, positive
 from .boundary_conditions import BoundaryPart
+from .expressions.dependence import Dependence, is_uniform, varies
 from .expressions.rewriting import replaced
-from .expressions.symbols import Expr, ProcessValue, Unknown
+from .expressions.symbols import Expr, ProblemSymbols, ProcessValue, Unknown
 from .point_sources import PointSource
+
+_ONE = ufl.as_ufl(1)
 
 
 @dataclass(frozen=True)
@@ -50,13 +54,21 @@ class OrnsteinUhlenbeck:
             raise ValueError(f"The standard deviation is {self.noise!r}. Use a number from 0 up.")
 
 
-def split_condition(part: BoundaryPart, mesh: Mesh) -> BoundaryPart:
+def split_condition(
+    part: BoundaryPart, velocity: Expr | None, symbols: ProblemSymbols, mesh: Mesh
+) -> BoundaryPart:
     """Moves the value that g has where the processes are 0 to the data of the operator.
 
-    All integrators apply those data exactly. Only the fluctuation is left to the drift.
+    All integrators apply those data exactly. Only the fluctuation is left to the drift. If the
+    condition's own matrix takes a process, it is set up for each step, and all of g goes with it:
+    in αX = αX₀ the two sides must cancel.
     """
     if part.g_of_state is None or (base := _without_processes(part.g_of_state, mesh)) is None:
         return part
+    in_data = {symbol: symbols.steady[name] for name, symbol in symbols.processes.items()}
+    in_matrix = Dependence([velocity if part.advective else part.alpha]).parameters
+    if in_matrix & {*in_data.values()}:
+        return replace(part, g=replaced(part.g_of_state, in_data), g_of_state=None)
     return replace(part, g=base, g_of_state=part.g_of_state - base)
 
 
@@ -65,6 +77,47 @@ def split_source(source: PointSource, mesh: Mesh) -> list[PointSource]:
     if (base := _without_processes(source.rate, mesh)) is None:
         return [source]
     return [replace(source, rate=base), replace(source, rate=source.rate - base)]
+
+
+def rates_by_profile(g_of_state: Expr, mesh: Mesh) -> dict[Expr, Expr]:
+    """Writes the fluctuation of g as Σ profile · rate, where each profile depends on x alone.
+
+    The rates are taken at the nodes. The profiles are integrated like any data, also over a jump.
+    """
+    if _without_processes(g_of_state, mesh) is None:
+        return {_ONE: g_of_state}
+    return {
+        profile: rate - base
+        for profile, rate in _separated(g_of_state).items()
+        if (base := _without_processes(rate, mesh)) is not None
+    }
+
+
+def _separated(e: Expr) -> dict[Expr, Expr]:
+    """The rate of each profile, as far as sums, products and conditions on x show them."""
+    operands = e.ufl_operands
+    if _is_steady(e):
+        terms = [(_ONE, e) if is_uniform(e) else (e, _ONE)]
+    elif isinstance(e, uc.Sum):
+        terms = [term for operand in operands for term in _separated(operand).items()]
+    elif isinstance(e, uc.Product):
+        left, right = (_separated(operand).items() for operand in operands)
+        terms = [(p * q, r * s) for p, r in left for q, s in right]
+    elif isinstance(e, uc.Division) and _is_steady(operands[1]):
+        return _separated(operands[0] * (1 / operands[1]))
+    elif isinstance(e, uc.Conditional) and _is_steady(where := operands[0]):
+        terms = [(ufl.conditional(where, p, 0), r) for p, r in _separated(operands[1]).items()]
+        terms += [(ufl.conditional(where, 0, p), r) for p, r in _separated(operands[2]).items()]
+    else:
+        terms = [(_ONE, e)]
+    rates = dict[Expr, Expr]()
+    for profile, rate in terms:
+        rates[profile] = rates.get(profile, 0) + rate
+    return rates
+
+
+def _is_steady(e: Expr) -> bool:
+    return not (varies(e) or ufl.algorithms.extract_type(e, Unknown))
 
 
 def _without_processes(data: Expr, mesh: Mesh) -> Expr | None:

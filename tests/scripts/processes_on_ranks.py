@@ -15,7 +15,7 @@ OBSERVE = {"u": sx.Probe((0.3, 0.6)), "heat": lambda u, eta: u * eta * ufl.dx, "
 
 
 def simulation(comm, held, **settings):
-    boundary = {"top": sx.Robin(2.0, lambda air, eta: 1 + air + eta)}
+    boundary = {"top": sx.Robin(2.0, lambda air, eta, x: 1 + air * (x[0] < 0.5) + eta)}
     problem = sx.Problem(
         sx.box((1.0, 1.0), (4, 3), periodic="x", comm=comm),
         diffusivity=0.1,
@@ -27,7 +27,7 @@ def simulation(comm, held, **settings):
             "air": sx.OrnsteinUhlenbeck(2.0, 1.0),
         },
     )
-    return sx.Simulation(problem, 0.1, degree=1 if held else 2, **settings)
+    return sx.Simulation(problem, 0.1, degree=2, **settings)
 
 
 def ensemble(sim, T, check=False, **more):

@@ -15,7 +15,15 @@ import ufl
 from dolfinx import fem, la
 
 from ..._linalg import Block, DistributedCsr, kernels
-from ..._problem import Equations, Expr, PointSource, Unknown, derivative, just_after
+from ..._problem import (
+    Equations,
+    Expr,
+    PointSource,
+    Unknown,
+    derivative,
+    just_after,
+    rates_by_profile,
+)
 from ..space.assembly import BoundaryLoad
 from ..space.evaluation_points import Nodes
 from ..space.form_compilation import compiled_parts
@@ -56,8 +64,10 @@ class LocalRates:
         self.shares: dict[Expr, np.ndarray] = {}
         self.expression = ufl.as_ufl(0)
         for part, factor, ds in loads:
-            if part.g_of_state is not None:
-                self.expression += self._term(part.g_of_state, facet_shares(factor, ds, nodes))
+            if part.g_of_state is None:
+                continue
+            for profile, rate in rates_by_profile(part.g_of_state, nodes.mesh).items():
+                self.expression += self._term(rate, facet_shares(profile * factor, ds, nodes))
         for source, factor in sources:
             if not source.depends_on_state:
                 continue

@@ -90,6 +90,11 @@ class Process(Tracker):
         brownian = Brownian(paths.seed, self._stream, paths.numbers, range(1), 1.0)
         return self._sample(brownian, len(paths.numbers))
 
+    def typical(self) -> Block:
+        if self._field:
+            return self._field.sample(Brownian(0, self._stream, range(1), range(1), 1.0), 1)
+        return np.array([[self.parameter.deviation]])
+
     def update(self, memory: np.ndarray, paths: TrackedPaths, start: float, end: float) -> None:
         """The stepper has the new value already, since it is drawn with the mean."""
 

@@ -251,6 +251,8 @@ class ObservableSet:
                     self._warn_if_noise_crosses(
                         label, bool(e.noise_fluxes) or any(map(np.any, noisy))
                     )
+                    held = [r.g for r in e.held_regions or () if np.isin(r.cells, cells).any()]
+                    self._warn_if_process_is_held(label, held)
                 return self._flux(lambda model: RegionFlux(model, i, cells, label))
             facets = condition_facets(domain, where, label)
             described.append(boundary_terms.facet_measure(facet_entities(nodes.mesh, facets)))
@@ -259,6 +261,8 @@ class ObservableSet:
                 self._warn_if_noise_crosses(
                     label, any(np.isin(p.facets, facets).any() for p in parts)
                 )
+                held = [p.g for p in e.boundary if p.dirichlet and np.isin(p.facets, facets).any()]
+                self._warn_if_process_is_held(label, held)
             return self._flux(lambda model: BoundaryFlux(model, i, facets))
         if isinstance(observable, Probe):
             place = self._locate(coordinates(observable.point, label), f"The probe {label}")
@@ -279,6 +283,15 @@ class ObservableSet:
             "mass does not balance. Take what has left from the change of lambda u: u * ufl.dx."
         )
         warn(self._unknowns.comm, message if crosses else None)
+
+    def _warn_if_process_is_held(self, label: str, held: Sequence[object]) -> None:
+        message = (
+            f"{label} crosses Dirichlet data that take an OrnsteinUhlenbeck. That flux has no "
+            "value at an instant, so its spread grows as the mesh is refined. Take what has left "
+            "from the change of lambda u: u * ufl.dx, or use sx.Robin with a finite alpha."
+        )
+        is_rough = Dependence(held).parameters & self._model.dependences.processes
+        warn(self._unknowns.comm, message if is_rough else None)
 
     def _species_number(self, name: str | None, label: str) -> int:
         names = [species or "u" for species in self._unknowns.names]

@@ -55,6 +55,13 @@ class BoundaryLifting:
             u[fixed] = self._data_at(t if self._timed else 0.0)[0][fixed]
         u[-2], u[-1] = 1, 0
 
+    def after_jump(self, u: Block, t: float) -> Block:
+        """The state once its Dirichlet nodes have jumped to these data. M u keeps its free rows."""
+        after, rows = kernels.combine([(1, u)]), self._unknowns.rows
+        self.impose(after, t)
+        after[:rows] -= self._linear.coupling(after[:rows] - u[:rows])
+        return after
+
     def begin(self, start: float, end: float) -> None:
         """Moves on to the step between these times."""
         self._linear.check_rounding(end, self.step)

@@ -25,6 +25,9 @@ class ProcessLayout(Protocol):
 
     parameter: Parameter
 
+    def typical(self) -> Block:
+        """One column: the standard deviation, or a fixed draw of a field."""
+
     def at_nodes(self, values: Block, nodes: Nodes) -> Block:
         """The values of a field at the nodes of a model."""
 
@@ -138,6 +141,13 @@ class ParameterSampler:
     def nominal(self) -> "ParameterValues":
         """One path with the nominal numbers, and with fixed draws of the fields."""
         return ParameterValues(self, 0, np.array([[p.nominal] for p in self.parameters] + [[0.0]]))
+
+    def with_trial_processes(self) -> "ParameterValues":
+        """Three nominal paths whose processes are far from 0, where they would hide from checks."""
+        values = self.nominal().select([0, 0, 0])
+        values.table[:-1][np.array([bool(p.process) for p in self.parameters], bool)] = np.nan
+        sizes = np.array([2.3, -2.3, 0.7])
+        return values.with_processes({k: sizes * p.typical() for k, p in self.processes.items()})
 
     def field(self, parameter: Parameter, seed: int, path: int) -> np.ndarray:
         return self._fields[parameter.name](seed, stream(parameter), path)

@@ -224,7 +224,9 @@ def test_the_operator_takes_the_means_even_at_long_steps():
 @slow
 def test_a_flow_follows_its_process_in_terms_and_observables(tmp_path):
     flow = sx.darcy(LINE, 1.0, pressure={"left": lambda eta: eta, "right": 0.0})
-    carried = problem(diffusivity=1.0, velocity=flow, drift=lambda velocity: velocity[0])
+    carried = problem(
+        diffusivity=1.0, velocity=flow, boundary=sx.Neumann(0), drift=lambda velocity: velocity[0]
+    )
     observe = {"q": lambda velocity: velocity[0] * ufl.dx, "u": sx.Probe(1.0)}
     stats = sx.Simulation(carried, 0.25).ensemble(
         0.5, 3, seed=1, every=0.5, observe=observe, output=tmp_path / "out.pvd"
