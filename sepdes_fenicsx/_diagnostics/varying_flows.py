@@ -29,6 +29,10 @@ class VaryingFlowCheck:
         for numbers in chosen.extremes(parameters):
             values = model.sampler.nominal().with_numbers(numbers)
             self._check(dataclasses.replace(model.inputs, parameters=values))
+        if any(p.process and p.name not in chosen.values for p in parameters):
+            trials = model.sampler.with_trial_processes()
+            for k in range(len(trials)):
+                self._check(dataclasses.replace(model.inputs, parameters=trials.select([k])))
 
     def _check(self, inputs: FrozenInputs) -> None:
         # If the data are bad with these inputs, the run itself says so.

@@ -265,6 +265,8 @@ class BlockStepper:
         nodes = self.scheme.model.unknowns.nodes
         processes = ProcessStep(self._processes, self.parameters, draws, nodes)
         self._bind_for_next_step(processes.means)
+        if self.scheme.model.dependences.held_processes:
+            self.u = self._bound.lifting.after_jump(self.u, start)
         with processes.current():
             self._advance(start, end, dW, whole_path, processes.ends)
 
@@ -359,7 +361,8 @@ class BlockStepper:
         self.u, self.index = u, self.index + 1
         if processes_at_end:
             self.tracked.update(processes_at_end)
-            self._lifting_now().impose(u, end)
+            if self.scheme.model.dependences.held_processes:
+                self.u = self._lifting_now().after_jump(u, end)
         if self.tracked:
             self._track(start, end)
 

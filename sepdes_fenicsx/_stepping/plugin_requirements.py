@@ -132,7 +132,7 @@ def _largest_noise(model: DiscreteModel, index: int, sizes: list[float]) -> np.n
         np.tile([0.37, 2.9, -1.3], (count, 1)) * size * 1.1**j for j, size in enumerate(sizes)
     ]
     times = [0.0, *np.geomspace(1e-15, 1e15, 61)]
-    largest = [
-        np.nanmax(abs(b(t, states.__getitem__, kernels.empty(count, 3))), initial=0) for t in times
-    ]
+    with model.sampler.with_trial_processes().running(model.unknowns.nodes).current():
+        values = (b(t, states.__getitem__, kernels.empty(count, 3)) for t in times)
+        largest = [np.nanmax(abs(each), initial=0) for each in values]
     return np.max(model.unknowns.comm.allgather(largest), axis=0)
