@@ -11,6 +11,7 @@ import scipy.sparse
 import scipy.special
 
 from ..._linalg import Matrix, kernels
+from .mirrored_product import mirrored_product
 
 LONGEST_DENSE = 64  # Points in a period, up to which a matrix product beats the FFT.
 
@@ -129,7 +130,8 @@ class AxisModes:
         period = lengths * line.cells
         if line.is_gaussian or period <= LONGEST_DENSE * min(lengths, 2):
             B = self.at(x, order) * is_free[:, None]
-            backward, forward = _product(B), _product(B.T * weights / norms[:, None])
+            backward = mirrored_product(B, to_points=True)
+            forward = mirrored_product(B.T * weights / norms[:, None], to_points=False)
             return AxisTransform(identity, [backward]), AxisTransform(identity, [forward])
 
         shifted = self.amplitudes(order) * np.exp(1j * self.wavenumbers * x[0])

@@ -1,0 +1,30 @@
+"""The written-out products of small transforms, against NumPy's."""
+
+import numpy as np
+import pytest
+
+from sepdes_fenicsx._discretization.spectral.axis_modes import AxisModes, Line
+from sepdes_fenicsx._discretization.spectral.mirrored_product import _symmetry, mirrored_product
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "axis, line, order, is_mirrored",
+    [
+        (AxisModes(1.0, 8), Line(8), 0, True),
+        (AxisModes(2.0, 7), Line(12), 1, True),
+        (AxisModes(1.0, 6), Line(6, 0.5), 1, True),
+        (AxisModes(1.0, 1), Line(1), 0, True),
+        (AxisModes(1.0, 5, (True, True)), Line(9, is_gaussian=True), 0, True),
+        (AxisModes(1.0, 6, (False, False)), Line(6), 0, True),
+        (AxisModes(1.0, 6, (True, False)), Line(6), 0, False),
+    ],
+)
+def test_products_with_blocks_and_stacks(axis, line, order, is_mirrored):
+    modes, rng = axis.at(axis.points(line)[0], order), np.random.default_rng(1)
+    assert bool(_symmetry(modes)) == is_mirrored
+    for matrix, to_points in (modes, True), (modes.T, False):
+        product = mirrored_product(matrix, to_points)
+        for stack, width in [((), 3), ((), 16), ((), 19), ((3,), 21)]:
+            x = rng.standard_normal((*stack, matrix.shape[1], width))
+            np.testing.assert_allclose(product(x), matrix @ x, atol=1e-13 * abs(matrix).max())
