@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from .._errors import BlowUpError, ToleranceError
+from .._registry import is_built_in
 from .block_group import BlockGroup, PluginWarnings
 from .block_stepper import Scheme
 from .failed_paths import find_failed_paths
@@ -32,8 +33,10 @@ class ActivePaths(BlockGroup[PathStepper]):
         on_failure: Literal["raise", "drop", "finish lower"],
     ) -> None:
         warnings = PluginWarnings()
+        # Another integrator might read something in `bind` that has changed since the last call.
+        replays = scheme.replays if is_built_in(scheme.integrator) else ReplayCache()
         self._stepper = functools.partial(
-            make_stepper, scheme, seed, warn=warnings.met.add, replays=ReplayCache()
+            make_stepper, scheme, seed, warn=warnings.met.add, replays=replays
         )
         super().__init__(pool, self._stepper, warnings)
         _, self._longest_stride = pool.lockstep

@@ -57,6 +57,7 @@ class Scheme:
     shared: SetupCache = field(default_factory=SetupCache)
     chosen: ChosenParameters = field(default_factory=ChosenParameters)
     trackers: Mapping[str, Tracker] = field(default_factory=dict)
+    replays: ReplayCache = field(default_factory=ReplayCache, init=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "trackers", {**self.trackers, **self.model.processes})

@@ -78,6 +78,8 @@ class PathState:
 
 def compact(numbers: Sequence[int]) -> Sequence[int]:
     """As a range if they are one, for which random numbers are a little faster."""
+    if isinstance(numbers, range) and numbers.step == 1:
+        return numbers
     span = range(numbers[0], numbers[0] + len(numbers)) if numbers else range(0)
     return span if list(span) == list(numbers) else numbers
 

@@ -154,7 +154,7 @@ def block_width(rows: int) -> int:
     """Paths per block: 16 fill the vectors; small meshes take more, and huge ones fewer."""
     if rows > 400_000:
         return 8 if rows <= 1_500_000 else 4
-    return 16 * min(max(8000 // rows, 1), 32)
+    return 16 * min(max(8000 // rows, 1), 128)
 
 
 @functools.cache

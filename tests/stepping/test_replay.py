@@ -384,3 +384,57 @@ def test_noise_that_is_sampled_for_several_steps_is_that_of_single_steps():
     resumed.advance_to(STEPS)
     assert np.array_equal(resumed.u, straight.u)
     assert np.abs(straight.u - single.u).max() < 1e-12 < 1e-3 < np.ptp(single.u[:1000])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cells, paths", [([12], 273), ([7, 6], 97), ([70], 67)])
+def test_wide_blocks_are_replayed_in_panels_unless_they_call_an_fft(cells, paths):
+    shape = "quadrilateral" if len(cells) == 2 else None
+    domain = sx.box([1.0] * len(cells), cells, periodic=True, cell_type=shape)
+    noise = sx.noise("cosine", eigenvalues=np.ones([2] * len(cells)))
+    equation = problem(domain, noise=noise, noise_coefficient=0.1)
+    *both, cache = steppers(equation, range(paths), discretization="spectral", integrator="shark")
+    for stepper in both:
+        stepper.advance_to(3)
+        stepper.advance_to(STEPS)
+    [replay] = cache.replays.values()
+    assert replay.is_verified and len(replay.panels) == {273: 3, 97: 3, 67: 1}[paths]
+    assert np.array_equal(both[0].u, both[1].u)
+
+
+@pytest.mark.slow
+def test_a_blow_up_in_a_later_panel_is_reported_at_the_same_step():
+    *both, cache = steppers(problem(drift=lambda u: 9 * u**2, initial=0.01), range(300))
+    found = []
+    for stepper in both:
+        stepper.u[:, 200] = 1.0
+        with pytest.raises(sx.BlowUpError) as error:
+            stepper.advance_to(1000)
+        found.append((error.value.path, stepper.index, stepper.u.tolist()))
+    [replay] = cache.replays.values()
+    assert found[0] == found[1] and found[0][0] == 200
+    assert replay.is_verified and replay.panels[0].stop <= 200
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("threads", [1, 2])
+def test_later_calls_reuse_the_recording_with_their_own_seed_and_options(monkeypatch, threads):
+    def final(sim, seed):
+        options = {"seed": seed, "every": 40 * DT, "record": True, "check": False}
+        return sim.ensemble(40 * DT, 1000, **options).recorded["u"]
+
+    def simulation(moments):
+        integrator = sx.integrator("shark", moments=moments)
+        equation = problem(noise_coefficient=0.1)
+        return sx.Simulation(equation, DT, integrator=integrator, threads=threads)
+
+    sim = simulation(2)
+    final(sim, 1)
+    recorded = {replay for replay in sim._scheme.replays.replays.values() if replay.is_verified}
+    other_seed = final(sim, 2)
+    assert recorded & {*sim._scheme.replays.replays.values()}
+    sim._scheme.integrator.moments = 3
+    other_option = final(sim, 2)
+    monkeypatch.setattr(step_replay, "MAX_VALUES", 0)
+    assert np.array_equal(other_seed, final(simulation(2), 2))
+    assert np.array_equal(other_option, final(simulation(3), 2))
