@@ -29,7 +29,7 @@ class SummaryStore:
     def get(self, frame: int) -> Summary:
         self.file.seek(self._size * self._slots[frame])
         values = np.frombuffer(self.file.read(self._size))
-        return Summary(self.counts[frame], np.split(values, self._width))
+        return Summary(self.counts[frame], [*values.reshape(self._width, -1)])
 
     def put(self, frame: int, summary: Summary) -> None:
         self.file.seek(self._size * self._slots.setdefault(frame, len(self._slots)))

@@ -9,6 +9,7 @@ import numpy as np
 from .._discretization import DiscreteModel, Observe
 from .._errors import TooLargeError, choice, number, positive
 from .._io import File, check_beside, check_output, file_name, written
+from .._random import path_array
 from .._statistics import NamedStatistics, StatisticSet
 from .._stepping import TimeGrid, rounded_time
 from .recorded_quantities import Record, recorded_quantities
@@ -70,7 +71,9 @@ class RunRequest:
             return [*range(0, last, stride), last]
         if isinstance(self.every, np.ndarray):
             return sorted({0, last, *grid.indices(self.every, "In every, the time")})
-        if grid.is_uniform and self.every < self.T:
+        if self.every >= self.T:
+            return [0, last]
+        if grid.is_uniform:
             stride = grid.index(self.every, "every")
             _check_frame_count(self.every, math.ceil(last / stride))
             return [*range(0, last, stride), last]
@@ -87,14 +90,14 @@ class RunRequest:
 
     def rows(self, paths: Sequence[int]) -> np.ndarray:
         """The places of these paths in an array with a row for each requested path."""
-        return np.array(paths, int) - self.numbers.start
+        return path_array(paths) - self.numbers.start
 
     @property
     def settings(self) -> dict[str, object]:
         """The arguments that a checkpoint and all ranks must agree on."""
         call = "ensemble" if self.ensemble else f"run of path {self.numbers.start}"
         multiples = self.times[1] * np.arange(len(self.times))
-        is_even = np.allclose(self.times[:-1], multiples[:-1], 1e-11, 0)
+        is_even = (abs(self.times - multiples) <= 1e-11 * multiples)[:-1].all()
         is_even &= self.times[-1] <= multiples[-1] * (1 + 1e-11)
         every = float(f"{self.times[1]:.12g}") if is_even else self.times[1:-1].tolist()
         optional = {

@@ -400,7 +400,7 @@ class Simulation:
                 result = result_of(call)
             # The files are complete by now, whatever becomes of the check.
             errors = call.errors(self._pilot_checks, bool(check), chosen)
-            return dataclasses.replace(result, errors=errors)
+            return result if errors is None else dataclasses.replace(result, errors=errors)
 
     def _scheme_for(
         self,

@@ -3,7 +3,7 @@ import sepdes_fenicsx as sx
 from ._options import checked_moments
 
 C = 5 / 6  # The time of the second stage, as a share of the step.
-ROOT_C, ROOT_12 = C**0.5, 12**0.5
+ROOT_C, TO_H = C**0.5, -(12**-0.5)
 
 
 class Shark(sx.Integrator):
@@ -46,14 +46,14 @@ class Shark(sx.Integrator):
 
         def step(t: float, u: sx.Block, dW: sx.Block) -> sx.Block:
             xi = system.moments(count)
-            H = system.noise(t, u, xi[1]) * (-1 / ROOT_12)
+            area = system.noise(t, u, xi[1])  # H is TO_H times this.
             G = [system.noise(t + dt / 2, u, xi.pop(0)) for _ in range(count)]  # Frees each ξ_k.
-            F = drift(t, u + damp(H))
+            F = drift(t, sx.combine([(1, u), (TO_H, damp(area))]))
             # With √c taken out as a factor, the moments need no scaled copies.
-            start = sx.combine([(1 / ROOT_C, u), (1 / ROOT_C, H), (ROOT_C - 1, G[0])])
+            start = sx.combine([(1 / ROOT_C, u), (TO_H / ROOT_C, area), (ROOT_C - 1, G[0])])
             Y = ROOT_C * to_stage(start, ROOT_C * F, moments=G)
             # The change of b over the step meets ξ₁/√12. It is 0 unless b depends on t.
-            G[0] = sx.combine([(1, G[0]), (2 / ROOT_12, G[1]), (2, H)])
+            G[0] = sx.combine([(1, G[0]), (-2 * TO_H, G[1]), (2 * TO_H, area)])
             slope = sx.combine([(1 / C, drift(t + C * dt, Y)), (-1 / C, F)])
             return to_end(u, F, slope, moments=G)
 
