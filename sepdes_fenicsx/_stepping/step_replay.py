@@ -89,7 +89,6 @@ class StepReplay:
         self._options = dict(vars(bound.integrator))
         self.is_verified, self.refusal, self.steps_asked, self.seed = False, "", 0, 0
         self._recorded, self._compared = dict[int, RecordedStep](), 0  # By the panel's width.
-        self._listed: tuple[Sequence[int], np.ndarray] = (), np.empty(0, int)
         self.panels = _panels(bound, width)
 
     def suits(self, bound: BoundIntegrator, grid: TimeGrid, index: int) -> bool:
@@ -105,9 +104,7 @@ class StepReplay:
         # Python must take the step in which the rounding errors are next judged.
         unchecked = (self._bound.model.linear.next_rounding_check - start) / dt - 1
         steps = max(int(min(steps, unchecked - (index - first))), 0)
-        if paths is not self._listed[0]:
-            self._listed = paths, path_array(paths)
-        numbers, out = self._listed[1], kernels.empty(*u.shape)
+        numbers, out = path_array(paths), kernels.empty(*u.shape)
         for own in self.panels:
             recorded = self._recorded[own.stop - own.start]
             taken = recorded.run(self.seed, numbers[own], index, steps, u[:, own], out[:, own])
@@ -118,8 +115,6 @@ class StepReplay:
 
     def verify(self, paths: Sequence[int], index: int, before: Block, after: Block) -> None:
         """Compares the replay with a step that Python has just taken. The first call records it."""
-        if self.refusal:
-            return
         try:
             for width in {own.stop - own.start for own in self.panels} - self._recorded.keys():
                 self._recorded[width] = RecordedStep(self._bound, self._grid, index, width)
@@ -174,7 +169,7 @@ class ReplayCache:
     """
 
     def __init__(self, patience: float = PATIENCE) -> None:
-        self._patience, self._lock = patience, threading.Lock()
+        self._patience = patience
         self.replays: dict[tuple[int, int], StepReplay] = {}
 
     def worth_using(
@@ -186,23 +181,10 @@ class ReplayCache:
             return None
         replay = self.replays.get(key := (threading.get_ident(), width))
         if not (replay and replay.suits(bound, grid, steps.start)):
-            with self._lock:
-                replay = self._make_room(width)
-                if not (replay and replay.suits(bound, grid, steps.start)):
-                    replay = StepReplay(bound, grid, steps.start, width)
-                self.replays[key] = replay
+            for oldest in [*self.replays][: -KEPT_WIDTHS * threading.active_count()]:
+                self.replays.pop(oldest, None)
+            replay = self.replays[key] = StepReplay(bound, grid, steps.start, width)
         asked = len(steps) * (values // VALUES_PER_STEP if len(replay.panels) > 1 else 1)
         replay.seed, replay.steps_asked = seed, replay.steps_asked + asked
         pays = replay.is_verified or max(replay.steps_asked, 3 * asked) >= self._patience
         return replay if pays and not replay.refusal else None
-
-    def _make_room(self, width: int) -> StepReplay | None:
-        """Drops the oldest replays. It hands over one of this width whose thread has ended."""
-        threading.current_thread()  # This lists a thread that Python did not start.
-        threads = {thread.ident for thread in threading.enumerate()}
-        for key in self.replays:
-            if key[0] not in threads and key[1] == width:
-                return self.replays.pop(key)
-        for key in [*self.replays][: -KEPT_WIDTHS * len(threads)]:
-            del self.replays[key]
-        return None

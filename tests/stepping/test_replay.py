@@ -438,3 +438,15 @@ def test_later_calls_reuse_the_recording_with_their_own_seed_and_options(monkeyp
     monkeypatch.setattr(step_replay, "MAX_VALUES", 0)
     assert np.array_equal(other_seed, final(simulation(2), 2))
     assert np.array_equal(other_option, final(simulation(3), 2))
+
+
+@pytest.mark.slow
+def test_later_calls_do_not_replay_the_parameters_of_earlier_ones(monkeypatch):
+    equation = problem(drift=lambda u, rate: -rate * u, parameters={"rate": 1.0})
+    sim, results = sx.Simulation(equation, DT, threads=1), []
+    for limit in step_replay.MAX_VALUES, 0:
+        monkeypatch.setattr(step_replay, "MAX_VALUES", limit)
+        calls = enumerate([1.0, 2.0, 2.0, [3.0, 4.0], 1.0])
+        ends = [sim.ensemble(1.0, 2, seed=k, parameters={"rate": r}, check=False) for k, r in calls]
+        results.append([end.mean.x.array for end in ends])
+    assert np.array_equal(*results)
