@@ -5,6 +5,8 @@ from .brownian import (
     Brownian,
     MotionNumbers,
     PrescribedBrownian,
+    RecordedSeed,
     higher_moments,
+    path_array,
     path_generator,
 )

@@ -5,6 +5,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,23 @@ type MotionNumbers = int | np.ndarray
 
 FIELD_STREAM = 2**40  # Random fields and parameters draw from it and above, and no noise does.
 WEIGHT_CHUNK = 64  # So many parts of a step have their weights computed together.
+
+
+class RecordedSeed:
+    """Stands for the seed in a recorded step, which can then be replayed with any seed."""
+
+    def __init__(self) -> None:
+        self._seed, self._keys = -1, dict[tuple[int, ...], np.ndarray]()
+
+    def key(self, use: tuple[int, ...]) -> Any:
+        return kernels.RecordedArray(self._keys.setdefault(use, np.zeros(1, np.uint64)))
+
+    def set(self, seed: int) -> None:
+        if seed != self._seed:
+            self._seed = -1  # In case Ctrl-C leaves only some of the keys set.
+            for use, key in self._keys.items():
+                key[0] = _key(seed, *use)
+            self._seed = seed
 
 
 @dataclass(eq=False)  # One is made for each step, and a frozen class is slow to make.
@@ -31,7 +49,7 @@ class Brownian:
         ...     return sx.Sampler(sample, lambda: np.sum(modes**2, axis=1))
     """
 
-    _seed: int
+    _seed: int | RecordedSeed
     _stream: int
     _paths: Sequence[int]
     _steps: range
@@ -78,7 +96,8 @@ class Brownian:
 
     def _normals(self, moment: int, motions: MotionNumbers, steps: range) -> Block:
         """The sum of one moment of each of these steps of noise_dt."""
-        key = _key(self._seed, self._stream, self._draw, moment, self._node)
+        seed, use = self._seed, (self._stream, self._draw, moment, self._node)
+        key = seed.key(use) if isinstance(seed, RecordedSeed) else _key(seed, *use)
         return kernels.normals(key, motions, self._paths, steps, math.sqrt(self._noise_dt))
 
 
@@ -122,6 +141,13 @@ class PrescribedBrownian(Brownian):
     def increments(self, motions: MotionNumbers) -> Block:
         listed = np.asarray(motions, np.int64)
         return self._prescribed(listed.ravel() if listed.ndim else np.arange(int(listed)))
+
+
+def path_array(paths: Sequence[int]) -> np.ndarray:
+    """The numbers of paths. NumPy would read a range number by number."""
+    if isinstance(paths, range):
+        return np.arange(paths.start, paths.stop, paths.step)
+    return np.array(paths, int)
 
 
 def path_generator(seed: int, path: int, species: int) -> np.random.Generator:

@@ -12,7 +12,7 @@ import scipy.special
 
 from ..._linalg import Block
 from ..._problem import Expr, Parameter, quantiles
-from ..._random import FIELD_STREAM, Brownian
+from ..._random import FIELD_STREAM, Brownian, path_array
 from ..space.evaluation_points import Nodes
 from .running_values import RunningValues
 
@@ -121,7 +121,7 @@ class ParameterSampler:
         self, seed: int, paths: Sequence[int], chosen: ChosenParameters
     ) -> "ParameterValues":
         table = np.full((len(self.parameters) + 1, len(paths)), np.nan)
-        table[-1] = paths
+        table[-1] = path_array(paths)
         for row, parameter in zip(table, self.parameters, strict=False):
             if parameter.name in chosen.values:
                 # Pilot paths may be more than those of the call.

@@ -153,9 +153,12 @@ def other_setting(old: Mapping[str, object], new: Mapping[str, object]) -> str |
     return None
 
 
+_signature: Callable[[type], inspect.Signature] = functools.lru_cache(32)(inspect.signature)
+
+
 def options(integrator: Plugin) -> dict[str, object]:
     """The plugin's plain attributes, and those that are named as its constructor's arguments."""
-    arguments = inspect.signature(type(integrator)).parameters
+    arguments = _signature(type(integrator)).parameters
     return {
         key: _described(value)
         for key, value in vars(integrator).items()

@@ -64,6 +64,8 @@ class SavedStates:
         """The first of these paths that have come equally far, and their state on this rank."""
 
         def find() -> tuple[range, PathState | None]:
+            if not self._blocks:
+                return paths, None
             steps = {
                 p: s.step if (s := self._blocks.get(p)) else None for p in paths if p not in dropped
             }

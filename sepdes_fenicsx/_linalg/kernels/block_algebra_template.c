@@ -51,6 +51,7 @@ static void combine(int64_t n, int64_t w, int64_t first, const Sparse *matrix,
   const Sparse a = matrix ? *matrix : (Sparse){0};
 #define WITH(count) with_terms(n, w, first, a, x, scale, count, weights, blocks, out)
   if (terms == 0) WITH(0);
+  else if (terms == 1) WITH(1);
   else if (terms == 2) WITH(2);
   else if (terms == 3) WITH(3);
   else if (terms == 4) WITH(4);

@@ -97,6 +97,10 @@ class Recording:
         weakref.finalize(array := RecordedArray(memory.reshape(shape)), free.append, memory)
         return array
 
+    @property
+    def calls_python(self) -> bool:
+        return any(kernel.address == calls().python_kernel() for kernel, _ in self._calls)
+
     def keep(self, owner: object) -> None:
         """Keeps alive what a call knows only by its address."""
         self._kept.append(owner)
