@@ -202,7 +202,8 @@ class StepSearch:
         frames, is_asked = self._compared_frames(grid := self.spans.grid())
         if not np.isin(frames, trial.frames_on(grid))[is_asked].all():
             return math.inf
-        return float(trial.predicted(grid, frames, trial.order)[is_asked][1:].max())
+        predicted = trial.predicted(grid, frames, trial.order)[is_asked][1:].max()
+        return float(predicted) + trial.uncancelled(grid, frames)
 
     def _paths_part(self, trial: Trial) -> bool:
         """Chaos is only tested for once finer steps have failed to keep the paths together."""

@@ -101,10 +101,24 @@ class Trial:
             np.interp(times, self.found.times[1:], errors[1:].max(axis=(1, 2)))
             for errors in (self.least, self.most)
         )
-        ratios = np.diff(times) / np.diff(frames) / self.grid.dts_at((times[:-1] + times[1:]) / 2)
         # An error falls only as far as the least refined of the steps that lead to it.
-        falls = np.maximum.accumulate([0, *ratios]) ** order
+        falls = np.maximum.accumulate([0, *self._step_ratios(finer, frames)]) ** order
         return np.where(least < LARGE, np.minimum(most, 1) * falls, np.inf)
+
+    def uncancelled(self, finer: TimeGrid, frames: Sequence[int]) -> float:
+        """What a grid that is unevenly finer may add to the errors of the fields' means.
+
+        The errors on the two flanks of a pulse cancel, but only if both are refined alike.
+        """
+        found = self.found
+        of_peak = self.least * sizes_that_count(found) / found.scale.clip(1e-300)
+        unevenness = np.ptp(self._step_ratios(finer, frames) ** self.order)
+        return float(unevenness * of_peak[:, : found.species, MEAN].max())
+
+    def _step_ratios(self, finer: TimeGrid, frames: Sequence[int]) -> np.ndarray:
+        """The finer grid's steps over this trial's, between each frame and the next."""
+        times = finer.times(frames)
+        return np.diff(times) / np.diff(frames) / self.grid.dts_at((times[:-1] + times[1:]) / 2)
 
 
 def relative(errors: np.ndarray, found: Comparison) -> np.ndarray:
