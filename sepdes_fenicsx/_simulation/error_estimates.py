@@ -126,6 +126,16 @@ def estimated_errors(
     )
 
 
+def may_have_outlier(unknowns: Unknowns, final: Mapping[str, np.ndarray], paths: int) -> bool:
+    """Whether an ensemble's `final` fields look as if one path swamped the others. Collective."""
+    first, deviation = final["path"], final["standard_deviation"]
+    size, distance, spread = (
+        _root_mean_squares(unknowns, field) for field in (first, first - final["mean"], deviation)
+    )
+    is_first_path = distance > 0.9 * (paths - 1) / np.sqrt(paths) * spread  # The most it can be.
+    return bool(((spread > 1.5 * size) | is_first_path).any())
+
+
 def error_table(errors: Errors | None, with_observables: bool = True) -> list[tuple[str, ...]]:
     """A heading and the errors at the last frame, or no rows unless they were requested."""
     return _table(errors, with_observables) if errors and errors.requested else []

@@ -40,13 +40,13 @@ class PilotChecks:
         states: dict[int, Block],
         observe: Observe,
         observed: Sequence[np.ndarray],
-        numbers: Mapping[str, np.ndarray],
+        suspects: Mapping[str, np.ndarray],
         requested: bool,
     ) -> Findings:
         """Checks the step of a `run` or an `ensemble`, and the mesh too if that is `requested`.
 
         `states` and `observed` are as for `check_step`, and `observe` is the user's argument.
-        `numbers` has the parameters of the call's paths. Each call has its own extremes of them.
+        `suspects` has the parameters of the call's paths, if their extremes are to be tried.
         """
 
         def check() -> Findings:
@@ -65,9 +65,9 @@ class PilotChecks:
             _rough_parameters(call.scheme),
         )
         findings = self._once(likeness, check, call.pool)
-        if findings.warnings or not plan.first_steps:
+        if findings.warnings or not (suspects and plan.first_steps):
             return findings
-        extremes = call.attempt("step", lambda: check_extremes(call, numbers, plan.first_steps))
+        extremes = call.attempt("step", lambda: check_extremes(call, suspects, plan.first_steps))
         for message in extremes.warnings:
             warn(call.pool.all_ranks, message, AccuracyWarning)
         return dataclasses.replace(findings, notes=[*extremes.notes, *findings.notes])

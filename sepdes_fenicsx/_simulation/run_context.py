@@ -17,7 +17,7 @@ from .._stepping import Scheme, WorkerPool
 from . import signals
 from .checkpoint_resumption import ResumePlan
 from .checkpoint_writer import CheckpointWriter
-from .error_estimates import Errors, estimated_errors
+from .error_estimates import Errors, estimated_errors, may_have_outlier
 from .frame_loop import FrameLoop
 from .frame_statistics import FrameStatistics
 from .observer_interface import CheckpointPart, Observer
@@ -205,7 +205,7 @@ class RunContext:
                 states=states,
                 observe=request.observe,
                 observed=list(observed.values()),
-                numbers=self._parameters(finished),
+                suspects=self._suspect_parameters(finished),
                 requested=requested,
             )
             if of_chosen_steps:
@@ -228,6 +228,14 @@ class RunContext:
 
     def _parameters(self, paths: Sequence[int]) -> dict[str, np.ndarray]:
         return self._scheme.parameters(self._seed, paths).numbers
+
+    def _suspect_parameters(self, paths: Sequence[int]) -> dict[str, np.ndarray]:
+        """Those of the paths, if one of them may be unstable."""
+        model = self._scheme.model
+        if len(paths) < 2 or not model.dependences.terms.parameters:
+            return {}
+        is_suspect = may_have_outlier(model.unknowns, self._final, len(paths))
+        return self._parameters(paths) if self._pool.all_ranks.bcast(is_suspect) else {}
 
     def _save_or_stop(self, signal: int) -> None:
         news = (signal, bool(self._writer and self._writer.is_due))

@@ -75,6 +75,14 @@ def test_the_default_check_warns_only_if_a_path_of_the_call_is_unstable():
         assert sim.ensemble(4, 8, seed=1).parameters["k"].max() < 2 / 0.05
 
 
+@pytest.mark.parametrize("path", [0, 200])
+def test_the_unstable_path_may_be_any(path):
+    sim = sx.Simulation(uncertain_rate(), 0.05, integrator="etd-rk2", discretization="lumped")
+    rates = np.where(np.arange(256) == path, 50.0, 1.0)
+    with pytest.warns(sx.AccuracyWarning, match="is too long"):
+        sim.ensemble(4, 256, seed=1, parameters={"k": rates})
+
+
 @pytest.mark.parametrize("dt", [None, 0.04])
 def test_an_energy_that_transport_noise_conserves_is_no_obstacle(dt):
     problem = sx.Problem(
