@@ -131,9 +131,11 @@ class StepChooser:
             best = cheapest(searches, lambda news: bar.set_postfix_str(news, refresh=False))
         model.linear.solver_log.intersection_update(solvers)  # Results name their own solvers.
         assert best.findings
-        scheme = replace(
-            best.scheme, **best.spans.grid().settings(), shared=SetupCache(), trackers={}
-        )
+        grid, known = best.spans.grid(), best.scheme.shared.choices
+        # Choosing moments is slow. The first step does it again, since the result reports on that.
+        later = {piece.dt for piece in grid.pieces} - {grid.dt(0)}
+        shared = SetupCache(choices={dt: known[dt] for dt in later & known.keys()})
+        scheme = replace(best.scheme, **grid.settings(), shared=shared, trackers={})
         return ChosenSteps(scheme, best.findings)
 
     def _pilot_paths(self, values: ChosenParameters) -> int:

@@ -131,9 +131,10 @@ class Spans:
         if self.noise_dt:
             draws = round(self._time(length) / self.noise_dt)
             return next((k for k in range(math.ceil(least), draws) if draws % k == 0), draws)
+        # The aim has room to round down, which saves most where the next count is twice as large.
+        least *= 0.96 if is_even or least > 8 else 0.92
         if is_even:
-            return math.ceil(0.96 * least)
-        least *= 0.9  # The aim has room for this, and the next count may be twice as large.
+            return math.ceil(least)
         power = 2 ** max(math.ceil(math.log2(least)), 0)
         return power * 3 // 4 if 8 < least <= power * 3 // 4 else power
 

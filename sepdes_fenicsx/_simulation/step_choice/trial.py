@@ -111,7 +111,7 @@ class Trial:
         The errors on the two flanks of a pulse cancel, but only if both are refined alike.
         """
         found = self.found
-        of_peak = self.least * sizes_that_count(found) / found.scale.clip(1e-300)
+        of_peak = shares(found.errors.certain, found.scale)
         unevenness = np.ptp(self._step_ratios(finer, frames) ** self.order)
         return float(unevenness * of_peak[:, : found.species, MEAN].max())
 
