@@ -226,6 +226,15 @@ def _decompose_dropped(inflow_vertices: _InflowVertices) -> tuple[np.ndarray, np
             basis = (reliability[..., None] * directions[rows]).reshape(-1, len(c))
             # The penalty picks one of many combinations, whatever the order of the facets.
             matrix = np.vstack([basis.T, 1e-3 * np.eye(len(basis))])
-            best = scipy.optimize.nnls(matrix, np.pad(c / size, (0, len(basis))), maxiter=1000)[0]
+            best = _nonnegative_fit(matrix, np.pad(c / size, (0, len(basis))))
             weights[rows] = size * reliability * best.reshape(len(rows), -1) / lengths[rows]
     return weights[:, 0], weights[:, 1:]
+
+
+def _nonnegative_fit(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """SciPy's `nnls` is fast, but may go astray if directions tie. Its residual then shows that."""
+    x, residual = scipy.optimize.nnls(matrix, target, maxiter=1000)
+    if abs(np.linalg.norm(matrix @ x - target) - residual) < 1e-12:
+        return x
+    fit = scipy.optimize.lsq_linear(matrix, target, (0, np.inf), method="bvls", tol=1e-14)
+    return fit.x.clip(0)
