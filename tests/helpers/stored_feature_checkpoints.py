@@ -82,7 +82,24 @@ def system(mesh, noise, folder):
     return sx.Problem(mesh, species=species), {"observe": observe, "record": True}
 
 
+def memories(mesh, noise, folder):
+    """Each kind of memory that paths carry. Format 3 is the first to hold them."""
+    problem = sx.Problem(
+        mesh,
+        parameters={"air": sx.OrnsteinUhlenbeck(1.0, 0.5), "sun": sx.OrnsteinUhlenbeck(noise, 0.3)},
+        diffusivity=0.3,
+        drift=lambda air, sun: air + sun,
+        flux=lambda u: ufl.as_vector([0.1 * u**2, 0]),
+        noise=noise,
+    )
+    probe = sx.Probe((0.4, 0.3))
+    observe = {"arrival": sx.FirstPassage(probe, 0.05), "peak": sx.Running("max", probe)}
+    statistics = {"ever": sx.Exceedance(0.2, ever=True), "late": sx.Running("mean", after=0.1)}
+    return problem, {"observe": observe, "statistics": statistics}
+
+
 CALLS = {f.__name__: f for f in [measured, streamed, fluxes, tables, numpy_data, darcy, system]}
+CALLS_SINCE_3 = CALLS | {"memories": memories}
 
 
 def call(name, folder, interrupt=False, T=0.6, **changes):
@@ -100,7 +117,7 @@ def call(name, folder, interrupt=False, T=0.6, **changes):
             return step
 
     noise = sx.noise("cosine", eigenvalues=[[0.5, 0.2]])
-    problem, asked = CALLS[name](box("triangle", 3), noise, folder, **changes)
+    problem, asked = CALLS_SINCE_3[name](box("triangle", 3), noise, folder, **changes)
     sim = sx.Simulation(problem, 0.1, integrator=Interrupting(), threads=1, block_size=2)
     return sim.ensemble(T, 3, seed=1, every=0.1, checkpoint=folder / "r.ckpt", **asked)
 
@@ -108,7 +125,7 @@ def call(name, folder, interrupt=False, T=0.6, **changes):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as scratch:
-        for name in sys.argv[2:] or CALLS:
+        for name in sys.argv[2:] or CALLS_SINCE_3:
             with contextlib.suppress(KeyboardInterrupt):
                 call(name, Path(scratch) / name, interrupt=True)
         shutil.make_archive(sys.argv[1].removesuffix(".zip"), "zip", scratch)

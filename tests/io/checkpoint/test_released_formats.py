@@ -104,8 +104,13 @@ def test_a_correction_does_not_hide_another_operator(tmp_path):
         stored_checkpoints.call("upwind", unpacked(1, "upwind", tmp_path), diffusivity=0.31)
 
 
-@pytest.mark.parametrize("name", stored_feature_checkpoints.CALLS)
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [
+        *((2, name) for name in stored_feature_checkpoints.CALLS),
+        *((3, name) for name in stored_feature_checkpoints.CALLS_SINCE_3),
+    ],
+)
 def test_each_feature_resumes_to_the_uninterrupted_result(tmp_path, name, version):
     shutil.unpack_archive(FIXTURES / f"version{version}_features.zip", tmp_path)
     with zipfile.ZipFile(tmp_path / name / "r.ckpt") as archive:
