@@ -137,21 +137,26 @@ def label(plugin: Plugin) -> str:
     """The name that the user knows the plugin by."""
     if name := _CREATED_NAMES.get(id(plugin)):
         return name
-    target = f"{type(plugin).__module__}:{type(plugin).__qualname__}"
-    points = (p for group, _ in KINDS.values() for p in _entry_points(group))
-    return next((p.name for p in points if p.value == target), type(plugin).__name__)
+    return next((p.name for p in _points_to(_target(plugin))), type(plugin).__name__)
 
 
 def is_built_in(plugin: Plugin) -> bool:
     """Whether this package provides its class. A user's subclass or `bind` does not count."""
-    target = f"{type(plugin).__module__}:{type(plugin).__qualname__}"
-    return _is_own_target(target) and not is_patched(plugin)
+    return _is_own_target(_target(plugin)) and not is_patched(plugin)
 
 
 @functools.cache
 def _is_own_target(target: str) -> bool:
-    points = (p for group, _ in KINDS.values() for p in _entry_points(group))
-    return any(p.value == target and package(p) == OWN_PACKAGE for p in points)
+    return any(package(p) == OWN_PACKAGE for p in _points_to(target))
+
+
+def _target(plugin: Plugin) -> str:
+    """Its class, as an entry point names it."""
+    return f"{type(plugin).__module__}:{type(plugin).__qualname__}"
+
+
+def _points_to(target: str) -> list[EntryPoint]:
+    return [p for group, _ in KINDS.values() for p in _entry_points(group) if p.value == target]
 
 
 def installed(kind: str) -> dict[str, list[EntryPoint]]:
