@@ -43,7 +43,7 @@ class RecordedStep:
         self._u = kernels.empty(unknowns.rows + unknowns.tail, width)
         self._count, self._draw = np.zeros(1), np.zeros(1, int)
         self._seed, self._paths = RecordedSeed(), np.zeros(width, np.int64)
-        recording, piece = kernels.Recording(), self._piece
+        recording, piece = kernels.KernelRecording(), self._piece
         recording.keep(bound)
         with recording.capturing():
             u: Any = RecordedArray(self._u)

@@ -27,7 +27,7 @@ from .brownian_segment import BrownianSegment, DrawnSegment, JoinedSegments
 from .random_fields import FieldSampler
 
 
-class Draw(NamedTuple):
+class NoiseGridStep(NamedTuple):
     """A step of the noise's grid. With a `node` above 1 it is as for a DrawnSegment."""
 
     number: int
@@ -41,17 +41,21 @@ class StepDraws:
 
     seed: int | None
     paths: Sequence[int]
-    draws: tuple[Draw, ...]
+    draws: tuple[NoiseGridStep, ...]
 
     @classmethod
     def of(cls, segment: BrownianSegment | None, paths: Sequence[int], dt: float) -> Self:
         """Those that go with this noise, so that steps which share it share the processes too."""
         if isinstance(segment, DrawnSegment):
-            return cls(segment.seed, paths, tuple(Draw(k, segment.noise_dt) for k in segment.draws))
+            return cls(
+                segment.seed,
+                paths,
+                tuple(NoiseGridStep(k, segment.noise_dt) for k in segment.draws),
+            )
         if isinstance(segment, JoinedSegments):
             parts = [cls.of(part, paths, dt) for part in segment.parts(1)]
             return cls(parts[0].seed, paths, sum((part.draws for part in parts), ()))
-        return cls(None, paths, (Draw(0, dt),))
+        return cls(None, paths, (NoiseGridStep(0, dt),))
 
     @property
     def has_middle(self) -> bool:
@@ -64,11 +68,11 @@ class StepDraws:
             half = len(self.draws) // 2
             return [replace(self, draws=part) for part in (self.draws[:half], self.draws[half:])]
         first, length = self.draws[0], sum(draw.length for draw in self.draws) / 2
-        halves = [Draw(first.number, length, 2 * first.node + k) for k in (0, 1)]
+        halves = [NoiseGridStep(first.number, length, 2 * first.node + k) for k in (0, 1)]
         return [replace(self, draws=(half,)) for half in halves]
 
 
-class Course(NamedTuple):
+class ProcessOverStep(NamedTuple):
     """A process over one step."""
 
     start: Block
@@ -104,10 +108,10 @@ class Process(Tracker):
     def own(self, whole: np.ndarray) -> np.ndarray:
         return self._layout.own(whole) if self._layout else whole
 
-    def course(self, start: Block, draws: StepDraws) -> Course:
-        return Course(start, *self._combined(self._weights(draws), start, draws))
+    def course(self, start: Block, draws: StepDraws) -> ProcessOverStep:
+        return ProcessOverStep(start, *self._combined(self._weights(draws), start, draws))
 
-    def halves(self, whole: Course, draws: StepDraws) -> list[Course]:
+    def halves(self, whole: ProcessOverStep, draws: StepDraws) -> list[ProcessOverStep]:
         """The same path in each half of the step that these `draws` gave."""
         early, late = draws.halves()
         if draws.has_middle:
@@ -118,8 +122,8 @@ class Process(Tracker):
             gain = of_half[:, 1:] @ np.linalg.pinv(of_whole[:, 1:])
             rest = self._combined(of_half - gain @ of_whole, whole.start, free)
             known = [a * whole.end + b * whole.mean for a, b in gain]
-            first = Course(whole.start, rest[0] + known[0], rest[1] + known[1])
-        return [first, Course(first.end, whole.end, 2 * whole.mean - first.mean)]
+            first = ProcessOverStep(whole.start, rest[0] + known[0], rest[1] + known[1])
+        return [first, ProcessOverStep(first.end, whole.end, 2 * whole.mean - first.mean)]
 
     def at_nodes(self, values: Block, nodes: Nodes) -> Block:
         assert self._field is not None
@@ -181,7 +185,7 @@ class ProcessStep(RunningValues):
         before: ParameterValues,
         draws: StepDraws,
         nodes: Nodes,
-        courses: dict[str, Course] | None = None,
+        courses: dict[str, ProcessOverStep] | None = None,
     ) -> None:
         self._draws, self._nodes, self._processes = draws, nodes, processes
         self._courses = courses or {
@@ -196,7 +200,7 @@ class ProcessStep(RunningValues):
         draws = replace(self._draws, paths=[self._draws.paths[k] for k in columns])
         pairs = {}
         for key, course in self._courses.items():
-            selected = Course(*(np.take(block, columns, axis=1) for block in course))
+            selected = ProcessOverStep(*(np.take(block, columns, axis=1) for block in course))
             pairs[key] = self._processes[key].halves(selected, draws)
         parameters = self.means.select(columns)
         courses = [{key: pair[k] for key, pair in pairs.items()} for k in (0, 1)]

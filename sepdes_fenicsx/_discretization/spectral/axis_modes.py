@@ -28,7 +28,7 @@ class AxisTransform(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Line:
+class AxisPoints:
     """Points along an axis: the ends of `cells` equal cells, moved up by a `shift` of one cell.
 
     If it `is_gaussian`, they are so many points of Gauss's rule instead.
@@ -71,7 +71,7 @@ class AxisModes:
     @property
     def masses(self) -> np.ndarray:
         """The weights of the nodes, which are also the modes' squared norms on the nodes."""
-        return self.points(Line(self.cells))[1]
+        return self.points(AxisPoints(self.cells))[1]
 
     def amplitudes(self, order: int = 0) -> np.ndarray:
         """Those of the modes' derivatives of this order."""
@@ -81,10 +81,10 @@ class AxisModes:
             amplitudes[2::2] *= -1j
         elif self.odd_ends[0]:
             amplitudes *= -1j
-        amplitudes[~self._is_free(Line(self.cells), 0)] = 0
+        amplitudes[~self._is_free(AxisPoints(self.cells), 0)] = 0
         return amplitudes * 1j**order * self.wavenumbers**order
 
-    def points(self, line: Line) -> tuple[np.ndarray, np.ndarray]:
+    def points(self, line: AxisPoints) -> tuple[np.ndarray, np.ndarray]:
         """The line's distances from the lower end, and its weights in an integral."""
         if line.is_gaussian:
             x, weights = scipy.special.roots_legendre(line.cells)
@@ -115,7 +115,7 @@ class AxisModes:
 
     @functools.lru_cache(64)  # noqa: B019 (equal modes share their transforms, and are small)
     def transforms(
-        self, line: Line, order: int, is_last: bool
+        self, line: AxisPoints, order: int, is_last: bool
     ) -> tuple[AxisTransform, AxisTransform]:
         """From coefficients to the values of a derivative, and from values g to ∫ g ∂ⁿv / ∫ v².
 
@@ -155,10 +155,10 @@ class AxisModes:
             AxisTransform(weights[0] * out_of[:, :used], [_fft, lambda x: x[..., :used, :]]),
         )
 
-    def _has_ends(self, line: Line) -> bool:
+    def _has_ends(self, line: AxisPoints) -> bool:
         return self.odd_ends is not None and not (line.shift or line.is_gaussian)
 
-    def _is_free(self, line: Line, order: int) -> np.ndarray:
+    def _is_free(self, line: AxisPoints, order: int) -> np.ndarray:
         """False where a derivative of all modes vanishes. A term need not be finite there."""
         is_free = np.ones(line.cells + self._has_ends(line), bool)
         if self._has_ends(line):

@@ -18,8 +18,8 @@ from ..._mesh import Domain, PeriodicDofMap, owned_cells
 from ..._problem import Equation, Equations, Expr, NumpyEvaluator, argument_name
 from ..space.evaluation_points import Nodes
 from ..unknowns import Unknowns
-from .axis_modes import AxisModes, Line
-from .grid import Basis, CellPoints, Grid, is_nodal, padded_line
+from .axis_modes import AxisModes, AxisPoints
+from .grid import Basis, CellPoints, TensorGrid, is_nodal, padded_line
 
 OTHER_MESHES = "It needs a mesh of equal cells that fill a box, as from sx.box."
 JUMP = 0.2  # Of the data's range. Quadratics miss the shortest wave by half as much.
@@ -52,10 +52,10 @@ class BoxNodes(Nodes):
         super().__init__(V, DistributedCsr(mass), _GridDofMap(V, domain, indices, free))
         self._is_doubled, self._corner, self._free = degree == 2, corner, free
         # A copy, since a cycle would keep finished models in memory.
-        self.grid = Grid(free, corner, copy.copy(self).sample)
+        self.grid = TensorGrid(free, corner, copy.copy(self).sample)
         sides = _facets_by_side(domain, self.bounds)
         self.bases = [_basis(e, free, sides) for e in equations.species]
-        self._padded_grids: dict[int, Grid] = {}
+        self._padded_grids: dict[int, TensorGrid] = {}
 
     def sample(self, expression: Expr) -> np.ndarray:
         """NumPy data are called at the nodes. If they jump, the nodes take their cells' means."""
@@ -76,8 +76,8 @@ class BoxNodes(Nodes):
     def _from_vertices(self, data: Expr, values: np.ndarray) -> np.ndarray:
         """The data as the model with half the modes sees them, and not joined by lines."""
         halved = tuple(replace(axis, cells=axis.cells // 2) for axis in self._free)
-        vertices = Grid(halved, self._corner, self.sample)
-        nodes = vertices.with_lines([Line(axis.cells) for axis in self._free])
+        vertices = TensorGrid(halved, self._corner, self.sample)
+        nodes = vertices.with_lines([AxisPoints(axis.cells) for axis in self._free])
         at_vertices = values.reshape(nodes.shape)[(slice(None, None, 2),) * len(halved)]
         interpolant = vertices.interpolant(data, at_vertices.ravel())
         return interpolant(nodes)[:, 0] if interpolant else values
@@ -96,7 +96,7 @@ class BoxNodes(Nodes):
             misfits.append(abs(found[:, 0] - between).max())
         return min(misfits)
 
-    def padded_grid(self, factors: int) -> Grid:
+    def padded_grid(self, factors: int) -> TensorGrid:
         """A grid on which the trapezoidal rule is exact for a product of so many modes."""
         if factors not in self._padded_grids:
             lines = [padded_line(axis, factors) for axis in self.grid.free]

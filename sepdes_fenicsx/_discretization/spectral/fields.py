@@ -10,21 +10,21 @@ from ..._linalg import Block, kernels
 from ..._problem import Expr, Unknown, depends, is_uniform, rewriting, uniform_value, varies
 from ..term_kernels.pointwise_kernel import PointwiseKernel
 from ..term_kernels.ufl_to_c import PointArrays
-from .grid import Basis, CellPoints, Grid, Orders
+from .grid import Basis, CellPoints, Orders, TensorGrid
 from .noise import NoiseField
 from .operations import NOISE, STATE, TIME, Combination, Operation, combined, rows_of, stacked
 
 MAX_DEGREE = 5  # Of a polynomial that a padded grid takes exactly.
 
 
-class Field:
+class ModalField:
     """A function in the modes of a `basis`, whose `coefficients` a term can compute."""
 
     def __init__(self, basis: Basis, coefficients: Combination) -> None:
         self.basis, self.coefficients = basis, coefficients
-        self._values: dict[tuple[Grid | CellPoints, Orders], Operation] = {}
+        self._values: dict[tuple[TensorGrid | CellPoints, Orders], Operation] = {}
 
-    def values(self, points: Grid | CellPoints, orders: Orders = ()) -> Operation:
+    def values(self, points: TensorGrid | CellPoints, orders: Orders = ()) -> Operation:
         if (points, orders) not in self._values:
             if isinstance(points, CellPoints):
                 values = Operation(points.joined, [self.values(g, orders) for g in points.grids])
@@ -36,17 +36,17 @@ class Field:
             self._values[points, orders] = values
         return self._values[points, orders]
 
-    def projected(self, grid: Grid, basis: Basis, orders: Orders) -> Combination:
-        """Its `Grid.projection`."""
+    def projected(self, grid: TensorGrid, basis: Basis, orders: Orders) -> Combination:
+        """Its `TensorGrid.projection`."""
         if basis == self.basis and not orders:
             return self.coefficients
         return projection(self.values(grid), grid, basis, orders)
 
 
-class GridField(Field):
+class GridField(ModalField):
     """A function that is given by its values on a grid. The modes of `basis` interpolate them."""
 
-    def __init__(self, values: Operation, grid: Grid, basis: Basis | None = None) -> None:
+    def __init__(self, values: Operation, grid: TensorGrid, basis: Basis | None = None) -> None:
         super().__init__(basis or grid.free, projection(values, grid, basis or grid.free))
         self._values[grid, ()] = values
 
@@ -54,11 +54,11 @@ class GridField(Field):
 class IncrementField(GridField):
     """A field of a noise, within a dW of so many rows. A sparse matrix may give its projection."""
 
-    def __init__(self, noise: NoiseField, grid: Grid, height: int) -> None:
+    def __init__(self, noise: NoiseField, grid: TensorGrid, height: int) -> None:
         super().__init__(Operation(noise.values, [NOISE]), grid)
         self._noise, self._grid, self._height = noise, grid, height
 
-    def projected(self, grid: Grid, basis: Basis, orders: Orders) -> Combination:
+    def projected(self, grid: TensorGrid, basis: Basis, orders: Orders) -> Combination:
         noise, key = self._noise, (grid.lines, basis, orders)
         if grid is self._grid and key not in noise.matrices:
             noise.matrices[key] = noise.probed(grid.projection(basis, orders))
@@ -71,11 +71,14 @@ class FieldCompiler:
     """Compiles scalar UFL in x, `time`, data, the symbols of `arrays`, and those of `fields`."""
 
     def __init__(
-        self, time: fem.Constant, fields: Mapping[Expr, Field], arrays: PointArrays | None = None
+        self,
+        time: fem.Constant,
+        fields: Mapping[Expr, ModalField],
+        arrays: PointArrays | None = None,
     ) -> None:
         self._time, self._fields, self._arrays = time, fields, arrays
 
-    def values(self, expression: Expr, name: str, points: Grid | CellPoints) -> Operation:
+    def values(self, expression: Expr, name: str, points: TensorGrid | CellPoints) -> Operation:
         """The expression at the points."""
         expression, symbols = self._with_symbols_for_derivatives(expression)
         kernel = PointwiseKernel(expression, name, points, self._time, [*symbols], self._arrays)
@@ -91,9 +94,9 @@ class FieldCompiler:
         return Operation(evaluate, [TIME, STATE, *inputs])
 
     def projected(
-        self, expression: Expr, name: str, grid: Grid, basis: Basis, orders: Orders = ()
+        self, expression: Expr, name: str, grid: TensorGrid, basis: Basis, orders: Orders = ()
     ) -> Combination:
-        """Its `Grid.projection`. Fields that only add to it, times a number, skip the grid."""
+        """Its `TensorGrid.projection`. Summands of the form number · field skip the grid."""
         expression = expanded(expression)
         weights, rest = _linear_terms(expression, self._fields)
         # A field that the kernel reads anyway costs less there than in a pass of its own.
@@ -133,7 +136,9 @@ class FieldCompiler:
         return expression, {symbol: meaning for meaning, symbol in symbols.items()}
 
 
-def projection(values: Operation, grid: Grid, basis: Basis, orders: Orders = ()) -> Combination:
+def projection(
+    values: Operation, grid: TensorGrid, basis: Basis, orders: Orders = ()
+) -> Combination:
     transform = grid.projection(basis, orders)
     return {Operation(transform.run_stages, [values]): transform.matrix}
 

@@ -18,7 +18,7 @@ from ufl import classes as uc
 from ..._linalg import Block, Matrix
 from ..._problem import Expr, ResultFunction
 from ..space.quadrature_points import QuadraturePoints
-from .axis_modes import AxisModes, AxisTransform, Line, Sparse, Stage
+from .axis_modes import AxisModes, AxisPoints, AxisTransform, Sparse, Stage
 
 type Basis = tuple[AxisModes, ...]
 """The products of one mode from each axis, with the last axis running fastest."""
@@ -29,7 +29,7 @@ SMOOTH = 1e-3  # Data count as smooth if their shortest waves have less than thi
 
 
 @dataclass(eq=False)
-class Transform:
+class GridTransform:
     """A sparse `matrix` on the side of the coefficients, and stages on that of the values.
 
     A term merges the matrix with its other linear maps, and runs the stages alone.
@@ -55,7 +55,7 @@ class Transform:
         return Matrix(self.matrix)
 
 
-class Grid:
+class TensorGrid:
     """The product of one line of points for each axis. By default they are the nodes.
 
     `free` is the basis that vanishes at no side, and `at_nodes` evaluates UFL data.
@@ -66,25 +66,27 @@ class Grid:
         free: Basis,
         corner: np.ndarray,
         at_nodes: Callable[[Expr], np.ndarray],
-        lines: Sequence[Line] | None = None,
+        lines: Sequence[AxisPoints] | None = None,
     ) -> None:
         self.free, self.corner, self.at_nodes = free, corner, at_nodes
-        self.lines = tuple(lines or (Line(axis.cells) for axis in free))
+        self.lines = tuple(lines or (AxisPoints(axis.cells) for axis in free))
         self._x, weights = zip(*map(AxisModes.points, free, self.lines), strict=True)
         self.shape = tuple(map(len, weights))
         self.weights: np.ndarray = functools.reduce(np.kron, weights)
         self.x = np.zeros((3, len(self.weights)))
         self.x[: len(free)] = corner[:, None] + self._product(self._x)
-        self._evaluations: dict[tuple[Basis, Orders], Transform] = {}  # For each path's data.
+        self._evaluations: dict[tuple[Basis, Orders], GridTransform] = {}  # For each path's data.
 
-    def with_lines(self, lines: Sequence[Line] | None) -> "Grid":
-        return Grid(self.free, self.corner, self.at_nodes, lines)
+    def with_lines(self, lines: Sequence[AxisPoints] | None) -> "TensorGrid":
+        return TensorGrid(self.free, self.corner, self.at_nodes, lines)
 
-    def shifted(self, shifts: Sequence[float]) -> "Grid":
+    def shifted(self, shifts: Sequence[float]) -> "TensorGrid":
         """The nodes, moved up by these shares of a cell."""
-        return self.with_lines([Line(a.cells, s) for a, s in zip(self.free, shifts, strict=True)])
+        return self.with_lines(
+            [AxisPoints(a.cells, s) for a, s in zip(self.free, shifts, strict=True)]
+        )
 
-    def evaluation(self, basis: Basis, orders: Orders = ()) -> Transform:
+    def evaluation(self, basis: Basis, orders: Orders = ()) -> GridTransform:
         """From coefficients to the values of a derivative at the points."""
         if known := self._evaluations.get((basis, orders)):
             return known
@@ -92,16 +94,16 @@ class Grid:
         sizes, steps = [matrix.shape[0] for matrix in matrices], []
         for d in reversed(range(len(basis))):
             steps += [_axis_to_middle(sizes[: d + 1]), *stages[d]]
-        self._evaluations[basis, orders] = Transform(_tensor_product(matrices), steps, False)
+        self._evaluations[basis, orders] = GridTransform(_tensor_product(matrices), steps, False)
         return self._evaluations[basis, orders]
 
-    def projection(self, basis: Basis, orders: Orders = ()) -> Transform:
+    def projection(self, basis: Basis, orders: Orders = ()) -> GridTransform:
         """From values g to ∫ g ∂v / ∫ v², for a derivative ∂ of each mode v."""
         matrices, stages = zip(*(pair[1] for pair in self._transforms(basis, orders)), strict=True)
         sizes, steps = [matrix.shape[1] for matrix in matrices], []
         for d in range(len(basis)):
             steps += [_axis_to_middle([*sizes[:d], self.shape[d]]), *stages[d]]
-        return Transform(_tensor_product(matrices), steps, is_projection=True)
+        return GridTransform(_tensor_product(matrices), steps, is_projection=True)
 
     def values(self, nodal: Block) -> Block:
         """The free modes through these values at the nodes."""
@@ -121,7 +123,7 @@ class Grid:
             values.reshape(nodes.shape), places, order=1, mode="grid-wrap"
         )
 
-    def interpolant(self, data: Expr, values: np.ndarray) -> Callable[["Grid"], Block] | None:
+    def interpolant(self, data: Expr, values: np.ndarray) -> Callable[["TensorGrid"], Block] | None:
         """The smoothest sum of modes with the data's `values` at these nodes, on any grid.
 
         It is None if the data are not smooth, unless they are a result, which is such a sum.
@@ -160,7 +162,7 @@ class Grid:
 class CellPoints(QuadraturePoints):
     """Quadrature points in the cells of a grid of `nodes`. They lie on a few shifted `grids`."""
 
-    def __init__(self, nodes: Grid, *arguments: Any) -> None:
+    def __init__(self, nodes: TensorGrid, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._nodes = nodes
         places = (self.x[: len(nodes.free)].T - nodes.corner) * [
@@ -204,10 +206,10 @@ def _is_made_of_results(data: Expr) -> bool:
     return isinstance(data, ResultFunction | uc.ScalarValue)
 
 
-def padded_line(axis: AxisModes, factors: int) -> Line:
+def padded_line(axis: AxisModes, factors: int) -> AxisPoints:
     """A line on which the trapezoidal rule is exact for a product of so many modes."""
     least = max(factors * axis.cells // 2, axis.cells) + 1
-    return Line(scipy.fft.next_fast_len(least, real=True))
+    return AxisPoints(scipy.fft.next_fast_len(least, real=True))
 
 
 def _axis_to_middle(sizes: Sequence[int]) -> Stage:

@@ -14,10 +14,10 @@ from ..._linalg import Block
 from ..._mesh import integration_entities
 from ..._problem import Dependence, Expr, TableLookup, Unknown
 from ..space.form_compilation import merged_integrals
-from .axis_modes import Line
+from .axis_modes import AxisPoints
 from .box_nodes import BoxNodes, refuse
 from .fields import MAX_DEGREE, FieldCompiler, GridField, expanded
-from .grid import CellPoints, Grid, padded_line
+from .grid import CellPoints, TensorGrid, padded_line
 from .operations import STATE, Operation, program, rows_of, stacked
 
 CELL_DEGREES = {1: 13, 2: 9, 3: 5}  # Of the quadrature within each cell, by the dimension.
@@ -66,8 +66,8 @@ def modal_functional(
 
 
 def _whole_box(
-    integral: ufl.Integral, nodes: Grid, degree: int, symbols: Sequence[Expr]
-) -> Grid | None:
+    integral: ufl.Integral, nodes: TensorGrid, degree: int, symbols: Sequence[Expr]
+) -> TensorGrid | None:
     """A grid that is exact for a polynomial of this degree, for a smooth integral over all."""
     integrand = expanded(integral.integrand())
     geometry = ufl.algorithms.extract_type(integrand, uc.GeometricQuantity)
@@ -83,9 +83,9 @@ def _whole_box(
     lines, degree = [], MAX_DEGREE if has_kinks else degree
     for axis in nodes.free:
         if axis.odd_ends is None and not geometry:
-            lines.append(padded_line(axis, degree) if degree > 1 else Line(axis.cells))
+            lines.append(padded_line(axis, degree) if degree > 1 else AxisPoints(axis.cells))
         elif (count := math.ceil(0.85 * degree * axis.cells) + 16) <= MAX_GAUSSIAN:
-            lines.append(Line(count, is_gaussian=True))  # It needs π/2 points for each wave.
+            lines.append(AxisPoints(count, is_gaussian=True))  # It needs π/2 points for each wave.
         else:
             return None
     return nodes.with_lines(lines)

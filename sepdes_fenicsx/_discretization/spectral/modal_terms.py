@@ -23,14 +23,14 @@ from ..terms.load_terms import LoadTerms, split_gradients, split_off_loads
 from ..terms.term_quadratures import TermQuadratures
 from ..varying.running_values import running_values
 from .box_nodes import BoxNodes
-from .fields import Field, FieldCompiler, GridField, IncrementField
-from .grid import Grid, Orders
+from .fields import FieldCompiler, GridField, IncrementField, ModalField
+from .grid import Orders, TensorGrid
 from .modal_operator import ModalLinearPart
 from .noise import DeferredIncrements
 from .operations import STATE, Combination, Operation, combined, program, rows_of, stacked
 
 
-def flux_grids(nodes: BoxNodes) -> list[Grid]:
+def flux_grids(nodes: BoxNodes) -> list[TensorGrid]:
     """For each direction, the midpoints of the edges along it, where no mode's slope vanishes.
 
     The copies of a noise in a flux are sampled there, so white noise reaches every mode in full.
@@ -53,7 +53,7 @@ class ModalLoads(LoadTerms):
         self._equations, self._nodes, self._increments = equations, nodes, increments
         self._rows = [slice(i * nodes.count, (i + 1) * nodes.count) for i in range(len(species))]
         self.local = dataclasses.replace(equations, species=[*map(split_off_loads, species)])
-        self.fields: dict[Expr, Field] = {}
+        self.fields: dict[Expr, ModalField] = {}
         self._compiler = FieldCompiler(equations.time, self.fields)
         state = rows_of(STATE, slice(0, linear.unknowns.rows), linear.unknowns.rows)
         evolving = [i for i, e in enumerate(species) if not e.algebraic]
@@ -95,7 +95,7 @@ class ModalLoads(LoadTerms):
 
     def _add(self, symbol: Expr, i: int, of_all_species: Combination) -> Expr:
         own = {source: matrix[self._rows[i]] for source, matrix in of_all_species.items()}
-        self.fields[symbol] = Field(self._nodes.bases[i], combined([(1.0, own)]))
+        self.fields[symbol] = ModalField(self._nodes.bases[i], combined([(1.0, own)]))
         return symbol
 
     def _joined(self, by_species: Mapping[int, Combination]) -> Combination:
@@ -137,7 +137,7 @@ class ModalLoads(LoadTerms):
         return [self._projected(i, part, name, grid, orders) for orders, part in parts.items()]
 
     def _projected(
-        self, i: int, term: Expr, name: str, grid: Grid, orders: Orders = ()
+        self, i: int, term: Expr, name: str, grid: TensorGrid, orders: Orders = ()
     ) -> Combination:
         term = just_after(ufl.as_ufl(term), self._equations.time)
         return self._compiler.projected(term, name, grid, self._nodes.bases[i], orders)

@@ -20,7 +20,7 @@ from .compiled import calls, kernel_address
 # NumPy rounds these correctly, so the layout of the operands cannot change a result.
 _UFUNCS = (np.add, np.subtract, np.multiply, np.divide, np.negative)
 
-active = ContextVar["Recording | None"]("recording", default=None)
+active = ContextVar["KernelRecording | None"]("recording", default=None)
 
 
 class NotReplayable(Exception):
@@ -76,7 +76,7 @@ def named_kernel(name: str, signature: str, may_stop: bool = False) -> Kernel:
     return Kernel(kernel_address(name), signature, may_stop)
 
 
-class Recording:
+class KernelRecording:
     """A list of calls of kernels, with the memory that they work in."""
 
     def __init__(self) -> None:
@@ -272,7 +272,7 @@ def recordable(function: Callable[[np.ndarray], np.ndarray]) -> Callable[[Any], 
     return apply
 
 
-def _recording() -> Recording:
+def _recording() -> KernelRecording:
     if not (recording := active.get()):
         raise PluginError(
             "An integrator that is declared replayable has kept a block from one step to the "

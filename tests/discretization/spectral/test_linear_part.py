@@ -8,8 +8,8 @@ import scipy.linalg
 import ufl
 
 import sepdes_fenicsx as sx
-from sepdes_fenicsx._discretization.spectral.axis_modes import AxisModes, Line
-from sepdes_fenicsx._discretization.spectral.grid import Grid
+from sepdes_fenicsx._discretization.spectral.axis_modes import AxisModes, AxisPoints
+from sepdes_fenicsx._discretization.spectral.grid import TensorGrid
 
 HELD, PI = sx.Dirichlet(0.0), np.pi
 ENDS = [None, *itertools.product([False, True], repeat=2)]
@@ -29,10 +29,10 @@ def test_transforms_are_the_sums_of_the_modes(ends):
     rng = np.random.default_rng(1)
     for cells in (1, 6, 7, 90, 91):  # Products with a matrix, and FFTs.
         basis = AxisModes(2.5, cells, ends), AxisModes(1.0, 3)
-        nodes = Grid(basis, np.zeros(2), None)
+        nodes = TensorGrid(basis, np.zeros(2), None)
         exists = np.kron(*(axis.amplitudes() != 0 for axis in basis))
         c = rng.standard_normal((len(exists), 3)) * exists[:, None]
-        finer = nodes.with_lines([Line(2 * cells), Line(70)])
+        finer = nodes.with_lines([AxisPoints(2 * cells), AxisPoints(70)])
         for grid, order in itertools.product([nodes, nodes.shifted([0.3, 0.5]), finer], range(3)):
             x, y = (axis.points(line)[0] for axis, line in zip(basis, grid.lines, strict=True))
             exact = np.kron(basis[0].at(x, order), basis[1].at(y)) @ c

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sepdes_fenicsx._discretization.spectral.axis_modes import AxisModes, Line
+from sepdes_fenicsx._discretization.spectral.axis_modes import AxisModes, AxisPoints
 from sepdes_fenicsx._discretization.spectral.mirrored_product import _symmetry, mirrored_product
 
 
@@ -11,13 +11,13 @@ from sepdes_fenicsx._discretization.spectral.mirrored_product import _symmetry, 
 @pytest.mark.parametrize(
     "axis, line, order, is_mirrored",
     [
-        (AxisModes(1.0, 8), Line(8), 0, True),
-        (AxisModes(2.0, 7), Line(12), 1, True),
-        (AxisModes(1.0, 6), Line(6, 0.5), 1, True),
-        (AxisModes(1.0, 1), Line(1), 0, True),
-        (AxisModes(1.0, 5, (True, True)), Line(9, is_gaussian=True), 0, True),
-        (AxisModes(1.0, 6, (False, False)), Line(6), 0, True),
-        (AxisModes(1.0, 6, (True, False)), Line(6), 0, False),
+        (AxisModes(1.0, 8), AxisPoints(8), 0, True),
+        (AxisModes(2.0, 7), AxisPoints(12), 1, True),
+        (AxisModes(1.0, 6), AxisPoints(6, 0.5), 1, True),
+        (AxisModes(1.0, 1), AxisPoints(1), 0, True),
+        (AxisModes(1.0, 5, (True, True)), AxisPoints(9, is_gaussian=True), 0, True),
+        (AxisModes(1.0, 6, (False, False)), AxisPoints(6), 0, True),
+        (AxisModes(1.0, 6, (True, False)), AxisPoints(6), 0, False),
     ],
 )
 def test_products_with_blocks_and_stacks(axis, line, order, is_mirrored):
