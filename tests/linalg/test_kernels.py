@@ -43,6 +43,18 @@ def test_products_and_sums(seed, n, paths):
     np.testing.assert_allclose(kernels.dots(ys, ys[0]), np.sum(ys * ys[0], axis=1), atol=1e-12)
 
 
+@pytest.mark.parametrize("paths", [1, 3, 16, 45])
+def test_sums_with_a_weight_for_each_row(paths):
+    rng = np.random.default_rng(paths)
+    blocks, columns = rng.normal(size=(3, 75, paths)), rng.normal(size=(3, 75, 1))
+    by_row, by_path = [*zip(columns, blocks, strict=True)], rng.normal(size=paths)
+    total, first = np.sum(columns * blocks, axis=0), blocks[0]
+    mixed = sx.combine([(by_path, first), *by_row, (2, first)])
+    np.testing.assert_allclose(mixed, total + (by_path + 2) * first, atol=1e-13)
+    assert sx.combine(by_row, out=first) is first
+    np.testing.assert_allclose(first, total, atol=1e-13)
+
+
 @SEEDED
 @CASES
 def test_products_with_wide_bands(seed, n, paths):

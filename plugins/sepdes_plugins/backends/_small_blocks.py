@@ -16,6 +16,9 @@ from .dense import phi_matrices, psi_matrices
 MAX_BLOCK = 32  # Unknowns. A product with larger blocks may cost as much as another method.
 NEGLIGIBLE = 1e-100  # Smaller entries would breed subnormal numbers, which are slow.
 
+type Sparse = scipy.sparse.csr_array
+type ProductSum = Callable[[Sequence[sx.Block]], sx.Block]
+
 
 def small_block_propagator(operator: sx.Operator, dt: float, moments: int) -> Convolver | None:
     """None unless A has several blocks, all small, whose exponentials are finite."""
@@ -35,27 +38,43 @@ def small_block_propagator(operator: sx.Operator, dt: float, moments: int) -> Co
         for own in np.unique(classes)[:, None] == classes:
             groups.append((rows[own], columns[own], Z[own]))
 
-    def matrices(functions: Callable[[np.ndarray], Sequence[np.ndarray]]) -> list[sx.Matrix]:
+    def matrices(functions: Callable[[np.ndarray], Sequence[np.ndarray]]) -> list[Sparse]:
         rows, columns = (np.concatenate([group[k].ravel() for group in groups]) for k in (0, 1))
         with np.errstate(all="ignore"):
             values = np.hstack([np.reshape(functions(Z), (-1, Z.size)) for _, _, Z in groups])
         values = np.where(abs(values) < NEGLIGIBLE, 0, values * (roots[columns] / roots[rows]))
-        return [sx.Matrix(scipy.sparse.csr_array((v, (rows, columns)), K.shape)) for v in values]
+        return [scipy.sparse.csr_array((v, (rows, columns)), K.shape) for v in values]
 
     phis = functools.cache(lambda count: matrices(functools.partial(_phis, count)))
     psis = matrices(functools.partial(_psis, moments)) if moments else []
-    if not np.isfinite(phis(3)[0].csr.data).all():
+    if not np.isfinite(phis(3)[0].data).all():
         return None
+
+    @functools.cache
+    def sum_for(vectors: int, moments: int) -> ProductSum:
+        return _product_sum(phis(max(vectors, 3))[:vectors] + psis[:moments])
 
     def propagate(*vectors: sx.Block, moments: Sequence[sx.Block] = ()) -> sx.Block:
         check_moment_count(moments, len(psis))
-        first, *others = phis(max(len(vectors), 3))[: len(vectors)]
-        out = first.multiply(vectors[0])
-        for matrix, block in zip(others + psis, vectors[1:] + tuple(moments), strict=False):
+        return sum_for(len(vectors), len(moments))([*vectors, *moments])
+
+    return propagate
+
+
+def _product_sum(matrices: Sequence[Sparse]) -> ProductSum:
+    """Σ matrix @ block, for matrices of one pattern. Diagonal ones need only one pass together."""
+    if matrices[0].nnz == matrices[0].shape[0]:  # Zeros are stored too.
+        diagonals = [matrix.diagonal()[:, None] for matrix in matrices]
+        return lambda blocks: sx.combine([*zip(diagonals, blocks, strict=True)])
+    first, *others = map(sx.Matrix, matrices)
+
+    def product_sum(blocks: Sequence[sx.Block]) -> sx.Block:
+        out = first.multiply(blocks[0])
+        for matrix, block in zip(others, blocks[1:], strict=True):
             matrix.multiply(block, 1.0, ((1.0, out),), out)
         return out
 
-    return propagate
+    return product_sum
 
 
 def _block_labels(operator: sx.Operator) -> np.ndarray | None:

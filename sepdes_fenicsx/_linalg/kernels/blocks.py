@@ -74,7 +74,8 @@ def combine(terms: WeightedBlocks, out: Block | None = None) -> Block:
     """Forms a weighted sum of blocks, in one pass over memory.
 
     Args:
-        terms: pairs (weight, block). A weight is a number, or an array with one number per path.
+        terms: pairs (weight, block). A weight is a number, an array with one number per path, or
+            a column with one number per row.
         out: a C-contiguous block to write the result into.
 
     Returns:
@@ -92,7 +93,22 @@ def combine(terms: WeightedBlocks, out: Block | None = None) -> Block:
     rows, _ = first.shape
     if (result := run(rows, rows, first, 0.0, terms, out)) is not None:
         return result
+    is_by_row = [getattr(weight, "shape", ()) == (rows, 1) for weight, _ in terms]
+    if all(is_by_row):
+        return _combine_rows(terms, out)
+    if any(is_by_row):
+        pairs = zip(terms, is_by_row, strict=True)
+        return combine([(1.0, combine([term])) if by_row else term for term, by_row in pairs], out)
     return call_converted(run, rows, checked(first, rows), 0, terms, out)
+
+
+def _combine_rows(terms: WeightedBlocks, out: Block | None) -> Block:
+    rows, paths = terms[0][1].shape
+    weights = [checked(weight, rows, 1) for weight, _ in terms]
+    blocks = [checked(block, rows, paths) for _, block in terms]
+    out = output(out, rows, paths)
+    named_kernel("combine_rows", "iiippo")(rows, paths, len(terms), weights, blocks, out)
+    return out
 
 
 def as_fused_map(linear_map: Map) -> FusedMap:

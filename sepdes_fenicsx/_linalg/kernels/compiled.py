@@ -29,6 +29,7 @@ SINGLE_KERNELS = {
     "by_diagonals": "tiled_product",
     "horner_of_one_path": "tiled_product",
     "normals": "philox_normals",
+    "combine_rows": "row_weights",
 }
 
 
