@@ -39,6 +39,18 @@ class InitialState:
 
     def __call__(self, seed: int, paths: Sequence[int]) -> Block:
         """The block of these paths. Its Dirichlet nodes and its tail are still to be set."""
+        if any(isinstance(initial, NumpyData) for initial in self._initial_values):
+            return self._computed(seed, paths)
+        u = kernels.empty(len(self._common_state), len(paths))
+        u[:] = self._common_state
+        return u
+
+    @functools.cached_property
+    def _common_state(self) -> Block:
+        """The column that all paths share, if the data are not random."""
+        return self._computed(0, range(1))
+
+    def _computed(self, seed: int, paths: Sequence[int]) -> Block:
         linear, unknowns = self._linear, self._linear.unknowns
         u = kernels.empty(unknowns.rows + unknowns.tail, len(paths))
         for i, (part, initial) in enumerate(

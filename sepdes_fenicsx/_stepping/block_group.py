@@ -12,6 +12,7 @@ from .._parallel import warn
 from .worker_pool import WorkerPool
 
 PAUSE = 0.25  # Seconds between pauses.
+MAX_GROWTH = 32  # Of the steps between two pauses. The first steps may be cheaper than later ones.
 
 
 class Stepper(Protocol):
@@ -66,7 +67,8 @@ class BlockGroup[B: Stepper]:
             self.step += count
             self._advance_blocks()
             seconds = self.pool.all_ranks.allreduce(time.monotonic() - started, max)
-            self._stride = max(1, min(int(count * PAUSE / max(seconds, 1e-6)), 8 * self._stride))
+            steps_in_a_pause = int(count * PAUSE / max(seconds, 1e-6))
+            self._stride = max(1, min(steps_in_a_pause, MAX_GROWTH * self._stride))
             self.warnings.show(self.pool.all_ranks)
             yield count
 
