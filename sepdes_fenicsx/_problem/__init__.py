@@ -27,7 +27,6 @@ from .data.numpy_data import DataInterpolant, FacetData, NumpyData, as_expressio
 from .data.numpy_evaluation import NumpyEvaluator, TerminalValues, uniform_value
 from .data.table_operator import TABLE_LOOKUP_C, TableLookup, TablePieces
 from .data.tables import TableCall
-from .equation_builder import DIFFUSIVITY_REMEDY
 from .equations import (
     Equation,
     Equations,
@@ -90,3 +89,4 @@ from .point_sources import PointSource
 from .problem import Problem
 from .processes import OrnsteinUhlenbeck, rates_by_profile
 from .species import Species
+from .species_keywords import DIFFUSIVITY_REMEDY

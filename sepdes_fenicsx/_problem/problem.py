@@ -10,7 +10,6 @@ from .._errors import choice
 from .._mesh import Domain, LocatedFacets, as_domain
 from .._parallel import check_in, collective_call
 from .boundary_conditions import Boundary, Noises
-from .equation_builder import build_equations
 from .equations import ExtraForm
 from .expressions.dependence import varies
 from .expressions.rewriting import depends, weighted
@@ -19,6 +18,7 @@ from .extra_forms import SystemForm
 from .measurements import MeasuredValues
 from .point_sources import Rates
 from .species import Species
+from .system_builder import build_equations
 
 
 class Problem:
