@@ -10,8 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._discretization import ModelVariants
-from .._stepping import Scheme, block_width, reason_against_replay
+from .._stepping import Scheme, block_width
 
 # The default budget is a share of the call's work, or that of a small job if that is more. The
 # counts are rough, so the share leaves a margin to the tenth that is promised.
@@ -132,16 +131,12 @@ class _Costs:
 
     def step_of_call(self, paths: float) -> float:
         """Unlike those of pilot paths, the call's own steps may be replayed."""
-        scheme, model = self._scheme, self._scheme.model
-        if (
-            not scheme.integrator.replayable
-            or ModelVariants(model).change_with_steps
-            or reason_against_replay(model, scheme.integrator, scheme.backend)
-        ):
+        if not self._scheme.may_be_replayed:
             return self.step(paths)
         # A replay saves the calls. A small block then stays in the cache, at half the usual cost.
         kernels = max(self.step(paths) - 2 * self.calls, self.per_path * paths / 2)
-        return kernels + (CALLS if model.terms.load_terms else 0)  # The monitor stays in Python.
+        monitor = CALLS if self._scheme.model.terms.load_terms else 0  # It stays in Python.
+        return kernels + monitor
 
     def steps_within(self, budget: float, paths: int, parts: int, frames: int) -> int:
         """How far the paths and their finer versions get. A frame costs as much as a plain step."""

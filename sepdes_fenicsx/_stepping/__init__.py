@@ -7,6 +7,6 @@ from .coupled_steppers import CoupledSteppers
 from .path_state import PathState
 from .plugin_requirements import check_needs
 from .separate_paths import PathStepper, make_stepper, separate_width
-from .step_replay import ReplayCache, reason_against_replay
+from .step_replay import ReplayCache
 from .time_grid import Steps, TimeGrid, frame_steps, rounded_time
 from .worker_pool import WorkerPool, block_width, one_blas_thread

@@ -33,7 +33,7 @@ from .bound_integrator import BoundIntegrator
 from .path_state import PathState
 from .plugin_requirements import check_needs
 from .stability_monitor import TOO_LONG, StabilityMonitor
-from .step_replay import ReplayCache, StepReplay
+from .step_replay import ReplayCache, StepReplay, reason_against_replay
 from .time_grid import Steps, TimeGrid, rounded_time
 
 MONITOR = "stability"  # The name of the StabilityMonitor's memory in a PathState.
@@ -100,6 +100,16 @@ class Scheme:
         differing = self.chosen.differing(self.model.equations.parameters)
         layers = self.model.dependences
         return bool(layers.data.species or differing & ModelVariants(self.model).per_path())
+
+    @property
+    def may_be_replayed(self) -> bool:
+        """Whether nothing that shows before the first step keeps the steps in Python."""
+        model, integrator = self.model, self.integrator
+        return (
+            integrator.replayable
+            and not ModelVariants(model).change_with_steps
+            and not reason_against_replay(model, integrator, self.backend)
+        )
 
     @functools.cached_property
     def labels(self) -> dict[str, str]:
