@@ -22,7 +22,7 @@ from .boundary.point_sources import PointSourceLoad
 from .initial_state import InitialState
 from .model_dependences import ModelDependences
 from .noise.increments import WienerIncrements, noise_space, quadrature_space
-from .noise.processes import Process
+from .noise.processes import ProcessTracker
 from .noise.random_fields import FieldSampler
 from .operator.boundary_lifting import BoundaryLifting
 from .operator.linear_part import LinearPart
@@ -84,9 +84,9 @@ class DiscreteModel:
         return self.linear.unknowns
 
     @property
-    def processes(self) -> Mapping[str, Process]:
+    def processes(self) -> Mapping[str, ProcessTracker]:
         """The parameters that change in time, by the names of their memories."""
-        return cast(Mapping[str, Process], self.sampler.processes)
+        return cast(Mapping[str, ProcessTracker], self.sampler.processes)
 
     def squared_norms(self, block: Block) -> np.ndarray:
         """The exact ∫ u² of each path, summed over the species."""
@@ -239,7 +239,7 @@ def _nodes_and_l2_product(
 def _parameter_sampler(equations: Equations) -> ParameterSampler:
     parameters, domain = equations.parameters, equations.domain
     fields = {p.name: FieldSampler(p.noise, domain, p.measurements) for p in parameters if p.noise}
-    processes = [Process(p, fields.get(p.name)) for p in parameters if p.process]
+    processes = [ProcessTracker(p, fields.get(p.name)) for p in parameters if p.process]
     return ParameterSampler(parameters, {name: f.values for name, f in fields.items()}, processes)
 
 

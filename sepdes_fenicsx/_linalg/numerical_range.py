@@ -9,7 +9,7 @@ import numpy as np
 from .distributed_csr import DistributedCsr
 from .eigenvalue_bounds import gershgorin, top_eigenvalue
 from .kernels.blocks import Block, Map
-from .pencil_family import Mass
+from .pencil_family import MassMatrix
 from .schur import SchurComplement
 from .solvers.setup import linear_solver
 
@@ -30,7 +30,7 @@ class NumericalRange:
 
     def __init__(
         self,
-        mass: Mass,
+        mass: MassMatrix,
         K: DistributedCsr | SchurComplement,
         remainder: DistributedCsr | None,
         coarse: bool,

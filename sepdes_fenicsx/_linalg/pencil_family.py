@@ -14,7 +14,7 @@ from .kernels.blocks import FusedMap
 from .solvers.setup import linear_solver
 
 
-class Mass:
+class MassMatrix:
     """A mass matrix M, with its factors and bounds, each computed at its first use."""
 
     def __init__(self, matrix: DistributedCsr, solver_names: set[str]) -> None:
@@ -46,7 +46,7 @@ class PencilFamily:
     solver_names: set[str] = field(default_factory=set)
     _watched: WeakValueDictionary[int, object] = field(default_factory=WeakValueDictionary)
     _fewest_watched: int = 0  # Since the last collection of garbage.
-    _masses: WeakValueDictionary[object, Mass] = field(default_factory=WeakValueDictionary)
+    _masses: WeakValueDictionary[object, MassMatrix] = field(default_factory=WeakValueDictionary)
 
     def watch(self, holder: object) -> None:
         """Counts something that holds matrices or factors, for as long as it lives."""
@@ -63,13 +63,13 @@ class PencilFamily:
             gc.collect()
             self._fewest_watched = len(self._watched)
 
-    def mass(self, M: DistributedCsr) -> Mass:
+    def mass(self, M: DistributedCsr) -> MassMatrix:
         """Collective."""
         if not self.varies:
-            return Mass(M, self.solver_names)
+            return MassMatrix(M, self.solver_names)
         key = M.digest
         found = self._masses.get(key)
         # The ranks may not have freed a matrix at the same moment.
         if not M.comm.allreduce(found is not None, MPI.LAND) or found is None:
-            found = self._masses[key] = Mass(M, self.solver_names)
+            found = self._masses[key] = MassMatrix(M, self.solver_names)
         return found

@@ -80,7 +80,7 @@ class ProcessOverStep(NamedTuple):
     mean: Block
 
 
-class Process(Tracker):
+class ProcessTracker(Tracker):
     """Its memory is each path's value: at the nodes of its `field`, or else as a single row."""
 
     def __init__(self, parameter: Parameter, field: FieldSampler | None) -> None:
@@ -181,7 +181,7 @@ class ProcessStep(RunningValues):
 
     def __init__(
         self,
-        processes: Mapping[str, Process],
+        processes: Mapping[str, ProcessTracker],
         before: ParameterValues,
         draws: StepDraws,
         nodes: Nodes,

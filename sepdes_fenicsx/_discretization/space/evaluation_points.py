@@ -25,7 +25,7 @@ from ..._problem import Expr
 from .assembly import assemble
 
 
-class Samples(Protocol):
+class SamplePoints(Protocol):
     """Any points `x` (3 × n) of this rank, at which UFL data can be evaluated."""
 
     @property

@@ -12,7 +12,7 @@ from ..term_kernels.pointwise_kernel import PointwiseKernel
 from ..term_kernels.ufl_to_c import PointArrays
 from .grid import Basis, CellPoints, Orders, TensorGrid
 from .noise import NoiseField
-from .operations import NOISE, STATE, TIME, Combination, Operation, combined, rows_of, stacked
+from .operations import NOISE, STATE, TIME, BlockOperation, Combination, combined, rows_of, stacked
 
 MAX_DEGREE = 5  # Of a polynomial that a padded grid takes exactly.
 
@@ -22,17 +22,19 @@ class ModalField:
 
     def __init__(self, basis: Basis, coefficients: Combination) -> None:
         self.basis, self.coefficients = basis, coefficients
-        self._values: dict[tuple[TensorGrid | CellPoints, Orders], Operation] = {}
+        self._values: dict[tuple[TensorGrid | CellPoints, Orders], BlockOperation] = {}
 
-    def values(self, points: TensorGrid | CellPoints, orders: Orders = ()) -> Operation:
+    def values(self, points: TensorGrid | CellPoints, orders: Orders = ()) -> BlockOperation:
         if (points, orders) not in self._values:
             if isinstance(points, CellPoints):
-                values = Operation(points.joined, [self.values(g, orders) for g in points.grids])
+                values = BlockOperation(
+                    points.joined, [self.values(g, orders) for g in points.grids]
+                )
             else:
                 transform = points.evaluation(self.basis, orders)
                 spectrum = combined([(transform.matrix, self.coefficients)])
                 block = stacked([spectrum], transform.matrix.shape[0])
-                values = Operation(transform.run_stages, [block])
+                values = BlockOperation(transform.run_stages, [block])
             self._values[points, orders] = values
         return self._values[points, orders]
 
@@ -46,7 +48,9 @@ class ModalField:
 class GridField(ModalField):
     """A function that is given by its values on a grid. The modes of `basis` interpolate them."""
 
-    def __init__(self, values: Operation, grid: TensorGrid, basis: Basis | None = None) -> None:
+    def __init__(
+        self, values: BlockOperation, grid: TensorGrid, basis: Basis | None = None
+    ) -> None:
         super().__init__(basis or grid.free, projection(values, grid, basis or grid.free))
         self._values[grid, ()] = values
 
@@ -55,7 +59,7 @@ class IncrementField(GridField):
     """A field of a noise, within a dW of so many rows. A sparse matrix may give its projection."""
 
     def __init__(self, noise: NoiseField, grid: TensorGrid, height: int) -> None:
-        super().__init__(Operation(noise.values, [NOISE]), grid)
+        super().__init__(BlockOperation(noise.values, [NOISE]), grid)
         self._noise, self._grid, self._height = noise, grid, height
 
     def projected(self, grid: TensorGrid, basis: Basis, orders: Orders) -> Combination:
@@ -78,7 +82,9 @@ class FieldCompiler:
     ) -> None:
         self._time, self._fields, self._arrays = time, fields, arrays
 
-    def values(self, expression: Expr, name: str, points: TensorGrid | CellPoints) -> Operation:
+    def values(
+        self, expression: Expr, name: str, points: TensorGrid | CellPoints
+    ) -> BlockOperation:
         """The expression at the points."""
         expression, symbols = self._with_symbols_for_derivatives(expression)
         kernel = PointwiseKernel(expression, name, points, self._time, [*symbols], self._arrays)
@@ -91,7 +97,7 @@ class FieldCompiler:
             by_number = dict(zip(numbers, blocks, strict=True))
             return kernel(t, by_number.__getitem__, kernels.empty(count, u.shape[1]))
 
-        return Operation(evaluate, [TIME, STATE, *inputs])
+        return BlockOperation(evaluate, [TIME, STATE, *inputs])
 
     def projected(
         self, expression: Expr, name: str, grid: TensorGrid, basis: Basis, orders: Orders = ()
@@ -137,10 +143,10 @@ class FieldCompiler:
 
 
 def projection(
-    values: Operation, grid: TensorGrid, basis: Basis, orders: Orders = ()
+    values: BlockOperation, grid: TensorGrid, basis: Basis, orders: Orders = ()
 ) -> Combination:
     transform = grid.projection(basis, orders)
-    return {Operation(transform.run_stages, [values]): transform.matrix}
+    return {BlockOperation(transform.run_stages, [values]): transform.matrix}
 
 
 def expanded(expression: Expr) -> Expr:

@@ -36,11 +36,11 @@ def mirrored_product(matrix: np.ndarray, to_points: bool) -> Callable[[np.ndarra
         return plain
 
     @functools.cache
-    def kernel() -> kernels.Kernel:
+    def kernel() -> kernels.CKernel:
         lines = "\n".join((_to_points if to_points else _to_modes)(*symmetry))
         source = _SOURCE.format(rows=rows, columns=columns, statements=lines)
         library = c_compiler.load(kernels.read("simd") + source)
-        return kernels.Kernel(c_compiler.entry(library, "product"), "iippo")
+        return kernels.CKernel(c_compiler.entry(library, "product"), "iippo")
 
     def product(x: np.ndarray) -> np.ndarray:
         if x.shape[-1] < NARROWEST:

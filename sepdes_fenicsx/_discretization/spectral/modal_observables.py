@@ -18,7 +18,7 @@ from .axis_modes import AxisPoints
 from .box_nodes import BoxNodes, refuse
 from .fields import MAX_DEGREE, FieldCompiler, GridField, expanded
 from .grid import CellPoints, TensorGrid, padded_line
-from .operations import STATE, Operation, program, rows_of, stacked
+from .operations import STATE, BlockOperation, program, rows_of, stacked
 
 CELL_DEGREES = {1: 13, 2: 9, 3: 5}  # Of the quadrature within each cell, by the dimension.
 MAX_GAUSSIAN = 1500  # Points along an axis. Their matrix is dense.
@@ -52,9 +52,9 @@ def modal_functional(
         for points in [grid] if grid else _in_cells(integral, nodes, label):
             normals = {n: (lambda d=d, at=points: at.normals[d]) for d, n in enumerate(normal)}
             values = FieldCompiler(time, fields, normals).values(integrand, label, points)
-            parts.append(Operation(points.weights.dot, [values]))
+            parts.append(BlockOperation(points.weights.dot, [values]))
             size += len(points.weights)
-    run = program(Operation(lambda u, *sums: sum(sums, np.zeros(u.shape[1])), [STATE, *parts]))
+    run = program(BlockOperation(lambda u, *sums: sum(sums, np.zeros(u.shape[1])), [STATE, *parts]))
     has_parameters = bool(Dependence([form]).parameters)  # Its kernels then take whole blocks.
 
     def evaluate(t: float, u: Block) -> np.ndarray:

@@ -27,7 +27,7 @@ from .fields import FieldCompiler, GridField, IncrementField, ModalField
 from .grid import Orders, TensorGrid
 from .modal_operator import ModalLinearPart
 from .noise import DeferredIncrements
-from .operations import STATE, Combination, Operation, combined, program, rows_of, stacked
+from .operations import STATE, BlockOperation, Combination, combined, program, rows_of, stacked
 
 
 def flux_grids(nodes: BoxNodes) -> list[TensorGrid]:
@@ -64,7 +64,7 @@ class ModalLoads(LoadTerms):
         for noise, own in zip(equations.noises, increments.fields, strict=True):
             self.fields[noise.dW] = IncrementField(own[0], nodes.grid, increments.rows)
         for symbol in (p.in_terms for p in equations.parameters if p.process):
-            values = Operation(functools.partial(_process, symbol, nodes.count), [STATE])
+            values = BlockOperation(functools.partial(_process, symbol, nodes.count), [STATE])
             self.fields[symbol] = GridField(values, nodes.grid)
         self._add_nonlocal([t for i in algebraic for t in species[i].terms], quadratures)
         sources = self._joined({i: self._drift(i) for i in algebraic})
@@ -150,7 +150,7 @@ class ModalLoads(LoadTerms):
             values = self._compiler.values(integrand, "A nonlocal term", grid)
             matrix = quadratures.kernels[value.kernel] if value.kernel else None
             integrate = functools.partial(_integrated, matrix, grid.weights[:, None])
-            self.fields[value] = GridField(Operation(integrate, [values]), grid)
+            self.fields[value] = GridField(BlockOperation(integrate, [values]), grid)
 
 
 def _process(symbol: Expr, nodes: int, u: Block) -> Block:

@@ -11,24 +11,24 @@ from ..._linalg import Block, DistributedCsr, kernels
 
 
 @dataclass(eq=False)
-class Operation:
+class BlockOperation:
     """A function of the results of other operations. The ARGUMENTS of a term have none."""
 
     function: Callable[..., Block] | Any = None
-    inputs: Sequence["Operation"] = ()
+    inputs: Sequence["BlockOperation"] = ()
 
 
-ARGUMENTS = TIME, STATE, NOISE, PLUS = [Operation() for _ in range(4)]
+ARGUMENTS = TIME, STATE, NOISE, PLUS = [BlockOperation() for _ in range(4)]
 
-type Combination = dict[Operation, scipy.sparse.csr_array]
+type Combination = dict[BlockOperation, scipy.sparse.csr_array]
 """Σ matrix @ result. Linear maps of it are multiplied out, and so cost no pass of their own."""
 
 
-def program(result: Operation) -> Callable[[float, Block, Block | None, Block | None], Block]:
+def program(result: BlockOperation) -> Callable[[float, Block, Block | None, Block | None], Block]:
     """The function of the ARGUMENTS that runs each operation which the result needs, once."""
     places, steps = {argument: k for k, argument in enumerate(ARGUMENTS)}, []
 
-    def place(operation: Operation) -> int:
+    def place(operation: BlockOperation) -> int:
         if operation not in places:
             steps.append((operation.function, [*map(place, operation.inputs)]))
             places[operation] = len(places)
@@ -44,7 +44,7 @@ def program(result: Operation) -> Callable[[float, Block, Block | None, Block | 
     return run
 
 
-def rows_of(source: Operation, rows: slice, height: int) -> Combination:
+def rows_of(source: BlockOperation, rows: slice, height: int) -> Combination:
     """These rows of a result of that height."""
     return {
         source: scipy.sparse.eye_array(rows.stop - rows.start, height, k=rows.start, format="csr")
@@ -61,7 +61,7 @@ def combined(terms: Iterable[tuple[float | scipy.sparse.sparray, Combination]]) 
     return {source: matrix.tocsr() for source, matrix in total.items() if matrix.count_nonzero()}
 
 
-def stacked(combinations: Sequence[Combination], count: int, plus: bool = False) -> Operation:
+def stacked(combinations: Sequence[Combination], count: int, plus: bool = False) -> BlockOperation:
     """A block with `count` rows for each combination. With `plus`, it is new and adds PLUS."""
     sources = [*dict.fromkeys(source for combination in combinations for source in combination)]
     if len(combinations) == len(sources) == 1:
@@ -69,11 +69,13 @@ def stacked(combinations: Sequence[Combination], count: int, plus: bool = False)
         rows = slice(matrix.indices[0], matrix.indices[0] + count)
         if not (matrix - rows_of(source, rows, matrix.shape[1])[source]).count_nonzero():
             if not plus:
-                return Operation(operator.itemgetter(rows), [source])
+                return BlockOperation(operator.itemgetter(rows), [source])
             if source not in ARGUMENTS:  # Its result is a new block already.
-                return Operation(lambda x, base: x if base is None else x + base, [source, PLUS])
+                return BlockOperation(
+                    lambda x, base: x if base is None else x + base, [source, PLUS]
+                )
         elif not plus:
-            return Operation(DistributedCsr(matrix).multiply, [source])
+            return BlockOperation(DistributedCsr(matrix).multiply, [source])
     parts = [
         (
             slice(i * count, (i + 1) * count),
@@ -93,5 +95,5 @@ def stacked(combinations: Sequence[Combination], count: int, plus: bool = False)
         return out
 
     if plus:
-        return Operation(evaluate, [STATE, PLUS, *sources])
-    return Operation(lambda u, *blocks: evaluate(u, None, *blocks), [STATE, *sources])
+        return BlockOperation(evaluate, [STATE, PLUS, *sources])
+    return BlockOperation(lambda u, *blocks: evaluate(u, None, *blocks), [STATE, *sources])

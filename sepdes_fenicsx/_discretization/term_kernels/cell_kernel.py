@@ -138,7 +138,7 @@ class CellKernel:
             basis=", ".join(map(repr, cells.basis.ravel().tolist())),
         )
         library = c_compiler.load(HEADER + text)
-        self._kernel = kernels.Kernel(c_compiler.entry(library, "evaluate"), "iidpppppo")
+        self._kernel = kernels.CKernel(c_compiler.entry(library, "evaluate"), "iidpppppo")
 
     def add(self, t: float, blocks: Callable[[int], Block], out: Block) -> None:
         """Adds the load to `out`."""

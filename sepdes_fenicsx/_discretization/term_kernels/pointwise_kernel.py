@@ -13,7 +13,7 @@ from ..._codegen import c_compiler
 from ..._linalg import Block, kernels
 from ..._parallel import share_errors
 from ..._problem import Expr, NumpyData
-from ..space.evaluation_points import EvaluationPoints, Samples
+from ..space.evaluation_points import EvaluationPoints, SamplePoints
 from ..varying.running_values import processes_in, running_values
 from .ufl_to_c import HEADER, CTranslation, PointArrays
 
@@ -79,7 +79,7 @@ class PointwiseKernel:
         self,
         expression: Expr,
         name: str,
-        points: Samples,
+        points: SamplePoints,
         time: fem.Constant,
         blocks: Sequence[Expr] = (),
         fields: PointArrays | None = None,
@@ -102,7 +102,7 @@ class PointwiseKernel:
         self.loop = CompiledTerm(
             c_compiler.entry(library, "evaluate"), code.numbers, tuple(code.inputs), code
         )
-        self._kernel = kernels.Kernel(self.loop.kernel, "iidpppo")
+        self._kernel = kernels.CKernel(self.loop.kernel, "iidpppo")
 
     def __call__(
         self,
@@ -129,7 +129,7 @@ class PointwiseKernel:
 def at_points(
     data: Expr | NumpyData,
     name: str,
-    points: Samples,
+    points: SamplePoints,
     time: fem.Constant,
     rows: np.ndarray | slice = slice(None),
 ) -> Callable[[float], np.ndarray]:
@@ -144,7 +144,7 @@ def at_points(
 def finite_at_points(
     data: Expr | NumpyData,
     name: str,
-    points: Samples,
+    points: SamplePoints,
     time: fem.Constant,
     comm: MPI.Intracomm,
 ) -> np.ndarray:

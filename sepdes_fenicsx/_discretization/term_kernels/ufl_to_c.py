@@ -12,7 +12,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ..._errors import PluginError
 from ..._linalg import Block
 from ..._problem import TABLE_LOOKUP_C, Dependence, Expr, NumberParameter, TableLookup
-from ..space.evaluation_points import Samples
+from ..space.evaluation_points import SamplePoints
 from ..varying.frozen_inputs import FrozenInputs, loaded_inputs
 
 type PointArrays = Mapping[Expr, Callable[[], np.ndarray]]
@@ -74,7 +74,7 @@ class CTranslation:
     def __init__(
         self,
         name: str,
-        points: Samples,
+        points: SamplePoints,
         time: fem.Constant,
         symbols: Collection[Expr],
         read: Callable[[Expr, tuple[int, ...]], str | None],

@@ -17,7 +17,7 @@ import scipy.spatial
 from ..._errors import TooLargeError
 from ..._linalg import Block, Map
 
-type Kernel = Callable[[np.ndarray, np.ndarray], np.ndarray]
+type ConvolutionKernel = Callable[[np.ndarray, np.ndarray], np.ndarray]
 type Blocks = list[tuple[np.ndarray, np.ndarray, np.ndarray]]
 """A matrix as a sum of blocks, each after the numbers of its rows and of its columns."""
 
@@ -31,7 +31,7 @@ CLOSE = 1.6  # In radii of a group, from its centre.
 FAR_SAMPLES = 1000  # Of the points beyond that.
 
 
-def compressed(kernel: Kernel, x: np.ndarray, y: np.ndarray, shifts: np.ndarray) -> Map:
+def compressed(kernel: ConvolutionKernel, x: np.ndarray, y: np.ndarray, shifts: np.ndarray) -> Map:
     """The product with that matrix. Points that differ by one of the `shifts` are the same."""
     if x.shape[1] * y.shape[1] <= FEW_ENTRIES:
         return entries(kernel, x, y).__matmul__
@@ -60,7 +60,7 @@ def compressed(kernel: Kernel, x: np.ndarray, y: np.ndarray, shifts: np.ndarray)
     )
 
 
-def entries(kernel: Kernel, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def entries(kernel: ConvolutionKernel, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The dense matrix, from calls on pieces that stay in the cache."""
     out, width = np.empty((x.shape[1], y.shape[1])), y.shape[1]
     height = max(2**15 // max(width, 1), 1)
@@ -112,7 +112,7 @@ def _distances(point: np.ndarray, others: np.ndarray, shifts: np.ndarray) -> np.
 
 
 def _reach_and_peak(
-    kernel: Kernel, x: np.ndarray, y: np.ndarray, shifts: np.ndarray
+    kernel: ConvolutionKernel, x: np.ndarray, y: np.ndarray, shifts: np.ndarray
 ) -> tuple[float, float]:
     """The distance beyond which these rows are negligible, with a margin, and their peak."""
     sizes, reach = abs(entries(kernel, x, y)), 0.0
@@ -134,7 +134,7 @@ def _groups(points: np.ndarray, size: int) -> list[np.ndarray]:
 
 
 def _within_reach(
-    kernel: Kernel, x: np.ndarray, near: _Neighbours, peak: float, room: int
+    kernel: ConvolutionKernel, x: np.ndarray, near: _Neighbours, peak: float, room: int
 ) -> Map | None:
     """The product with the entries that are within reach, or None if there is no room for them."""
     pattern, blocks = [], []
@@ -157,7 +157,7 @@ def _add_product(blocks: Blocks, v: Block, out: Block) -> Block:
 
 
 def _interpolated(
-    kernel: Kernel, x: _Neighbours, y: _Neighbours, peak: float, room: int
+    kernel: ConvolutionKernel, x: _Neighbours, y: _Neighbours, peak: float, room: int
 ) -> Map | None:
     """The product through ever fewer points, or None if there is no room for its entries."""
     size = x.points.shape[1] * y.points.shape[1]
@@ -190,7 +190,7 @@ class _NoRoom(Exception):
 
 
 def _interpolation(
-    kernel: Kernel, y: np.ndarray, near: _Neighbours, peak: float, room: int
+    kernel: ConvolutionKernel, y: np.ndarray, near: _Neighbours, peak: float, room: int
 ) -> tuple[np.ndarray, scipy.sparse.csr_array, Blocks]:
     """Some of the points y, and Q and C with kernel(x, y) ≈ kernel(x, those) Q + C for all x."""
     rng, chosen, blocks, corrections = np.random.default_rng(0), [], [], []

@@ -14,7 +14,7 @@ from ..._parallel import global_sum, share_errors, warn
 from ..._problem import probe_pairs
 from ..space.evaluation_points import Nodes
 from ..space.quadrature_points import QuadraturePoints
-from .kernel_compression import NEGLIGIBLE, Kernel, compressed, entries
+from .kernel_compression import NEGLIGIBLE, ConvolutionKernel, compressed, entries
 
 MAX_IMAGES = 1000
 UNRESOLVED = 0.15  # A larger error in the kernel's integral gives a warning.
@@ -23,7 +23,7 @@ UNRESOLVED = 0.15  # A larger error in the kernel's integral gives a warning.
 class KernelMatrix:
     """`matrix @ load` is Σ kernel(x_i, x_j) load_j at this rank's nodes i. Collective."""
 
-    def __init__(self, kernel: Kernel, nodes: Nodes, periods: np.ndarray) -> None:
+    def __init__(self, kernel: ConvolutionKernel, nodes: Nodes, periods: np.ndarray) -> None:
         self._comm = comm = nodes.comm
         periods = np.pad(periods, [(0, 0), (0, 3 - periods.shape[1])])
         all_nodes, shifts = np.hstack(comm.allgather(nodes.x)), _neighbours(len(periods)) @ periods
@@ -40,7 +40,7 @@ class KernelMatrix:
         return self._product(load)
 
 
-def _check_pairwise(kernel: Kernel, bounds: np.ndarray) -> None:
+def _check_pairwise(kernel: ConvolutionKernel, bounds: np.ndarray) -> None:
     x, y = probe_pairs(bounds)
     alone = kernel(x[:, :2].copy(), y[:, :2].copy())
     if not np.allclose(kernel(x, y)[:2], alone, rtol=1e-6, atol=0, equal_nan=True):
@@ -51,7 +51,9 @@ def _check_pairwise(kernel: Kernel, bounds: np.ndarray) -> None:
         )
 
 
-def _averaged_at_jumps(kernel: Kernel, trial_nodes: np.ndarray, all_nodes: np.ndarray) -> Kernel:
+def _averaged_at_jumps(
+    kernel: ConvolutionKernel, trial_nodes: np.ndarray, all_nodes: np.ndarray
+) -> ConvolutionKernel:
     """The mean of both sides where a jump falls on a node, as the edge of a top hat does.
 
     Otherwise rounding would pick a side for each pair, and make patterns out of a uniform state.
@@ -69,7 +71,7 @@ def _averaged_at_jumps(kernel: Kernel, trial_nodes: np.ndarray, all_nodes: np.nd
     return kernel if np.array_equal(entries(averaged, trial_nodes, all_nodes), plain) else averaged
 
 
-def _periodised(kernel: Kernel, periods: np.ndarray, nodes: Nodes) -> Kernel:
+def _periodised(kernel: ConvolutionKernel, periods: np.ndarray, nodes: Nodes) -> ConvolutionKernel:
     """The sum over the images of y, along the periods in which it is a kernel of x − y alone.
 
     Periods that it has already are left out, also if it has them only within the domain.
@@ -134,7 +136,7 @@ def _neighbours(count: int) -> np.ndarray:
     return np.array([*itertools.product([-1, 0, 1], repeat=count)], int).reshape(3**count, count)
 
 
-def _check_resolution(kernel: Kernel, nodes: Nodes, x: np.ndarray) -> None:
+def _check_resolution(kernel: ConvolutionKernel, nodes: Nodes, x: np.ndarray) -> None:
     """Compares ∫ |kernel(x, y)| dy by the nodes and by a quadrature, at a few x."""
     mesh, comm = nodes.mesh, nodes.comm
     rule = basix.make_quadrature(mesh.basix_cell(), 2 * nodes.V.ufl_element().degree + 2)

@@ -36,13 +36,13 @@ from ..term_kernels.cell_kernel import CellKernel
 from ..term_kernels.pointwise_kernel import PointwiseKernel
 from .term_quadratures import TermQuadratures
 
-type Rule[T] = Callable[["Inputs"], T]
+type Rule[T] = Callable[["SymbolValues"], T]
 """Computes an input, or something that several inputs need."""
-type Load = Callable[["Inputs", Block], None]
+type Load = Callable[["SymbolValues", Block], None]
 """Adds a load to the block of one species."""
 
 
-class Inputs:
+class SymbolValues:
     """A function from a symbol to its nodal values at (t, u, dW). It computes each on demand."""
 
     def __init__(
@@ -99,17 +99,17 @@ class LoadTerms:
         self.G = {i: Unknown(V) for i in noise}
 
         # The rules must not refer to self, since a cycle would keep old factors in memory.
-        def algebraic_loads(inputs: Inputs) -> Block:
+        def algebraic_loads(inputs: SymbolValues) -> Block:
             return _assembled(algebraic, linear, inputs)
 
-        def completed(inputs: Inputs) -> Block:
+        def completed(inputs: SymbolValues) -> Block:
             return linear.completed(inputs.t, inputs.u, inputs.once(algebraic_loads))
 
-        def F(inputs: Inputs) -> Block:
+        def F(inputs: SymbolValues) -> Block:
             start = inputs.once(algebraic_loads).copy() if linear.feels_algebraic else None
             return linear.solve_free(linear.reduced(_assembled(evolving, linear, inputs, start)))
 
-        def G(inputs: Inputs) -> Block:
+        def G(inputs: SymbolValues) -> Block:
             return linear.solve_free(_assembled(noise, linear, inputs))
 
         def part(whole: Rule[Block], i: int) -> Rule[Block]:
@@ -124,11 +124,11 @@ class LoadTerms:
         self._rules = rules | {species[i].u: part(completed, i) for i in algebraic}
 
     def inputs(self, t: float, u: Block, dW: Block | None = None) -> Callable[[Expr], Block]:
-        return Inputs(self._rules, t, u, dW)
+        return SymbolValues(self._rules, t, u, dW)
 
-    def completed_inputs(self, t: float, u: Block) -> Inputs:
+    def completed_inputs(self, t: float, u: Block) -> SymbolValues:
         """The same for a block whose algebraic species have been solved for."""
-        return Inputs(self._rules_if_completed, t, u, None)
+        return SymbolValues(self._rules_if_completed, t, u, None)
 
     def load(self, i: int, t: float, u: Block) -> Block:
         """The load of the flux, the gradient terms and the local rates of species number i."""
@@ -174,7 +174,7 @@ class _LoadBuilder:
             return []
         values = self._at_points(f, points, argument_name("drift", e.name))
 
-        def add(inputs: Inputs, out: Block) -> None:
+        def add(inputs: SymbolValues, out: Block) -> None:
             out += points.load(values(inputs), kernels.empty(*out.shape))
 
         return [add]
@@ -190,7 +190,7 @@ class _LoadBuilder:
             values = self._at_points(b * dW, facets, name, {dW: field(0)})
             gains = facets.gains(assembled.loads)[:, None]
 
-            def add(inputs: Inputs, out: Block) -> None:
+            def add(inputs: SymbolValues, out: Block) -> None:
                 out += gains * facets.load(values(inputs), kernels.empty(*out.shape))
 
             return add
@@ -210,7 +210,7 @@ class _LoadBuilder:
         # On the nodes this is the trapezoidal rule, which the mass matrix would only smear.
         masses = nodes.mass.sums()[:, None] if isinstance(points, Nodes) else None
 
-        def rule(inputs: Inputs) -> Block:
+        def rule(inputs: SymbolValues) -> Block:
             load = values(inputs)
             if masses is None:
                 load = points.load(load, kernels.empty(nodes.count, load.shape[1]))
@@ -241,7 +241,7 @@ class _LoadBuilder:
         state, rules = self.equations.state_symbols, [*nodal.values(), *sampled.values()]
         kernel = CellKernel(source, flux, name, cells, time, [*state, *nodal], [*sampled])
 
-        def add(inputs: Inputs, out: Block) -> None:
+        def add(inputs: SymbolValues, out: Block) -> None:
             def block(j: int) -> Block:
                 return inputs(state[j]) if j < len(state) else rules[j - len(state)](inputs)
 
@@ -260,7 +260,7 @@ class _LoadBuilder:
         state, rules, time = self.equations.state_symbols, [*sampled.values()], self.equations.time
         kernel = PointwiseKernel(just_after(term, time), name, points, time, [*state, *sampled])
 
-        def values(inputs: Inputs) -> Block:
+        def values(inputs: SymbolValues) -> Block:
             def block(j: int) -> Block:
                 if j < len(state):
                     return points.values(inputs(state[j]))
@@ -270,7 +270,7 @@ class _LoadBuilder:
 
         return values
 
-    def _add_rates(self, rates: LocalRates, e: Equation, inputs: Inputs, out: Block) -> None:
+    def _add_rates(self, rates: LocalRates, e: Equation, inputs: SymbolValues, out: Block) -> None:
         if e.algebraic:  # Its rates are free of the algebraic species, which are not known yet.
             out += rates.load(inputs.t, self.linear.unknowns.split(inputs.u))
         else:
@@ -280,7 +280,7 @@ class _LoadBuilder:
 def _assembled(
     loads: Mapping[int, Sequence[Load]],
     linear: LinearPart,
-    inputs: Inputs,
+    inputs: SymbolValues,
     out: Block | None = None,
 ) -> Block:
     """The loads of all species, added to `out` if that is given."""

@@ -20,5 +20,5 @@ from .blocks import (
     zeros,
 )
 from .compiled import calls, read
-from .recording import Kernel, KernelRecording, NotReplayable, RecordedArray, recordable
+from .recording import CKernel, KernelRecording, NotReplayable, RecordedArray, recordable
 from .sparse_product import SparseKernel, check_size, sparse_arrays

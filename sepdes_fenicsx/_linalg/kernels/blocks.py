@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from .compiled import bound_kernel, calls, library_for
-from .recording import Kernel, RecordedArray, active, named_kernel
+from .recording import CKernel, RecordedArray, active, named_kernel
 
 type Block = npt.NDArray[np.float64]
 """Values of several paths, unknowns × paths."""
@@ -223,7 +223,7 @@ def call_converted(
     weights, blocks = weight_table(terms, paths), [checked(b, rows, paths) for _, b in terms]
     out = output(out, rows, paths)
     library_for(paths, "combine")
-    Kernel(kernel, "iippdippo", may_stop=True)(
+    CKernel(kernel, "iippdippo", may_stop=True)(
         rows, paths, matrix, x, scale, len(blocks), weights, blocks, out
     )
     return out

@@ -53,7 +53,7 @@ _PARAMETERS = {
 }
 
 
-class Kernel:
+class CKernel:
     """The C function at an address. If it `may_stop` a replay, it does so by returning 0."""
 
     def __init__(self, address: int, signature: str, may_stop: bool = False) -> None:
@@ -71,16 +71,16 @@ class Kernel:
 
 
 @functools.cache
-def named_kernel(name: str, signature: str, may_stop: bool = False) -> Kernel:
+def named_kernel(name: str, signature: str, may_stop: bool = False) -> CKernel:
     """A kernel from this folder's C files."""
-    return Kernel(kernel_address(name), signature, may_stop)
+    return CKernel(kernel_address(name), signature, may_stop)
 
 
 class KernelRecording:
     """A list of calls of kernels, with the memory that they work in."""
 
     def __init__(self) -> None:
-        self._calls: list[tuple[Kernel, list[Any]]] = []
+        self._calls: list[tuple[CKernel, list[Any]]] = []
         self._kept: list[object] = []  # All that the calls point to.
         self._constants: list[tuple[np.ndarray, int]] = []  # With their checksums when read.
         self._free: dict[int, list[np.ndarray]] = {}
@@ -109,7 +109,7 @@ class KernelRecording:
         """Keeps alive what a call knows only by its address."""
         self._kept.append(owner)
 
-    def add(self, kernel: Kernel, arguments: Sequence[Any]) -> None:
+    def add(self, kernel: CKernel, arguments: Sequence[Any]) -> None:
         values = []
         for letter, argument in zip(kernel.signature, arguments, strict=True):
             if letter == "o" and not isinstance(argument, RecordedArray):
@@ -146,7 +146,7 @@ def _checksum(array: np.ndarray) -> int:
     return zlib.crc32(array.tobytes())
 
 
-def _caller(kernel: Kernel) -> tuple[str, str]:
+def _caller(kernel: CKernel) -> tuple[str, str]:
     """The name and the C code of a function that calls kernels of this type, as `replay` needs."""
     types = [_PARAMETERS[letter].in_c for letter in kernel.signature]
     name = f"{'stopping' if kernel.may_stop else 'plain'}_{''.join(t[0] for t in types)}"
@@ -265,7 +265,7 @@ def recordable(function: Callable[[np.ndarray], np.ndarray]) -> Callable[[Any], 
             return function(x)
         out = _empty(*function(np.zeros(x.shape)).shape)
         source, target = x.memory, out.memory
-        kernel = Kernel(calls().python_kernel(), "p", may_stop=True)
+        kernel = CKernel(calls().python_kernel(), "p", may_stop=True)
         kernel(lambda: np.copyto(target, function(source)))
         return out
 

@@ -45,7 +45,7 @@ _SIDES = PLANE_SIDES | {
 _HEXAHEDRON = [*range(12), 16, 17, 18, 19, 12, 13, 14, 15, 23, 24, 25, 26, 21, 22, 20]  # As VTK's.
 
 
-class _Run(NamedTuple):
+class _ElementRun(NamedTuple):
     """Consecutive elements of one type and size in a block, with nodes in the file's order."""
 
     kind: str
@@ -138,22 +138,22 @@ def read_exodus(path: Path) -> RawMesh:
     return raw
 
 
-def _runs(file: _ExodusFile, position: int, number: int, name: str) -> list[_Run]:
+def _runs(file: _ExodusFile, position: int, number: int, name: str) -> list[_ElementRun]:
     """A block is one run, unless it holds polygons (NSIDED) of several sizes."""
     variable = f"connect{position}"
     kind, nodes = file.types[variable], file.variables[variable].astype(np.int64) - 1
     if kind != "NSIDED":
-        return [_Run(kind, nodes, number, name)]
+        return [_ElementRun(kind, nodes, number, name)]
     sizes = file.variables[f"ebepecnt{position}"].astype(np.int64)
     if (sizes < 3).any():
         raise MeshError(f"its block {number} has polygons with under three corners. Remove them.")
     nodes = check_count(nodes.ravel(), int(sizes.sum()), f"block {number}")
     firsts = np.flatnonzero(np.diff(sizes, prepend=0))
     parts = zip(np.split(nodes, (np.cumsum(sizes) - sizes)[firsts])[1:], sizes[firsts], strict=True)
-    return [_Run(kind, part.reshape(-1, size), number, name) for part, size in parts]
+    return [_ElementRun(kind, part.reshape(-1, size), number, name) for part, size in parts]
 
 
-def _block(run: _Run, points: np.ndarray) -> ElementBlock:
+def _block(run: _ElementRun, points: np.ndarray) -> ElementBlock:
     kind, nodes = run.kind, run.nodes
     if kind == "NSIDED":
         check_node_indices(nodes, len(points))
@@ -171,7 +171,7 @@ def _block(run: _Run, points: np.ndarray) -> ElementBlock:
     return make_block(shape, nodes, name=kind)
 
 
-def _add_sides(raw: RawMesh, file: _ExodusFile, runs: list[_Run], dim: int) -> None:
+def _add_sides(raw: RawMesh, file: _ExodusFile, runs: list[_ElementRun], dim: int) -> None:
     names, entries = {}, [np.zeros((3, 0), int)]  # Columns of (side set, element, side).
     for i, number, name in file.sets("ss", "elem_ss"):
         elements = file.variables[f"elem_ss{i}"].astype(np.int64) - 1

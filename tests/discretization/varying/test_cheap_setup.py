@@ -174,8 +174,8 @@ def test_auto_takes_dense_matrices_only_for_tiny_operators_that_vary(monkeypatch
 
 @pytest.mark.parametrize(("capacity", "count"), [(None, 1), (2.0, 1), (lambda c: c, 2)])
 def test_a_mass_matrix_is_factorised_once(monkeypatch, capacity, count):
-    solved, solver = [], pencil_family.Mass.solver
-    monkeypatch.setattr(pencil_family.Mass, "solver", lambda M: solved.append(1) or solver(M))
+    solved, solver = [], pencil_family.MassMatrix.solver
+    monkeypatch.setattr(pencil_family.MassMatrix, "solver", lambda M: solved.append(1) or solver(M))
     sim = sx.Simulation(front(capacity=capacity, parameters={"c": 1.0}), dt=0.01)
     sim.run(0.03, **QUIET)
     sim.run(0.03, parameters={"c": 3.0}, **QUIET)
