@@ -37,8 +37,8 @@ def mirrored_product(matrix: np.ndarray, to_points: bool) -> Callable[[np.ndarra
 
     @functools.cache
     def kernel() -> kernels.CKernel:
-        lines = "\n".join((_to_points if to_points else _to_modes)(*symmetry))
-        source = _SOURCE.format(rows=rows, columns=columns, statements=lines)
+        lines = _to_points(*symmetry) if to_points else _to_modes(*symmetry, modes.any(axis=1))
+        source = _SOURCE.format(rows=rows, columns=columns, statements="\n".join(lines))
         library = c_compiler.load(kernels.read("simd") + source)
         return kernels.CKernel(c_compiler.entry(library, "product"), "iippo")
 
@@ -80,9 +80,10 @@ def _to_points(images: Sequence[int], is_odd: Sequence[bool]) -> list[str]:
     return lines
 
 
-def _to_modes(images: Sequence[int], is_odd: Sequence[bool]) -> list[str]:
-    pairs = [i for i, image in enumerate(images) if i < image]
-    single = [i for i, image in enumerate(images) if i == image]
+def _to_modes(images: Sequence[int], is_odd: Sequence[bool], is_read: np.ndarray) -> list[str]:
+    """A point where all modes vanish is not read, since a term need not be finite there."""
+    pairs = [i for i, image in enumerate(images) if i < image and is_read[i]]
+    single = [i for i, image in enumerate(images) if i == image and is_read[i]]
     lines = [f"const wide even{i} = ROW(x, {i});" for i in single]
     for i in pairs:
         left, right = f"ROW(x, {i})", f"ROW(x, {images[i]})"

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+import ufl
 
+import sepdes_fenicsx as sx
 from sepdes_fenicsx._discretization.spectral.axis_modes import AxisModes, AxisPoints
 from sepdes_fenicsx._discretization.spectral.mirrored_product import _symmetry, mirrored_product
 
@@ -28,3 +30,24 @@ def test_products_with_blocks_and_stacks(axis, line, order, is_mirrored):
         for stack, width in [((), 3), ((), 16), ((), 19), ((3,), 21)]:
             x = rng.standard_normal((*stack, matrix.shape[1], width))
             np.testing.assert_allclose(product(x), matrix @ x, atol=1e-13 * abs(matrix).max())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("paths", [1, 16])
+def test_a_term_need_not_be_finite_at_a_dirichlet_wall(paths):
+    """The drift is −u, but 0/0 at both walls."""
+
+    def sine(x):
+        return ufl.sin(np.pi * x[0])
+
+    problem = sx.Problem(
+        sx.box(1.0, 16),
+        diffusivity=0.1,
+        drift=lambda u: -u * ufl.exp(ufl.ln(u)) / u,
+        noise=None,
+        initial=sine,
+        boundary=sx.Dirichlet(0.0),
+    )
+    sim = sx.Simulation(problem, 0.001, integrator="etd-rk2", discretization="spectral", threads=1)
+    stats = sim.ensemble(0.01, paths, seed=1, check=False)
+    assert stats.mean.x.array.max() == pytest.approx(np.exp(-0.01 * (1 + 0.1 * np.pi**2)), 1e-7)
