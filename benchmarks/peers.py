@@ -7,7 +7,8 @@ same Brownian paths. Each method takes the cheapest grid and step that meet the 
 code its fastest method. Set-up and compilation are left out, and the peers get their random
 numbers for nothing. Ratios are medians, with their range.
 
-The argument `diffrax` leaves out py-pde, and 1 or 2 runs one dimension.
+The argument `diffrax` leaves out py-pde, and 1 or 2 runs one dimension. With `large`, the
+ensembles have 16 times the paths, so that the fixed cost of a call counts for less.
 """
 
 import functools
@@ -30,7 +31,7 @@ from cases import row, spread, table
 from rivals import KnownPath, in_turns, solve
 
 D, T, TARGETS = 0.005, 2.0, (0.01, 0.002)
-JUDGED, TIMED = 8, {1: 2048, 2: 256}  # Paths.
+JUDGED, TIMED = 8, {1: 32768, 2: 4096} if "large" in sys.argv else {1: 2048, 2: 256}  # Paths.
 CELLS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 18, 20, 24, 28, 32, 40, 48, 64, 80, 96)
 STEPS = (2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 24, 30, 40, 48, 64, 80, 96, 120, 160, 240, 320, 480, 960)
 FINE = STEPS[-1]
