@@ -57,7 +57,7 @@ class Matrix:
         Args:
             x: the block to multiply.
             scale: a factor on the product.
-            plus: pairs (weight, block) to add, as for `combine`.
+            plus: pairs (weight, block) to add. A weight is a number, or has one number per path.
             out: a block to write the result into.
 
         Returns:

@@ -48,6 +48,7 @@ class BoundIntegrator:
 
     def __post_init__(self) -> None:
         self.dt, self.context = self.lifting.step, StepContext(self.warn)
+        self.options = dict(vars(self.integrator))  # The user may change them after this.
         self._halves = dict[object, BoundIntegrator]()
         self._trial: BoundIntegrator | None = None
         with UFL_LOCK:  # Threads bind in the middle of a run, and share what that sets up.

@@ -88,15 +88,15 @@ class StepReplay:
     def __init__(self, bound: BoundIntegrator, grid: TimeGrid, index: int, width: int) -> None:
         self._bound, self._grid, self._piece = bound, grid, grid.piece(index)
         # A built-in integrator keeps its replay for later calls, unless an option has changed.
-        self._options = dict(vars(bound.integrator)) if is_built_in(bound.integrator) else {}
+        self._options = bound.options if is_built_in(bound.integrator) else {}
         self.is_verified, self.refusal, self.steps_asked, self.seed = False, "", 0, 0
         self._recorded, self._compared = dict[int, RecordedStep](), 0  # By the panel's width.
         self.panels = _panels(bound, width)
 
     def suits(self, bound: BoundIntegrator, grid: TimeGrid, index: int) -> bool:
-        model, other, options = self._bound.model, bound.model, vars(bound.integrator)
+        model, other = self._bound.model, bound.model
         is_same = model.linear is other.linear and model.terms is other.terms
-        is_same &= all(options.get(name) is old for name, old in self._options.items())
+        is_same &= all(bound.options.get(name) is old for name, old in self._options.items())
         return is_same and self._piece is grid.piece(index)
 
     def run(self, paths: Sequence[int], index: int, steps: int, u: Block) -> tuple[int, Block]:

@@ -523,6 +523,22 @@ def test_later_calls_reuse_the_recording_with_their_own_seed_and_options(monkeyp
 
 
 @pytest.mark.slow
+def test_started_paths_ignore_the_recording_of_a_call_with_another_option():
+    def final(with_other_call):
+        integrator = sx.integrator("convolution", moments=1)
+        equation = problem(noise_coefficient=0.1)
+        sim = sx.Simulation(equation, DT, integrator=integrator, threads=1)
+        paths = sim.start(4, seed=1)
+        integrator.moments = 3
+        if with_other_call:
+            sim.ensemble(1000 * DT, 4, seed=2, check=False)
+        paths.advance(1000 * DT)
+        return paths.values["u"]
+
+    assert np.array_equal(final(True), final(False))
+
+
+@pytest.mark.slow
 def test_later_calls_do_not_replay_the_parameters_of_earlier_ones(monkeypatch):
     equation = problem(drift=lambda u, rate: -rate * u, parameters={"rate": 1.0})
     sim, results = sx.Simulation(equation, DT, threads=1), []
