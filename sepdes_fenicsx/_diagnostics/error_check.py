@@ -53,7 +53,7 @@ class Findings:
 class LargestError:
     """An error as a `share` of its quantity, a `certain` lower bound on that, and where it is.
 
-    Chance may hide an error as large as `possible`, there or elsewhere.
+    Chance may hide an error as large as `possible`, in the `doubted_quantity`.
     `frame`, `quantity` and `statistic` are indices into the arrays of a Comparison. If the paths
     are chaotic, it was sought only until the time `chaotic_after`.
     """
@@ -61,6 +61,7 @@ class LargestError:
     share: float
     certain: float
     possible: float
+    doubted_quantity: int
     frame: int
     quantity: int
     statistic: int
@@ -151,8 +152,8 @@ class CheckedCall:
     def verdict(self, error: LargestError) -> str:
         """Such as "the largest error is about 2%"."""
         if error.is_in_doubt:
-            figure = percent(error.possible)
-            return f"the pilot paths scatter too much to rule out an error of {figure}"
+            figure, subject = percent(error.possible), self._name_of(error.doubted_quantity)
+            return f"the pilot paths scatter too much to rule out an error of {figure} in {subject}"
         of_what = " of a mean or a spread" if self.scheme.paths_differ else ""
         if error.possible > max(2 * error.share, 0.001):
             return f"the largest error{of_what} is at most {percent(error.possible)}"
@@ -160,12 +161,7 @@ class CheckedCall:
 
     def describe(self, found: Comparison, error: LargestError) -> str:
         """Such as "the mean of 'a' is off by about 20% at t = 3"."""
-        model = self.scheme.model
-        species = [repr(name) if name else "the solution" for name in model.unknowns.names]
-        names = species + [f"the observable {name!r}" for name in self.observables.names]
-        for event in self.observables.over_time:
-            names += [f"the running {event.kind} of {name}" for name in species]
-        subject = names[error.quantity]
+        subject = self._name_of(error.quantity)
         if self.scheme.paths_differ:
             statistic = "standard deviation" if error.statistic == SPREAD else "mean"
             subject = f"the {statistic} of {subject}"
@@ -183,6 +179,14 @@ class CheckedCall:
         finally:
             solvers &= own_solvers  # Later results name the solvers of their own steps alone.
 
+    def _name_of(self, quantity: int) -> str:
+        unknowns = self.scheme.model.unknowns
+        species = [repr(name) if name else "the solution" for name in unknowns.names]
+        names = species + [f"the observable {name!r}" for name in self.observables.names]
+        for event in self.observables.over_time:
+            names += [f"the running {event.kind} of {name}" for name in species]
+        return names[quantity]
+
 
 def largest_error(
     found: Comparison,
@@ -199,13 +203,20 @@ def largest_error(
         )
 
     shares, certain = judged_shares(found.errors.bias), judged_shares(found.errors.certain)
-    possible = judged_shares(np.hypot(found.errors.bias, found.errors.doubt)).max()
+    possible = judged_shares(np.hypot(found.errors.bias, found.errors.doubt)).max(axis=(0, 2))
     large = _is_large(shares, certain)
     candidates = np.where(large, shares, 0) if large.any() else shares
     place = np.unravel_index(candidates.argmax(), candidates.shape)
     frame, quantity, statistic = map(int, place)
     return LargestError(
-        shares[place], certain[place], possible, frame, quantity, statistic, chaotic_after
+        share=shares[place],
+        certain=certain[place],
+        possible=possible.max(),
+        doubted_quantity=int(possible.argmax()),
+        frame=frame,
+        quantity=quantity,
+        statistic=statistic,
+        chaotic_after=chaotic_after,
     )
 
 

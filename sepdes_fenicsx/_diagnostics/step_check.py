@@ -168,7 +168,7 @@ def _summary(
         return f"The step was checked: {call.verdict(error)}."
     spans = [f"{each.found.times[0]:.4g} to {each.found.times[-1]:.4g}" for each in judged]
     return (
-        f"The step was checked only from t = {' and '.join(spans)}. "
+        f"The step was checked only from t = {' and from t = '.join(spans)}. "
         f"From those steps alone, {call.verdict(error)}."
     )
 
