@@ -42,6 +42,8 @@ def end(name, position):
             domain.facets(near)
         except ValueError:  # A rounded end has no facet in the plane itself.
             continue
+        if MPI.COMM_WORLD.rank == 0:
+            print(f"The {name} is the boundary within {depth:.2g} of x = {position:.4g}.")
         return near
     parser.error(f"the mesh has no boundary to serve as {name}. Give it a group {name!r}.")
 
