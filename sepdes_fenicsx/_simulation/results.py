@@ -218,9 +218,11 @@ class Result:
         rest = [*recorded, *aligned(error_table(self.errors)), *error_notes(self.errors)]
         return "\n  ".join(["\n".join(lines), *rest])
 
-    def _plot(self, panels: dict[str, Fields], path: File | None) -> "Figure | None":
+    def _plot(
+        self, panels: dict[str, Fields], standard_errors: dict[str, Fields], path: File | None
+    ) -> "Figure | None":
         caption = "\n".join(aligned(error_table(self.errors, with_observables=False)))
-        return plot_fields(_titled(panels), path, caption=caption)
+        return plot_fields(_titled(panels), path, None, caption, _titled(standard_errors))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -272,7 +274,7 @@ class RunResult(Result):
             >>> sim = sx.Simulation(sx.Problem(sx.box(1.0, 8), noise="white"), dt=0.1)
             >>> figure = sim.run(T=1.0, seed=1).plot("path.png")
         """
-        return self._plot({f"path {self.path}": self.final}, path)
+        return self._plot({f"path {self.path}": self.final}, {}, path)
 
     def to_xarray(self) -> "xarray.Dataset":
         """The recordings, the observables and the final state as labelled arrays.
@@ -351,7 +353,8 @@ class EnsembleResult(Result):
     def plot(self, path: File | None = None) -> "Figure | None":
         """Draws one path, the mean, the standard deviation and the `statistics`.
 
-        After check=True, the errors of the mean and the standard deviation stand below them.
+        In 1D, the mean has a band of two standard errors. After check=True, the errors of the mean
+        and the standard deviation stand below them.
 
         Args:
             path: a .png, .pdf or .svg file to save the picture in.
@@ -370,7 +373,7 @@ class EnsembleResult(Result):
         titles = ["one path", f"mean of {self.paths} paths", "standard deviation"]
         fields = [self.sample, self.mean, self.standard_deviation, *self.statistics.values()]
         panels = zip(distinct([*titles, *self.statistics]), fields, strict=True)
-        return self._plot(dict(panels), path)
+        return self._plot(dict(panels), {titles[1]: self.standard_error}, path)
 
     def to_xarray(self) -> "xarray.Dataset":
         """The recordings, the observables and the statistics as labelled arrays.
@@ -459,6 +462,6 @@ def _moments_as_text(name: str, values: np.ndarray) -> tuple[str, ...]:
 
 
 def _titled(panels: dict[str, Fields]) -> dict[str, fem.Function]:
-    if not isinstance(first := next(iter(panels.values())), dict):
+    if not isinstance(first := next(iter(panels.values()), None), dict):
         return panels
     return {f"{name}: {title}": f[name] for name in first for title, f in panels.items()}

@@ -13,6 +13,7 @@ from dolfinx import fem, mesh
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+import sepdes_fenicsx as sx
 from sepdes_fenicsx._io.plots.flat_cells import patches
 from sepdes_fenicsx._io.plots.plot import plot
 from tests.io.test_paraview_output import bent, box
@@ -61,6 +62,25 @@ def test_streamlines_follow_a_rotation_and_avoid_the_hole():
     for line in map(to_data.transform, lines.get_segments()):
         assert np.ptp(np.hypot(*line.T)) < 0.02
         assert (abs(line) / [1, 0.5]).max(axis=1).min() > 0.95
+
+
+def test_stagnant_water_has_no_streamlines():
+    def layers(x):
+        return np.array([np.where(x[1] > 0.5, 1, 1e-4), 0 * x[0]])
+
+    ax = plot(field(sx.box([1.0, 1.0], 8).mesh, ("DG", 0, (2,)), layers)).axes[0]
+    lines = ax.collections[1]
+    points = (lines.get_transform() - ax.transData).transform(np.vstack(lines.get_segments()))
+    assert points[:, 1].min() > 0.49 and np.ptp(points[:, 1]) > 0.3
+
+
+def test_a_mean_in_1d_has_a_band_of_two_standard_errors():
+    sim = sx.Simulation(sx.Problem(sx.box(1.0, 8), noise="white"), dt=0.1)
+    stats = sim.ensemble(T=0.2, paths=4, seed=1, check=False)
+    mean, error = stats.mean.x.array, stats.standard_error.x.array
+    band = np.vstack([part.vertices for part in stats.plot().axes[1].collections[1].get_paths()])
+    assert band[:, 1].min() == pytest.approx((mean - 2 * error).min())
+    assert band[:, 1].max() == pytest.approx((mean + 2 * error).max())
 
 
 @pytest.mark.parametrize("shape", ["tetrahedron", "hexahedron"])

@@ -18,10 +18,13 @@ from .flat_cells import FlatCells, raster
 from .notebook import new_figure, show_once
 
 _MAX_SLENDERNESS = 8  # a domain more slender than this is stretched
+_STAGNANT = 0.005  # flow below this share of the mean speed gets no streamlines
 
 
-def figure(fields: dict[str, FlatCells], ax: Any = None) -> Figure:
-    """A panel for each field, or the one field on `ax`."""
+def figure(
+    fields: dict[str, FlatCells], standard_errors: dict[str, FlatCells], ax: Any = None
+) -> Figure:
+    """A panel for each field, or the one field on `ax`. Some in 1D have `standard_errors`."""
     axes = _create_axes(list(fields.values())) if ax is None else [ax]
     for panel, (name, field) in zip(axes, fields.items(), strict=True):
         dimension = field.x.shape[2]
@@ -32,6 +35,8 @@ def figure(fields: dict[str, FlatCells], ax: Any = None) -> Figure:
                 f"Make it with add_subplot(projection={projection})."
             )
         (_draw_1d, _draw_2d, _draw_3d)[dimension - 1](panel, field)
+        if name in standard_errors:
+            _draw_band(panel, field, standard_errors[name])
         panel.set_title(name)
     if ax is not None:
         show_once(ax.figure.figure)
@@ -82,6 +87,16 @@ def _draw_1d(ax: Axes, field: FlatCells) -> None:
     ax.set_xlabel("x")
 
 
+def _draw_band(ax: Axes, mean: FlatCells, standard_error: FlatCells) -> None:
+    """Without it, the waves of a mean that is only chance would fill the panel."""
+    low, high = (mean.colours + k * standard_error.colours for k in (-2, 2))
+    corners = np.dstack([np.hstack([mean.x, mean.x[:, ::-1]]), np.hstack([low, high[:, ::-1]])])
+    style: dict[str, Any] = {"facecolor": "#cfe2f0", "lw": 0, "antialiased": False, "zorder": 0}
+    ax.add_collection(PolyCollection(list(corners), label="± 2 standard errors", **style))
+    ax.autoscale_view()
+    ax.legend(loc="upper right", fontsize="small")
+
+
 def _draw_2d(ax: Any, field: FlatCells) -> None:
     style: dict[str, Any] = {"norm": _colour_range(field), "rasterized": True}
     means = field.colours.mean(axis=1)
@@ -102,6 +117,8 @@ def _draw_2d(ax: Any, field: FlatCells) -> None:
             density = np.clip([1 / _aspect_ratio(field), _aspect_ratio(field)], 0.4, 1.0)
             # Offsets from the first point keep map coordinates evenly spaced after rounding.
             shift = Affine2D().translate(x[0], y[0]) + ax.transData
+            speed = np.linalg.norm(flow, axis=2)
+            flow[speed < _STAGNANT * np.nanmean(speed)] = np.nan
             u, v = np.ma.masked_invalid(flow).transpose(2, 0, 1)
             ax.streamplot(
                 x - x[0], y - y[0], u, v, density, linewidth=0.7, color="white", transform=shift

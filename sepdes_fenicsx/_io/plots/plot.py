@@ -66,18 +66,27 @@ def plot_fields(
     path: File | None,
     ax: "Axes | None" = None,
     caption: str = "",
+    standard_errors: Mapping[str, fem.Function] | None = None,
 ) -> "Figure | None":
-    """A panel for each Function, above a `caption` in letters of one width."""
+    """A panel for each Function, above a `caption` in letters of one width.
+
+    In 1D, the Functions that have `standard_errors` under their names get a band.
+    """
     comm = next(iter(named.values())).function_space.mesh.comm
     check_in(comm)
     pieces = {str(name): patches(u) for name, u in named.items()}
+    bands = {
+        name: patches(error)
+        for name, error in (standard_errors or {}).items()
+        if error.function_space.mesh.geometry.dim == 1
+    }
 
     def draw() -> "Figure":
         from .field_panels import figure  # matplotlib is slow to import
 
         if ax is not None and len(pieces) > 1:
             raise ValueError(f"ax holds one field, but fields has {len(pieces)}. Leave ax out.")
-        drawn = figure(pieces, ax)
+        drawn = figure(pieces, bands, ax)
         if caption:
             drawn.supxlabel(caption, family="monospace", fontsize="small", multialignment="left")
         return drawn
