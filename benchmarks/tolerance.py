@@ -45,13 +45,15 @@ RIVAL_TOL = 1.1 * TOL  # The scatter of an estimate must not count against a riv
 class Effort(NamedTuple):
     """How many paths are timed, and how many give a rival's errors on cells that are `coarser`.
 
-    From `plain_error` on, a rival's step is extrapolated, at the order that it has shown.
+    From `plain_error` on, a rival's step is extrapolated, at the order that it has shown. The
+    error of the chosen steps comes from `more_paths` times as many paths as a rival's.
     """
 
     timed_paths: int
     compared_paths: int
     coarser: int = 1
     plain_error: float = 0.06
+    more_paths: int = 3
 
 
 DEMOS = {
@@ -66,7 +68,10 @@ DEMOS = {
     "surface": Effort(16, 64, coarser=4),
     "aquifer": Effort(16, 64, coarser=4),
 }
-LONG_DEMOS = {"aquifer_risk": Effort(16, 32, coarser=4), "kpz": Effort(16, 16)}  # Only if named.
+LONG_DEMOS = {  # They run only if they are named.
+    "aquifer_risk": Effort(16, 32, coarser=4),
+    "kpz": Effort(16, 16, more_paths=16),  # With 48 paths, chance alone exceeds 1% at some frame.
+}
 
 
 class Demo:
@@ -203,7 +208,7 @@ def measure(name):
     seconds, result = demo.timed(tol=TOL)
     chosen = {key: result.settings[key] for key in ("dt", "integrator")}
     steps = TimeGrid.of(chosen["dt"]).nearest_index(demo.T)
-    error = coarse.error(3 * demo.effort.compared_paths, **chosen)
+    error = coarse.error(demo.effort.more_paths * demo.effort.compared_paths, **chosen)
     own = [f"{steps} of `{chosen['integrator']}`", 100 * error, seconds]
     rival, fewest = best_rival(demo, coarse, math.ceil(steps / demo.frames))
     for parts in itertools.count(fewest):
