@@ -24,7 +24,7 @@ def local_factors(trial: Trial, errors: np.ndarray, counts: np.ndarray, aim: flo
         at_ends = (frames_at_ends[:spans], *worst)
         # The error of values that were still small weighs little later on.
         history = errors[at_ends] * np.fmin(sizes[at_ends] / sizes[frame][worst], 1)
-        needed = factor * _economical(history, counts[:spans], trial.order)
+        needed = factor * _economical(history, counts[:spans], trial.orders.item(worst[0]))
         factors[:spans] = np.maximum(factors[:spans], needed)
     return factors
 
@@ -33,10 +33,11 @@ def _failing_frames(
     trial: Trial, errors: np.ndarray, counts: np.ndarray, aim: float
 ) -> Iterator[tuple[int, int, float]]:
     """Each with the number of spans that lead to it, and the factor on their steps."""
-    judged, ends = (errors * trial.weights).max(axis=(1, 2)).clip(max=1), np.cumsum(counts)
-    for frame in np.flatnonzero(judged > aim).tolist():
+    excess, ends = (errors * trial.weights).clip(max=1) / aim, np.cumsum(counts)
+    factors = (excess ** (1 / trial.orders)).max(axis=(1, 2))
+    for frame in np.flatnonzero(factors > 1).tolist():
         spans = int(np.searchsorted(ends, trial.frames[frame])) + 1
-        yield frame, spans, (judged[frame] / aim) ** (1 / trial.order)
+        yield frame, spans, factors[frame]
 
 
 def _economical(errors: np.ndarray, counts: np.ndarray, order: float) -> np.ndarray:

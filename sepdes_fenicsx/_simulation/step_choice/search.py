@@ -55,6 +55,9 @@ def cheapest(searches: Sequence["StepSearch"], report: Callable[[str], object]) 
         report(f"trying {search}")
         with quietly():
             search.try_steps()
+        if search.has_undone_local_plan:  # That lies in the problem, so the others would fail too.
+            for other in live:
+                other.undo_local_plan()
         if search.is_slowed_by_extremes and not has_warned:
             has_warned = True
             message = (
@@ -94,6 +97,7 @@ class StepSearch:
         self._is_chaotic = False
         self._latest: Trial | None = None  # Of fewer steps than the present ones.
         self._even_plan: tuple[Spans, np.ndarray] | None = None  # In case a local one fails.
+        self.has_undone_local_plan = False  # After the latest trial.
         self._tried_steps, self._blow_up_times = list[int](), list[float]()
 
     def __str__(self) -> str:
@@ -115,6 +119,7 @@ class StepSearch:
     def try_steps(self) -> None:
         """Compares the present steps with their halves, and accepts or refines them."""
         tried, spans, paths = str(self), self.spans, self._paths
+        self.has_undone_local_plan = False
         try:
             self.scheme = replace(self.scheme, dt=spans.grid().settings()["dt"])
             outcome = self._try_windows() if self._is_chaotic else self._try_whole_paths()
@@ -133,6 +138,12 @@ class StepSearch:
         self._tried_steps.append(spans.steps)
         if (self.spans, self._paths) == (spans, paths) or self._is_hopeless():
             self.failure = f"{tried}, {outcome}"
+
+    def undo_local_plan(self) -> None:
+        """If the present steps come from a local refinement, an even one takes its place."""
+        if plan := self._even_plan:
+            self._even_plan = None
+            self._refine(*plan)
 
     def _refine_after_blow_up(self, time: float) -> None:
         self._blow_up_times.append(time)
@@ -154,7 +165,7 @@ class StepSearch:
         if self._more_moments_pay(trial):
             trial = self._trial(with_more_moments(self.scheme))
         # If the half steps would do, the refined steps need no trial of their own.
-        is_near = trial.error / 2**trial.known_order <= ACCEPTED * self.tol
+        is_near = trial.error_of_half_steps <= ACCEPTED * self.tol
         frames = self._frames(trial.grid)
         lost = self._pilots.lost_spread(self.scheme, frames, self.tol) if is_near else 0
         if lost > self.tol:
@@ -202,7 +213,7 @@ class StepSearch:
         frames, is_asked = self._compared_frames(grid := self.spans.grid())
         if not np.isin(frames, trial.frames_on(grid))[is_asked].all():
             return math.inf
-        predicted = trial.predicted(grid, frames, trial.order)[is_asked][1:].max()
+        predicted = trial.predicted(grid, frames, trial.orders)[is_asked][1:].max()
         return float(predicted) + trial.uncancelled(grid, frames)
 
     def _paths_part(self, trial: Trial) -> bool:
@@ -258,6 +269,7 @@ class StepSearch:
         earlier, self._even_plan = self._even_plan, None
         if earlier and earlier[0].counts @ earlier[1] < counts @ even:
             self._refine(*earlier)
+            self.has_undone_local_plan = True
         elif 2 * counts @ local + TRIAL_STEPS < counts @ even:
             self._even_plan = (spans, even)
             self._refine(spans, local, split=True)

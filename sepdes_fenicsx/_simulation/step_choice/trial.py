@@ -23,8 +23,9 @@ class Trial:
     """The steps of a `grid`, compared with their halves after the numbers of steps in `frames`.
 
     The arrays are of frames × quantities × (mean, spread). The relative errors lie between `least`
-    and `most`, and fall with the step at the `order`. Each counts with its entry of `weights`,
-    which is 1 at the frames of the call. The `known_order` is a safe one until one is observed.
+    and `most`. Each counts with its entry of `weights`, which is 1 at the frames of the call. They
+    fall with the step at the `orders` of their quantities, as quantities × 1. The `known_orders`
+    are safe ones until an order is observed.
     """
 
     grid: TimeGrid
@@ -33,8 +34,8 @@ class Trial:
     least: np.ndarray
     most: np.ndarray
     weights: np.ndarray
-    order: float
-    known_order: float
+    orders: np.ndarray
+    known_orders: np.ndarray
 
     @classmethod
     def of(
@@ -58,15 +59,15 @@ class Trial:
         lost = lost_to_scatter(scheme, found)
         if is_exact_in_law(scheme):  # Paths differ, but only a proven error needs shorter steps.
             bias = most = least = np.maximum(certain, lost)
-        claimed = found.orders.min()
+        claimed = found.orders[:, None]
         observed = earlier.order_down_to((least * weights).max(), frames[-1]) if earlier else None
-        order = claimed if observed is None else float(np.clip(observed, LOWEST_ORDER, claimed))
+        orders = claimed if observed is None else np.clip(observed, LOWEST_ORDER, claimed)
         # The comparison has extrapolated with the claimed order, which is trusted once it is seen.
-        trusted = min(claimed, 1) if observed is None else order
-        correction = (1 - 2 ** -found.orders[:, None]) / (1 - 2**-trusted)
+        trusted = np.minimum(claimed, 1) if observed is None else orders
+        correction = (1 - 2**-claimed) / (1 - 2**-trusted)
         least, bias, most = correction * least, correction * bias, correction * most
         if earlier:
-            predicted = earlier.predicted(scheme.grid, frames, order)[:, None, None]
+            predicted = earlier.predicted(scheme.grid, frames, orders)[:, None, None]
             # Among many frames, one may exceed its own prediction by chance, but not the largest.
             is_refuted = least > predicted.max(where=np.isfinite(predicted), initial=0)
             is_refuted &= np.isfinite(predicted)
@@ -76,12 +77,16 @@ class Trial:
         least, most = np.maximum(least, missed), np.maximum(most, missed)
         # Additive noise is exact but for the omitted moments, which count by themselves.
         is_smooth = scheme.integrator.noise_filter == "convolution" and is_additive(scheme.model)
-        known_order = min(order, 1 if is_smooth else LOWEST_ORDER) if observed is None else order
-        return cls(scheme.grid, frames, found, least, most, weights, order, known_order)
+        known = np.minimum(orders, 1 if is_smooth else LOWEST_ORDER) if observed is None else orders
+        return cls(scheme.grid, frames, found, least, most, weights, orders, known)
 
     @property
     def error(self) -> float:
         return float((self.most * self.weights).max())
+
+    @property
+    def error_of_half_steps(self) -> float:
+        return float((self.most * self.weights / 2**self.known_orders).max())
 
     def frames_on(self, grid: TimeGrid) -> list[int]:
         """The frames as steps of another grid, with −1 for those that it passes over."""
@@ -94,16 +99,19 @@ class Trial:
             return None
         return math.log(self.error / max(error, 1e-99), steps / self.frames[-1])
 
-    def predicted(self, finer: TimeGrid, frames: Sequence[int], order: float) -> np.ndarray:
+    def predicted(self, finer: TimeGrid, frames: Sequence[int], orders: np.ndarray) -> np.ndarray:
         """The largest error at each frame of a finer grid, or infinity where it cannot be told."""
-        times = finer.times(frames)
-        least, most = (
-            np.interp(times, self.found.times[1:], errors[1:].max(axis=(1, 2)))
-            for errors in (self.least, self.most)
-        )
+
+        def largest(errors: np.ndarray) -> np.ndarray:
+            return np.interp(finer.times(frames), self.found.times[1:], errors[1:].max(axis=(1, 2)))
+
         # An error falls only as far as the least refined of the steps that lead to it.
-        falls = np.maximum.accumulate([0, *self._step_ratios(finer, frames)]) ** order
-        return np.where(least < LARGE, np.minimum(most, 1) * falls, np.inf)
+        ratios = np.maximum.accumulate([0, *self._step_ratios(finer, frames)])
+        by_order = [
+            largest(np.where(orders == order, self.most, 0)).clip(max=1) * ratios**order
+            for order in np.unique(orders)
+        ]
+        return np.where(largest(self.least) < LARGE, np.max(by_order, axis=0), np.inf)
 
     def uncancelled(self, finer: TimeGrid, frames: Sequence[int]) -> float:
         """What a grid that is unevenly finer may add to the errors of the fields' means.
@@ -112,7 +120,7 @@ class Trial:
         """
         found = self.found
         of_peak = shares(found.errors.certain, found.scale)
-        unevenness = np.ptp(self._step_ratios(finer, frames) ** self.order)
+        unevenness = np.ptp(self._step_ratios(finer, frames) ** self.orders[: found.species].min())
         return float(unevenness * of_peak[:, : found.species, MEAN].max())
 
     def _step_ratios(self, finer: TimeGrid, frames: Sequence[int]) -> np.ndarray:
