@@ -69,7 +69,7 @@ DEMOS = {
     "aquifer": Effort(16, 64, coarser=4),
 }
 LONG_DEMOS = {  # They run only if they are named.
-    "aquifer_risk": Effort(16, 32, coarser=4),
+    "aquifer_risk": Effort(16, 32),
     "kpz": Effort(16, 16, more_paths=16),  # With 48 paths, chance alone exceeds 1% at some frame.
 }
 

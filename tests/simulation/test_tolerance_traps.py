@@ -8,6 +8,7 @@ import scipy.stats
 import ufl
 
 import sepdes_fenicsx as sx
+from sepdes_fenicsx._simulation.step_choice.search import StepSearch
 from sepdes_fenicsx._stepping import TimeGrid
 
 pytestmark = pytest.mark.slow
@@ -131,3 +132,55 @@ def test_a_probe_at_a_noisy_wall_keeps_its_spread_at_an_early_frame():
     sums = (rates[:, None] + rates).clip(1e-9)
     variance = weights @ (-np.expm1(-sums * first) / sums) @ weights
     assert np.sqrt(1 - omitted / variance) == pytest.approx(1, abs=tol)
+
+
+def test_a_noisy_event_without_an_error_costs_the_fields_no_steps():
+    """Its order is 1/2, and that of the running mean is the fields'."""
+    noise = sx.noise("modes", functions=[0.01])
+    problem = sx.Problem(sx.box(1.0, 2), drift=lambda u: 5 * u, initial=1.0, noise=noise)
+
+    def steps(event):
+        sim = sx.Simulation(problem, tol=0.01, integrator="setdm1")
+        result = sim.ensemble(1.0, 16, seed=1, every=1.0, observe={"event": event})
+        assert result.mean.x.array == pytest.approx(np.exp(5), rel=0.01)
+        return TimeGrid.of(result.settings["dt"]).nearest_index(1.0)
+
+    probe = sx.Probe(0.5)
+    assert steps(sx.FirstPassage(probe, -1.0)) <= 1.2 * steps(sx.Running("mean", probe))
+
+
+def test_a_local_refinement_that_fails_is_undone_for_all_integrators(monkeypatch):
+    """Behind an inlet, old errors are washed out, so refining where they began does not help."""
+    searches, trials, try_steps = set(), [], StepSearch.try_steps
+
+    def logged(search):
+        searches.add(search)
+        local_plans = sum(other._even_plan is not None for other in searches)
+        try_steps(search)
+        trials.append((local_plans, search.has_undone_local_plan))
+
+    monkeypatch.setattr(StepSearch, "try_steps", logged)
+    # All integrators then make their first plans before any of those is tried.
+    monkeypatch.setattr("sepdes_fenicsx._simulation.step_choice.search.RESERVE_WORK", 0)
+    problem = sx.Problem(
+        sx.box(200.0, 20),
+        diffusivity=0.4,
+        velocity=0.8,
+        noise=sx.noise("modes", functions=[0.055]),
+        noise_coefficient=lambda u: u,
+        boundary={"left": sx.Inflow(lambda t: ufl.exp(-(((t - 30) / 15) ** 4)))},
+    )
+    sx.Simulation(problem, discretization="upwind").run(300.0, seed=1, every=5.0, progress=False)
+    local_plans, has_undone = zip(*trials, strict=True)
+    first = has_undone.index(True)
+    assert local_plans[first] > 1 and local_plans[first + 1] == 0
+
+
+def test_a_checkpoint_whose_steps_leave_no_room_is_named(tmp_path):
+    """The error of the passage time arises within the first call's steps."""
+    sim = sx.Simulation(sx.Problem(sx.box(1.0, 4), drift=lambda u: -u * u, initial=20.0))
+    observe = {"passage": sx.FirstPassage(sx.Probe(0.5), 2.0)}
+    call = {"seed": 1, "every": 0.25, "observe": observe, "checkpoint": tmp_path / "c"}
+    sim.run(0.5, **call)
+    with pytest.raises(sx.ToleranceError, match="The checkpoint's steps stay"):
+        sim.run(2.0, **call)

@@ -69,6 +69,8 @@ def cheapest(searches: Sequence["StepSearch"], report: Callable[[str], object]) 
         if search.findings:
             return search
     reasons = " ".join(f"With {search.failure}." for search in searches)
+    if searches[0].spans.fixed:
+        reasons += " The checkpoint's steps stay, and may cause the error: try a new checkpoint."
     raise ToleranceError(
         f"No steps were found that meet tol = {searches[0].tol:g}. {reasons} Use a larger tol or a "
         "shorter T, or give a dt. If the paths blow up, check whether the equation itself does; "
