@@ -1,5 +1,6 @@
 """The problems that are measured, and how."""
 
+import inspect
 import sys
 import time
 import warnings
@@ -71,16 +72,18 @@ def seconds(work, repeats=3):
 
 
 def per_step(sim, dt, steps, paths=32, repeats=3):
-    """Milliseconds per path and step of a whole call, after the Simulation is built."""
+    """Milliseconds per path and step of a whole call, without the set-up and the default check."""
+    has_check = "check" in inspect.signature(sim.ensemble).parameters  # The release has none.
+    unchecked = {"check": False} if has_check else {}
 
     def work():
-        sim.ensemble(T=steps * dt, paths=paths, seed=1, progress=False)
+        sim.ensemble(T=steps * dt, paths=paths, seed=1, progress=False, **unchecked)
 
     return 1e3 * seconds(work, repeats) / (steps * paths)
 
 
 def one_step(sim, dt, paths, repeats=1):
-    """The same of a step by hand. The one before bears the check of the variance."""
+    """The same of a step by hand. The one before bears the default check."""
     live = sim.start(paths, seed=1)
     live.advance(dt)
     return 1e3 * seconds(lambda: live.advance(live.t + dt), repeats) / paths

@@ -56,7 +56,8 @@ def seconds_per_path(level):
     plain, paths, spent = simulation(level), 16, 0.0
     while spent < TIMED_SECONDS / 2:
         paths, started = 2 * paths, time.process_time()
-        plain.ensemble(T, paths, seed=2, every=T, observe={"moment": moment}, progress=False)
+        quiet = {"progress": False, "check": False}
+        plain.ensemble(T, paths, seed=2, every=T, observe={"moment": moment}, **quiet)
         spent = time.process_time() - started
     return spent / paths, paths
 

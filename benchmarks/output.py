@@ -14,7 +14,8 @@ def run(sim, steps, name):
     """Processor seconds with a frame at each step, and the mean bytes of a frame."""
     with tempfile.TemporaryDirectory() as folder:
         start = time.process_time()
-        sim.run(steps / 100, seed=1, every=0.01, output=name and Path(folder, name), progress=False)
+        output = name and Path(folder, name)
+        sim.run(steps / 100, seed=1, every=0.01, output=output, progress=False, check=False)
         seconds = time.process_time() - start
         size = sum(f.stat().st_size for f in Path(folder).rglob("*") if f.is_file())
     return seconds, size / (steps + 1)

@@ -143,7 +143,8 @@ def main(names):
     print()
     table("Through PETSc", "Ours, s", "Gain over a path at a time", "Over all paths at once")
     for name in filter(SOLVERS.__contains__, names):
-        ours, *by_hand = np.transpose(launched(through_petsc, name, 2))
+        # By hand, MUMPS would start threads that compete with the other rank.
+        ours, *by_hand = np.transpose(launched(through_petsc, name, 2, OMP_NUM_THREADS="1"))
         row(name, float(np.median(ours)), *(spread(times / ours) for times in by_hand))
 
 
