@@ -521,6 +521,8 @@ class Backend(Plugin, abc.ABC):
         needs: any of "whole-mesh" and "one-thread".
         matrix_free: whether it takes operators that differ by path. Otherwise it is bound anew to
             each path's operator.
+        relative_cost: about how many times as long as "auto" it takes. The default check of the
+            step then takes fewer steps, to keep to its budget.
 
     Raises:
         ValueError: if `tol` is not from 1e-13 to below 1.
@@ -535,6 +537,7 @@ class Backend(Plugin, abc.ABC):
     """
 
     matrix_free: ClassVar[bool] = False
+    relative_cost: ClassVar[float] = 1.0
     tol: float = 1e-8
 
     def __init__(self, tol: float = 1e-8) -> None:

@@ -115,6 +115,8 @@ class _Costs:
         modes = sum(math.prod(counts) for counts in reported if isinstance(counts, list))
         self.calls: float = effort * calls
         self.per_path = effort * (values + modes / 4)
+        if not noise_filter.startswith("resolvent"):  # Such a scheme has no use for the backend.
+            self.per_path *= scheme.backend.relative_cost
         self.own_matrices, layers = 0.0, model.dependences
         new_matrices = 300 * CALLS + 2 * SETUP[model.unknowns.nodes.mesh.topology.dim] * values
         if scheme.has_matrices_per_path:  # Such paths are stepped one by one.

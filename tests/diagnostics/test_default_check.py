@@ -27,6 +27,18 @@ def warning_of(call, *arguments, **keywords):
     return str(caught[0].message)
 
 
+@pytest.mark.parametrize("backend", ["krylov", "slepc"])
+def test_a_slow_backend_gets_fewer_pilot_steps(backend):
+    problem = sx.Problem(sx.box(1.0, 200), diffusivity=0.01, noise=SCALAR)
+
+    def checked_steps(**keywords):
+        scheme = sx.Simulation(problem, 0.01, threads=1, **keywords)._scheme
+        return sum(map(len, pilot_plan.plan_pilots(scheme, range(999), 1, thorough=False).spans))
+
+    assert checked_steps(backend=backend) < checked_steps() / 5
+    assert checked_steps(backend=backend, integrator="semi-implicit") >= checked_steps()
+
+
 def advised(message):
     return ast.literal_eval(re.search(r"Use dt = (.+) or less", message)[1])
 

@@ -32,6 +32,7 @@ class Krylov(sx.Backend):
     """
 
     matrix_free = True
+    relative_cost = 100.0
 
     def __init__(self, tol: float = 1e-8, dimension: int = 30) -> None:
         super().__init__(tol)

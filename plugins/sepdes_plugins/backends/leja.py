@@ -41,6 +41,8 @@ class Leja(sx.Backend):
         Leja(tol=1e-06)
     """
 
+    relative_cost = 5.0
+
     def bind(self, operator: sx.Operator, dt: float) -> "LejaPropagator":
         return LejaPropagator(operator, dt, self.tol)
 

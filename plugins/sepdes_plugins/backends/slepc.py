@@ -32,6 +32,7 @@ class Slepc(sx.Backend):
     """
 
     needs = ("one-thread",)
+    relative_cost = 300.0
 
     def bind(self, operator: sx.Operator, dt: float) -> sx.Propagator:
         try:
