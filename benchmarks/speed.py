@@ -31,12 +31,12 @@ def our_normals(dt, steps, modes):
 
             return sx.Sampler(sample, lambda: 0)
 
-    class Still(sx.Integrator):  # With a built-in one, the check of the variance would draw too.
+    class Still(sx.Integrator):
         def bind(self, system, dt):
             return lambda t, u, dW: u
 
     problem = sx.Problem(examples.square(2), noise=Recorder())
-    sx.Simulation(problem, dt, integrator=Still()).run(steps * dt, seed=1)
+    sx.Simulation(problem, dt, integrator=Still()).run(steps * dt, seed=1, check=False)
     return drawn
 
 
