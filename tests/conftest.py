@@ -1,4 +1,5 @@
 import os
+import signal
 
 # Test processes and MPI ranks already fill the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -12,6 +13,8 @@ BUDGET = {name: getattr(pilot_plan, name) for name in ("SHARE", "SMALL_JOB")}
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "default_check: keeps the default check of the step on")
+    # A shell's background job starts with Ctrl-C ignored, and some tests send it.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_runtest_setup(item):
