@@ -58,9 +58,10 @@ class WorkerPool:
         self.lockstep, self._stack = lockstep, contextlib.ExitStack()
         self._stack.callback(self.across_groups.Free)
         self._stack.enter_context(one_blas_thread())
-        self._executor = (
-            self._stack.enter_context(ThreadPoolExecutor(threads)) if threads > 1 else None
-        )
+        self._executor: ThreadPoolExecutor | None = None
+        if threads > 1:  # A BLAS that is built on OpenMP has a limit for each thread that calls it.
+            executor = ThreadPoolExecutor(threads, initializer=one_blas_thread)
+            self._executor = self._stack.enter_context(executor)
         self._stack.enter_context(abort_if_alone(all_ranks))
 
     def __enter__(self) -> Self:

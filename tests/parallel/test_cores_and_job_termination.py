@@ -84,6 +84,13 @@ def test_threads_need_a_thread_safe_mpi():
 
 
 @pytest.mark.slow
+def test_blas_starts_no_threads_within_ours(monkeypatch):
+    for name in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS":
+        monkeypatch.setenv(name, "2")
+    assert int(finished("blas_threads.py")[0]) == 1
+
+
+@pytest.mark.slow
 def test_ranks_that_work_on_their_own_share_the_cores():
     output, errors = finished("one_thread.py", "multiple", 0, ranks=2)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
