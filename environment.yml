@@ -9,6 +9,7 @@ dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=real*
   - slepc4py
+  - libblas=*=*openblas  # BLIS, which conda may pick, has only slow kernels for recent processors.
   - mpich  # Unlike Open MPI, it runs as root and with more ranks than cores.
   - h5py=*=mpi_mpich*
   - lz4
