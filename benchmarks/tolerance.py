@@ -143,7 +143,7 @@ class Demo:
         # The moments that a step omits would scatter the paths. Their known share counts instead.
         missed = 0.0
         if any(choice.moments > 1 for choice in scheme.shared.choices.values()):
-            sizes = {piece.dt / parts for piece in scheme.grid.pieces for parts in (1, 2)}
+            sizes = {piece.dt for piece in scheme.grid.pieces}
             scheme.shared.choices |= {dt: choose_moments(sim._model, dt) for dt in sizes}
             missed = max(choice.missed for choice in scheme.shared.choices.values())
             scheme = with_more_moments(scheme)

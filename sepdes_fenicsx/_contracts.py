@@ -588,12 +588,12 @@ class Backend(Plugin, abc.ABC):
         """
 
         def bind(tol: float, dt: float) -> Propagator:
-            return _with_tol(self, tol).bind(operator, dt)
+            return with_tol(self, tol).bind(operator, dt)
 
         return by_substeps(bind, self.tol, operator, dt, moments)
 
 
-def _with_tol(backend: Backend, tol: float) -> Backend:
+def with_tol(backend: Backend, tol: float) -> Backend:
     """Built again if its options can be read, since a constructor may derive more from `tol`."""
     if tol == backend.tol:
         return backend

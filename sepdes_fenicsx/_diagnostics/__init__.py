@@ -14,7 +14,15 @@ from .peclet import check_fluxes
 from .pilot_paths import Window
 from .pilot_plan import PilotPlan, plan_pilots
 from .process_steps import longest_step
-from .refinement_comparison import Comparison, claimed_order, compare, refined, spurious_spreads
+from .refinement_comparison import (
+    TIGHT_TOL,
+    Comparison,
+    backend_may_cause,
+    claimed_order,
+    compare,
+    refined,
+    spurious_spreads,
+)
 from .stale_data import StaleDataCheck
 from .step_check import check_step
 from .table_range import check_table_covers_mesh

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -113,6 +113,11 @@ class CheckedCall:
 
     def refined(self, parts: int) -> Scheme:
         return on_each_group(self.pool, refined, self.scheme, parts)
+
+    def with_shorter_steps(self, parts: int) -> Self:
+        """As if the user had cut each step into so many parts."""
+        scheme = on_each_group(self.pool, lambda: refined(self.scheme, parts, parts=1))
+        return replace(self, scheme=scheme, steps=[parts * step for step in self.steps])
 
     def judged_frames(self, window: Window) -> np.ndarray:
         """Whether each frame of the window counts: the call's own do, and the window's last.

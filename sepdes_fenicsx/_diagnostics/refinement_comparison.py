@@ -26,15 +26,15 @@ from .._discretization import (
 from .._linalg import Block, Map
 from .._parallel import global_sum
 from .._stepping import Scheme, Steps, WorkerPool
+from .negligible_sizes import NEGLIGIBLE_MEAN, TINY, negligible_sizes
 from .paired_differences import MEAN, SPREAD, Differences, paired_differences
 from .pilot_paths import PilotPaths, Window
 
-NEGLIGIBLE_MEAN = 1e-3  # As a share of a field's largest values.
-NEGLIGIBLE_SPREADS = (1e-7, 1e-5)  # Likewise. The first is ten times a backend's usual tolerance.
-ROUNDING = 1e-10  # An observable whose spread is below this share of its size has none.
 SPURIOUS_SPREAD = 0.01  # As a share of an observable's values.
 FAR = 0.1  # The error of a first step that shows a transient.
+EARLY = 0.01  # Before this share of the last frame's time, a flux may be that of an initial jump.
 RECENT = 0.75  # Frames after this share of the last frame's time are recent.
+TIGHT_TOL = 1e-12  # For the backend, if the values vary little beside their size.
 MIN_BLOCK = 2000  # Values in a block of paths. Smaller blocks gain nothing from more threads.
 
 
@@ -44,7 +44,8 @@ class Comparison:
 
     The quantities are the `species`, the observables, and the species of each field over time.
     `negligible` has for each of them the size below which no error matters, and `orders` the order
-    that it is extrapolated with.
+    that it is extrapolated with. The values of some species range over only the share `variation`
+    of their size.
     """
 
     times: np.ndarray
@@ -52,11 +53,18 @@ class Comparison:
     errors: Differences
     negligible: np.ndarray
     orders: np.ndarray
+    variation: float
+
+    @property
+    def peaks(self) -> np.ndarray:
+        """The largest size of each quantity. The first moments of an observable do not count."""
+        sizes = self.errors.size.copy()
+        sizes[self.times < EARLY * self.times[-1], self.species :] = 0
+        return sizes.max(axis=0)
 
     @property
     def scale(self) -> np.ndarray:
-        """The largest size of each quantity."""
-        return np.maximum(self.errors.size.max(axis=0), self.negligible)
+        return np.maximum(self.peaks, self.negligible)
 
     def of_paths(self, paths: int) -> np.ndarray:
         """The typical errors of the statistics of so many paths, or of one path itself."""
@@ -75,7 +83,7 @@ class Comparison:
         result shows them alone. An oscillation may just be passing through zero then, so the
         largest error of the recent frames counts against their largest size.
         """
-        errors, sizes = errors.copy(), np.broadcast_to(scale, errors.shape).copy()
+        errors, sizes = errors.copy(), np.maximum(scale, self.errors.size)
         if final:
             fields = slice(self.species)
             recent = self.times >= RECENT * self.times[-1]
@@ -86,7 +94,7 @@ class Comparison:
         return errors / np.where(sizes > 0, sizes, np.inf)
 
 
-def refined(scheme: Scheme, parts: int, **changes: Any) -> Scheme:
+def refined(scheme: Scheme, parts: int, /, **changes: Any) -> Scheme:
     """The scheme with each of its steps cut into so many equal parts, and these other `changes`."""
     dt: Steps
     if isinstance(scheme.dt, Mapping):
@@ -94,7 +102,7 @@ def refined(scheme: Scheme, parts: int, **changes: Any) -> Scheme:
     else:
         dt = scheme.dt / parts
     noise_dt = None if scheme.noise_dt is None else scheme.noise_dt / parts
-    changes.setdefault("shared", SetupCache())
+    changes = {"shared": SetupCache(choices=dict(scheme.shared.choices)), "parts": parts, **changes}
     return dataclasses.replace(scheme, dt=dt, noise_dt=noise_dt, **changes)
 
 
@@ -146,13 +154,28 @@ def compare(
     if parts > 1:
         errors = _extrapolated(errors, parts, orders[:, None])
     largest = errors.size.max(axis=0)
-    negligible = on_each_group(pool, quantities.negligible, times[-1], fine_u, largest)
+    sizes = largest[:species, MEAN]
+    is_rounding = (sizes > 0) & (sizes < TINY * sizes.max())
+    if not disturbance and pool.all_ranks.bcast(is_rounding.any()):
+        is_rounding &= _changes_wholly(coarse, window, pool)
+    variation = quantities.variation(sizes)
+    observe = functools.partial(quantities.observed, times[-1])
+    negligible = on_each_group(
+        pool, negligible_sizes, fine.model, observe, fine_u, largest, variation, is_rounding
+    )
     least = SPURIOUS_SPREAD * largest[:, MEAN]
     raised = spurious_spreads(errors, species, parts) & (least > negligible[:, SPREAD])
     negligible[raised, SPREAD] = least[raised]
     observables[0].raise_negligible(negligible[species:], errors.size[:, species:], times[-1])
-    # All ranks must decide alike, whatever their rounding.
-    return pool.all_ranks.bcast(Comparison(np.array(times), species, errors, negligible, orders))
+    found = Comparison(np.array(times), species, errors, negligible, orders, variation.min())
+    return pool.all_ranks.bcast(found)  # All ranks must decide alike, whatever their rounding.
+
+
+def _changes_wholly(scheme: Scheme, window: Window, pool: WorkerPool) -> np.ndarray:
+    """Which species do so after the least disturbance, as rounding errors do, in any units."""
+    one_path, no_observables = dataclasses.replace(window, paths=1), ObservableSet(None, scheme.model)
+    found = compare(scheme, scheme, one_path, [no_observables] * 2, pool, disturbance=1e-12)
+    return (found.errors.bias.max(axis=0) > 1e-3 * found.peaks)[:, MEAN]
 
 
 def spurious_spreads(errors: Differences, species: int, parts: int) -> np.ndarray:
@@ -162,6 +185,13 @@ def spurious_spreads(errors: Differences, species: int, parts: int) -> np.ndarra
     """
     coarse, fine = (sizes[..., SPREAD].max(axis=0) for sizes in (errors.first_size, errors.size))
     return (coarse > parts ** (1 / 3) * fine) & (np.arange(len(fine)) >= species) & (parts > 1)
+
+
+def backend_may_cause(error: float, scheme: Scheme, steps: int, found: Comparison) -> bool:
+    """Its errors are shares of the values, offset included, and may add up over the steps."""
+    if str(scheme.integrator.noise_filter).startswith("resolvent"):  # It has no use for one.
+        return False
+    return scheme.backend.tol > max(error * found.variation / steps, TIGHT_TOL)
 
 
 def on_each_group[*A, T](pool: WorkerPool, work: Callable[[*A], T], *arguments: *A) -> T:
@@ -195,6 +225,7 @@ class _Quantities:
             self._fine_points = QuadratureEvaluation(self._fine.nodes, degree)
         volumes = self._coarse_points.weights
         self._weights = volumes / global_sum(self._coarse.comm, volumes.sum())
+        self._extremes = np.full((2, len(self._fine.names)), -np.inf)  # The largest of u and of −u.
 
     def set_processes(self, blocks: Sequence[Tracked]) -> None:
         joined = {key: np.hstack([block[key] for block in blocks]) for key in blocks[0]}
@@ -211,7 +242,10 @@ class _Quantities:
         """Of each quantity of a Comparison."""
         found = self._of_species(coarse_u, fine_u)
         coarse_values = self._coarse_observables(t, coarse_u, self._parameters)
-        fine_values = self._fine_observables(t, fine_u, self._parameters)
+        fine_values = self.observed(t, fine_u)
+        parts = self._fine.split(fine_u)
+        extremes = [(u.max(initial=-np.inf), -u.min(initial=np.inf)) for u in parts]
+        self._extremes = np.maximum(self._extremes, np.transpose(extremes))
         if events:
             places = self._event_places
             coarse_values[places], fine_values[places] = np.concatenate(events, axis=-1)
@@ -228,32 +262,13 @@ class _Quantities:
             found.append(paired_differences(a, b, self._weights, self._coarse.comm))
         return found
 
-    def negligible(self, t: float, fine_u: Block, largest: np.ndarray) -> np.ndarray:
-        """For each quantity, the sizes of a mean and a spread below which no error matters.
+    def variation(self, sizes: np.ndarray) -> np.ndarray:
+        """The range of each species' values at the frames so far, as a share of its size."""
+        ranges = global_sum(self._fine.comm, self._extremes, MPI.MAX).sum(axis=0)
+        return np.divide(ranges, sizes, out=np.ones_like(sizes), where=sizes > 0)
 
-        An observable that vanishes by symmetry or by conservation has only rounding for its own
-        size. So it is measured by how much it responds to a small change of the species. A field
-        over time counts against its `largest` size, or that of its species.
-        """
-        unknowns = self._fine
-        observe = functools.partial(self._fine_observables, parameters=self._parameters)
-        sizes = largest[: len(unknowns.names)]
-        species_sizes = np.maximum(sizes[:, MEAN], 1e-7 * sizes[:, MEAN].max())
-        low, high = unknowns.nodes.bounds
-        dim = len(low)
-        x = (unknowns.nodes.x[:dim].T - low) / max(high - low)
-        asymmetric = np.exp(x @ [0.7, 0.5, 0.3][:dim])
-        share = NEGLIGIBLE_MEAN
-        change = np.where(unknowns.is_fixed, 0, share * np.outer(species_sizes, asymmetric).ravel())
-        responses = abs(observe(t, fine_u[: unknowns.rows] + change[:, None]) - observe(t, fine_u))
-        observable_sizes = np.nan_to_num(responses.mean(axis=1)) / share
-        # A spread may be small against the values and still be the point, as in 100,000 ± 0.1 Pa.
-        spreads = np.clip(sizes[:, SPREAD] / species_sizes.clip(1e-300) / 100, *NEGLIGIBLE_SPREADS)
-        of_spreads = [*(spreads * species_sizes), *(spreads.max() * observable_sizes)]
-        least = np.column_stack([share * np.append(species_sizes, observable_sizes), of_spreads])
-        least[:, SPREAD] = np.fmax(least[:, SPREAD], ROUNDING * largest[: len(least), MEAN])
-        over_time = largest[len(least) :].reshape(-1, *sizes.shape)
-        return np.vstack([least, *np.maximum(over_time, np.maximum(sizes, least[: len(sizes)]))])
+    def observed(self, t: float, fine_u: Block) -> np.ndarray:
+        return self._fine_observables(t, fine_u, self._parameters)
 
 
 def _blocks(paths: int, model: DiscreteModel, pool: WorkerPool) -> list[range]:

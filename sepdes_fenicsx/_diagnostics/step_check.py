@@ -14,7 +14,7 @@ from .error_check import CheckedCall, Findings, LargestError, largest_error
 from .paired_differences import MEAN, SPREAD
 from .pilot_paths import Window
 from .pilot_plan import FRAMES, MIN_PATHS, MIN_WINDOW, PilotPlan
-from .refinement_comparison import Comparison
+from .refinement_comparison import EARLY, TIGHT_TOL, Comparison, backend_may_cause
 
 AIM = 0.04  # The relative error that the advised step aims at.
 MAX_SHARE = 2.0  # A larger relative error says nothing more about the step that is needed.
@@ -156,6 +156,7 @@ def _largest_sizes(values: np.ndarray) -> tuple[float, float]:
 
     For too few paths, the variation in time stands in for the spread.
     """
+    values = values[:, math.ceil(EARLY * (values.shape[1] - 1)) :]
     size = np.sqrt((values**2).mean(axis=0)).max()
     spread = values.std(axis=0).max() if len(values) >= MIN_PATHS else values.std()
     return size, spread
@@ -179,10 +180,18 @@ def _warning(call: CheckedCall, plan: PilotPlan, worst: _JudgedWindow) -> str:
     if start > 0:
         figure += f", from the steps after t = {start:.4g} alone"
     advised = _dt_as_code(grid, call.steps[-1], _parts_that_do(call, plan, worst))
-    return (
+    warning = (
         f"The step is too long: with {grid} and the integrator {call.scheme.labels['integrator']}, "
-        f"{figure}. Use dt = {advised} or less, or leave dt out to have the steps chosen."
+        f"{figure}. Use dt = {advised} or less, or have the steps chosen with tol=0.01."
     )
+    is_of_observable = worst.error.quantity >= worst.found.species
+    if is_of_observable and backend_may_cause(AIM, call.scheme, call.steps[-1], worst.found):
+        warning += (
+            f" But the values vary by only {worst.found.variation:.1g} of their size, so the "
+            "tolerance of the backend may be the cause. First try "
+            f"backend=sx.backend({call.scheme.labels['backend']!r}, tol={TIGHT_TOL:g})."
+        )
+    return warning
 
 
 def _dt_as_code(grid: TimeGrid, steps: int, parts: int) -> str:
@@ -206,10 +215,10 @@ def _parts_that_do(call: CheckedCall, plan: PilotPlan, worst: _JudgedWindow) -> 
     window, budget = worst.window, plan.trial_parts
     while parts <= budget:
         budget -= parts
-        advised, finer = call.refined(parts), call.refined(2 * parts)
+        advised = call.with_shorter_steps(parts)
         same_times = dataclasses.replace(window, frames=[parts * step for step in window.frames])
         try:
-            found = call.compare(advised, finer, same_times)
+            found = call.compare(advised.scheme, advised.refined(2), same_times)
         except BlowUpError:  # The step is too long all the same.
             break
         error = largest_error(found, call.judged_frames(window), found.scale, final=True)

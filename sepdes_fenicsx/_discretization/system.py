@@ -62,10 +62,11 @@ class StepContext:
 
     `segment` gives the Brownian path within the step. Without it, that path is a straight line.
     `split` takes the step in two halves for some columns, with an integrator and so many moments.
+    By default, a convolution takes the moments that suit a step of `parts` times its own.
     """
 
-    def __init__(self, warn: Callable[[str], None] | None = None) -> None:
-        self.warn, self.moments = warn, 0
+    def __init__(self, warn: Callable[[str], None] | None = None, parts: int = 1) -> None:
+        self.warn, self.parts, self.moments = warn, parts, 0
         self.clear()
 
     def clear(self) -> None:
@@ -124,9 +125,10 @@ class BlockSystem(System):
     def convolution(
         self, dt: float, moments: int | None = None
     ) -> tuple[ConvolutionPropagator, int]:
-        if moments is None and dt not in self._shared.choices:
-            self._shared.choices[dt] = choose_moments(self._reference, dt)
-        count = self._shared.choices[dt].moments if moments is None else integer(moments, "moments")
+        choices, step = self._shared.choices, dt * self._context.parts
+        if moments is None and step not in choices:
+            choices[step] = choose_moments(self._reference, step)
+        count = choices[step].moments if moments is None else integer(moments, "moments")
         self._context.moments, (nodal, response) = count, self._cached_propagator(dt, count)
 
         def convolve(*vectors: Block, moments: Sequence[Block] = ()) -> Block:

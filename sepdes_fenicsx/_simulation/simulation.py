@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _registry
-from .._contracts import Backend, Integrator
+from .._contracts import Backend, Integrator, with_tol
 from .._diagnostics import (
+    TIGHT_TOL,
     Findings,
     ResolutionCheck,
     StaleDataCheck,
@@ -91,11 +92,15 @@ class Simulation:
         paths_comm: MPI.Intracomm = MPI.COMM_WORLD,
     ) -> None:
         # The settings of a result have the backend's tolerance as "tol", and may be passed back.
-        if dt is not None and tol is not None and tol != _registry.resolve("backend", backend).tol:
-            raise ValueError(
-                f"Give dt or tol, not both: tol = {tol!r} is for choosing the steps. The tolerance "
-                "of the matrix exponential is given as backend=sx.backend('auto', tol=...)."
-            )
+        if dt is not None and tol is not None:
+            backend = _registry.resolve("backend", backend)
+            if tol not in (backend.tol, TIGHT_TOL):
+                raise ValueError(
+                    f"Give dt or tol, not both: tol = {tol!r} is for choosing the steps. The "
+                    "tolerance of the matrix exponential is given as "
+                    "backend=sx.backend('auto', tol=...)."
+                )
+            backend = with_tol(backend, tol)
         named = Settings.integrator if integrator is None else integrator
         numerics = (named, backend, discretization, degree, projection, noise_dt)
         self._settings = Settings(*numerics, threads, block_size, paths_comm)

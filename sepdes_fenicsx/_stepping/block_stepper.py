@@ -46,7 +46,9 @@ class Scheme:
     Variants from `dataclasses.replace` share the factors and the rest of the set-up too.
     `dt` and `noise_dt` are as for a Simulation. Read the size of a step from the `grid`. The
     `chosen` parameters take the place of the problem's. The `trackers` follow each path through
-    every step, in their order. The problem's processes are always among them.
+    every step, in their order. The problem's processes are always among them. If each step is
+    one of several `parts` of a step that it is compared with, it takes that one's moments of the
+    noise. With fewer, it would omit the same noise, and the loss would not show.
     """
 
     model: DiscreteModel
@@ -57,6 +59,7 @@ class Scheme:
     shared: SetupCache = field(default_factory=SetupCache)
     chosen: ChosenParameters = field(default_factory=ChosenParameters)
     trackers: Mapping[str, Tracker] = field(default_factory=dict)
+    parts: int = 1
     replays: ReplayCache = field(default_factory=ReplayCache, init=False)
 
     def __post_init__(self) -> None:
@@ -319,6 +322,7 @@ class BlockStepper:
             scheme.shared,
             lifting,
             self._warn,
+            scheme.parts,
         )
         if model.terms.load_terms and model.terms.load_terms.F:
             memory = self._monitor.memory if self._monitor else None

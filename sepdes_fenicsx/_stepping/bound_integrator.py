@@ -33,7 +33,7 @@ class BoundIntegrator:
     """The `system` and the step function of one block of paths, for the step of the `lifting`.
 
     `model` is the variant of the `reference` for the block's `parameters`. `depth` counts how often
-    the run's step has been halved to give this one.
+    the run's step has been halved to give this one. `parts` is that of the Scheme.
     """
 
     model: DiscreteModel
@@ -44,10 +44,11 @@ class BoundIntegrator:
     shared: SetupCache
     lifting: BoundaryLifting
     warn: Callable[[str], None] | None = None
+    parts: int = 1
     depth: int = 0
 
     def __post_init__(self) -> None:
-        self.dt, self.context = self.lifting.step, StepContext(self.warn)
+        self.dt, self.context = self.lifting.step, StepContext(self.warn, self.parts)
         self.options = dict(vars(self.integrator))  # The user may change them after this.
         self._halves = dict[object, BoundIntegrator]()
         self._trial: BoundIntegrator | None = None

@@ -83,6 +83,8 @@ def identify(
         "seed": seed,
         **asked,
     }
+    if "tol" in asked:  # It may have been tightened, which a resumed call must know.
+        exact["backend tol"] = scheme.backend.tol
     if observables.events:
         exact["set of events"] = observables.events
     if choice := scheme.shared.choices.get(scheme.first_dt):
@@ -147,7 +149,7 @@ def check_ranks(
 def other_setting(old: Mapping[str, object], new: Mapping[str, object]) -> str | None:
     optional = dict.fromkeys(["periodicity", "statistics", "record", "record_to", "set of events"])
     for key, value in {**optional, **new}.items():
-        if (other := old.get(key)) != value:
+        if (other := old.get(key)) != value and key != "backend tol":
             shown = "" if key == "mesh" else f" ({other} there, {value} here)"
             return f"another {'step ' * (key == 'dt')}{key}{shown}"
     return None

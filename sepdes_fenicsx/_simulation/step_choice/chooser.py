@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import _registry
-from ..._contracts import Backend, Integrator
+from ..._contracts import Backend, Integrator, with_tol
 from ..._diagnostics import Findings, longest_step
 from ..._discretization import (
     ChosenParameters,
@@ -88,7 +88,7 @@ class StepChooser:
             *((name, array.tobytes()) for name, array in sorted(call.values.values.items())),
         )
         if not all(call.pool.all_ranks.allgather(key in self._kept)):
-            self._kept[key] = self._search(self._integrators, {}, call)
+            self._kept[key] = self._search(self._integrators, self.backend, {}, call)
             self._kept = dict([*self._kept.items()][-KEPT:])
         return self._kept[key]
 
@@ -97,16 +97,21 @@ class StepChooser:
         named = (i for i in self._integrators if _registry.label(i) == stored["integrator"][0])
         integrator = next(named, self._integrators[0])  # If it differs, the file is refused.
         grid = TimeGrid.of(stored["dt"], stored["noise_dt"])
+        backend = with_tol(self.backend, min(self.backend.tol, stored.get("backend tol", 1)))
         if stored["T"] * (1 + 1e-11) < call.request.T:
             ends = [*(p.start for p in grid.pieces[1:]), grid.time(grid.nearest_index(stored["T"]))]
             taken = {end: piece.dt for end, piece in zip(ends, grid.pieces, strict=True)}
-            return self._search([integrator], taken, call)
-        scheme = Scheme(self._model, integrator, self.backend, **grid.settings())
+            return self._search([integrator], backend, taken, call)
+        scheme = Scheme(self._model, integrator, backend, **grid.settings())
         note = f"The steps for tol = {self.tol:g} are those of the checkpoint."
         return ChosenSteps(scheme, Findings(notes=[note]))
 
     def _search(
-        self, integrators: list[Integrator], taken: dict[float, float], call: StepRequest
+        self,
+        integrators: list[Integrator],
+        backend: Backend,
+        taken: dict[float, float],
+        call: StepRequest,
     ) -> ChosenSteps:
         model, request, T = self._model, call.request, call.request.T
         for t in [T, *request.asked_times().tolist()]:
@@ -121,7 +126,7 @@ class StepChooser:
             if call.observables.trackers:
                 spans = spans.for_events()
             paths = self._pilot_paths(call.values)
-            schemes = self._schemes(integrators, float(spans.sizes[0]))
+            schemes = self._schemes(integrators, backend, float(spans.sizes[0]))
             schemes = [scheme.with_parameters(call.values.shuffled()) for scheme in schemes]
             schemes = [scheme.with_trackers(call.observables.trackers) for scheme in schemes]
         with progress_bar(call.pool, 0, call.progress, " pilot steps") as bar:
@@ -147,7 +152,7 @@ class StepChooser:
         # On a small mesh, further paths cost next to nothing.
         return int(np.clip(4096 // model.unknowns.total, 16, 256))
 
-    def _schemes(self, integrators: list[Integrator], dt: float) -> list[Scheme]:
+    def _schemes(self, integrators: list[Integrator], backend: Backend, dt: float) -> list[Scheme]:
         """Of those integrators that do not refuse the problem. The cheapest come first."""
         schemes, refusals, shared = list[Scheme](), [], SetupCache()
         is_ito = not any(e.stratonovich for e in self._model.equations.species)
@@ -158,7 +163,7 @@ class StepChooser:
             if is_costly and not has_explicit_terms(self._model):  # It has nothing to do better.
                 break
             try:
-                schemes.append(Scheme(self._model, integrator, self.backend, dt, None, shared))
+                schemes.append(Scheme(self._model, integrator, backend, dt, None, shared))
             except ValueError as refusal:
                 refusals.append(refusal)
         if not schemes:

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._contracts import Integrator
-from ..._diagnostics import Findings, Window, claimed_order, percent
-from ..._discretization import is_additive
+from ..._contracts import Integrator, with_tol
+from ..._diagnostics import TIGHT_TOL, Findings, Window, backend_may_cause, claimed_order, percent
+from ..._discretization import SetupCache, is_additive
 from ..._errors import BlowUpError, ToleranceError
 from ..._parallel import warn
 from ..._stepping import Scheme, TimeGrid
@@ -164,6 +164,11 @@ class StepSearch:
 
     def _try_whole_paths(self) -> str:
         trial, aim = self._trial(self.scheme), AIM * self.tol
+        if self._backend_may_be_too_loose(trial):
+            backend, choices = with_tol(self.scheme.backend, TIGHT_TOL), self.scheme.shared.choices
+            self.scheme = replace(self.scheme, backend=backend, shared=SetupCache(choices=choices))
+            self._latest = None
+            trial = self._trial(self.scheme)
         if self._more_moments_pay(trial):
             trial = self._trial(with_more_moments(self.scheme))
         # If the half steps would do, the refined steps need no trial of their own.
@@ -235,6 +240,12 @@ class StepSearch:
             self._is_chaotic = False
             return self._try_whole_paths()
         return f"the error over short windows is {percent(error)}"
+
+    def _backend_may_be_too_loose(self, trial: Trial) -> bool:
+        """The offset of a field counts in its size, so only observables can suffer."""
+        has_error = (trial.most * trial.weights)[:, trial.found.species :] > self.tol / 10
+        steps = self.spans.steps
+        return has_error.any() and backend_may_cause(self.tol, self.scheme, steps, trial.found)
 
     def _more_moments_pay(self, trial: Trial) -> bool:
         """With additive noise, most of the doubt may come from the moments that the steps omit."""

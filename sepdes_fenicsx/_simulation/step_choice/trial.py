@@ -141,7 +141,7 @@ def sizes_that_count(found: Comparison) -> np.ndarray:
     recent = sizes[times >= 0.75 * times[-1]].max(axis=0)
     envelope = np.minimum(before, np.maximum(after, recent / 10))
     # The foot of a breakthrough curve, and a field that has all but vanished, count for less.
-    least = np.maximum(sizes.max(axis=0) / 10, found.negligible)
+    least = np.maximum(found.peaks / 10, found.negligible)
     average = np.average(sizes[1:], axis=0, weights=np.diff(times))
     least[fields] = np.maximum(average / 1000, found.negligible * [1e-3, 1])[fields]
     return np.maximum(np.maximum(envelope, least), after * RISING)

@@ -1,0 +1,176 @@
+"""Offsets, units, fine cells at a wall and a first instant must not hide an error."""
+
+import re
+
+import numpy as np
+import pytest
+import ufl
+
+import sepdes_fenicsx as sx
+from tests.diagnostics.wrong_runs import LINE, SCALAR
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.default_check,
+    pytest.mark.filterwarnings("error::UserWarning"),
+]
+FLUX = {"flux": sx.Flux("left")}
+
+
+def warning_of(call, *arguments, **keywords):
+    with pytest.warns(sx.AccuracyWarning) as caught:
+        call(*arguments, **keywords)
+    return str(caught[0].message)
+
+
+def figure_of(message):
+    return int(re.search(r"about (\d+)%", message)[1]) / 100
+
+
+def graded_line(smallest):
+    """Forty cells that grow towards the middle, from that size at both ends."""
+    domain = sx.box(1.0, 40)
+    x = domain.mesh.geometry.x[:, 0]
+    half = np.concatenate([[0], np.geomspace(smallest, 0.1, 10), np.linspace(0.14, 0.5, 10)])
+    x[:] = np.concatenate([half, 1 - half[-2::-1]])[np.round(40 * x).astype(int)]
+    return domain
+
+
+def decaying_sine(domain, offset=0.0, size=1.0):
+    """The flux at the left end is `size` · 0.01 π exp(−(2 + 0.01 π²) t)."""
+    return sx.Problem(
+        domain,
+        diffusivity=0.01,
+        drift=lambda u: -2 * (u - offset),
+        initial=lambda x: offset + size * ufl.sin(ufl.pi * x[0]),
+        boundary=sx.Dirichlet(offset),
+        noise=None,
+    )
+
+
+SINES = [
+    pytest.param(lambda: (sx.box(1.0, 40), 293.0, 0.01), "fem", id="offset"),
+    pytest.param(lambda: (graded_line(1e-6), 0.0, 1.0), "fem", id="graded"),
+    pytest.param(lambda: (graded_line(1e-6), 0.0, 1.0), "fv", id="graded volumes"),
+]
+
+
+@pytest.mark.parametrize(("case", "discretization"), SINES)
+def test_the_flux_meets_tol(case, discretization):
+    domain, offset, size = case()
+
+    def flux(**settings):
+        problem = decaying_sine(domain, offset, size)
+        sim = sx.Simulation(problem, discretization=discretization, **settings)
+        return sim.run(1.0, every=0.25, observe=FLUX, check=False).observables["flux"]
+
+    reference = flux(dt=1e-3, integrator="etd-rk2", backend=sx.backend("auto", tol=1e-12))
+    exact = size * 0.01 * np.pi * np.exp(-2 - 0.01 * np.pi**2)
+    assert reference[-1] == pytest.approx(exact, rel=0.05)
+    assert flux(tol=0.01) == pytest.approx(reference, rel=0.01)
+
+
+def test_an_offset_does_not_change_the_warning_of_a_flux():
+    def figure(offset):
+        sim = sx.Simulation(decaying_sine(sx.box(1.0, 40), offset, 0.01), 0.25)
+        return figure_of(warning_of(sim.run, 1.0, observe=FLUX | {"u": excess(offset)}))
+
+    def excess(offset):
+        return lambda u: (u - offset) * ufl.dx
+
+    true = np.exp(-0.5) - 0.5  # After the first step, as a share of the initial value.
+    assert true / 2 < figure(293.0) < 4 * true
+
+
+def test_a_noisy_species_does_not_hide_the_spread_of_another():
+    """Euler's step of 1 gives the variance 1 in place of ½."""
+    species = {
+        "p": sx.Species(drift=lambda p: 1e5 - p, noise=SCALAR, noise_coefficient=0.1, initial=1e5),
+        "c": sx.Species(noise=sx.noise("modes", functions=[1.0])),
+    }
+    sim = sx.Simulation(sx.Problem(LINE, species=species), 1.0)
+    result = sim.run(10.0, seed=1, check=False)
+    with pytest.warns(sx.AccuracyWarning):
+        result = sim.ensemble(10, 64, seed=1, observe={"p": sx.Probe(0.5, species="p")})
+    assert result.observables["p"][:, -1].std() > 0.085
+    scale = sim._pilot_checks._remembered[0][1].time.scale
+    assert scale[2, 1] == pytest.approx(scale[0, 1])  # The probe counts as its species does.
+
+
+def trace_beside_pressure(trace):
+    species = {
+        "p": sx.Species(initial=1e7),
+        "c": sx.Species(drift=lambda c, p: 2 * (trace * p / 1e7 - c)),
+    }
+    return sx.Problem(LINE, species=species)
+
+
+@pytest.mark.parametrize("trace", [1.0, 1e-12])
+def test_a_species_is_judged_in_its_own_units(trace):
+    problem = trace_beside_pressure(trace)
+    assert "'c' is off" in warning_of(sx.Simulation(problem, 0.4).run, 0.8)
+    c = sx.Simulation(problem).run(0.8, every=0.8).final["c"].x.array
+    assert c / trace == pytest.approx(-np.expm1(-1.6), rel=0.01)
+
+
+@pytest.mark.parametrize("dt", [0.01, None])
+def test_a_species_that_is_only_rounding_is_no_obstacle(dt):
+    species = {
+        "a": sx.Species(drift=lambda a: -a, initial=lambda x: 1 + x[0]),
+        "b": sx.Species(drift=lambda b: -b, initial=lambda x: (1 + x[0]) / 3),
+        "gap": sx.Species(drift=lambda a, b: a - 3 * b),
+    }
+    result = sx.Simulation(sx.Problem(sx.box(1.0, 8), species=species), dt).run(1.0)
+    assert 0 < abs(result.final["gap"].x.array).max() < 1e-14
+
+
+def quenched_slab():
+    """The flux at t = 0 is that of a jump across one cell, 500 times that at t = 1."""
+    return sx.Problem(
+        sx.box(1.0, 1000),
+        diffusivity=0.01,
+        drift=lambda u: -2 * u,
+        initial=1.0,
+        boundary=sx.Dirichlet(0.0),
+        noise=None,
+    )
+
+
+def test_the_first_instant_does_not_set_the_size_of_a_flux():
+    exact = 0.01 / np.sqrt(np.pi * 0.01) * np.exp(-2)
+    with pytest.warns(sx.AccuracyWarning):
+        result = sx.Simulation(quenched_slab(), 0.25).run(1.0, observe=FLUX)
+    chosen = sx.Simulation(quenched_slab(), integrator="semi-implicit")
+    assert chosen.run(1.0, every=0.5, observe=FLUX).observables["flux"][-1] == pytest.approx(
+        exact, rel=0.01
+    )
+
+
+def pressure_drop():
+    """At rest, the flux through the left side is 0.1."""
+    sides = {"left": sx.Dirichlet(1e5), "right": sx.Dirichlet(1e5 + 0.1)}
+    return sx.Problem(
+        sx.box((1.0, 1.0), 40), diffusivity=1.0, initial=1e5, boundary=sides, noise=None
+    )
+
+
+def test_the_warning_names_the_backend_if_an_offset_uses_up_its_tolerance():
+    call = {"T": 2.0, "every": 0.5, "observe": FLUX}
+    message = warning_of(sx.Simulation(pressure_drop(), 0.01).run, **call)
+    tol = float(re.search(r"backend=sx.backend\('auto', tol=(.+?)\)", message)[1])
+    result = sx.Simulation(pressure_drop(), 0.01, backend=sx.backend("auto", tol=tol)).run(**call)
+    assert result.observables["flux"][-1] == pytest.approx(0.1, rel=0.01)
+
+
+def test_chosen_steps_tighten_the_backend_for_an_offset(tmp_path):
+    call = {"every": 0.1, "observe": FLUX}
+    sim = sx.Simulation(pressure_drop())
+    result = sim.run(2.0, **call, seed=1, checkpoint=tmp_path / "c")
+    assert result.observables["flux"][-1] == pytest.approx(0.1, rel=0.01)
+
+    settings = {key: result.settings[key] for key in ("dt", "tol", "integrator", "backend")}
+    again = sx.Simulation(pressure_drop(), **settings).run(2.0, **call)
+    assert np.array_equal(again.observables["flux"], result.observables["flux"])
+
+    longer = sx.Simulation(pressure_drop()).run(3.0, **call, seed=1, checkpoint=tmp_path / "c")
+    assert longer.observables["flux"][20:] == pytest.approx(0.1, rel=0.01)
