@@ -155,15 +155,23 @@ def lost_to_scatter(scheme: Scheme, found: Comparison) -> np.ndarray:
     """The relative errors of the spreads, if the versions of a path differ by omitted noise.
 
     That is independent of the rest, so the variance of the difference is what the step loses.
-    It is averaged over the frames, which evens out chance, unless a frame is far above that.
+    It is averaged over the frames that steps of one size lead to, which evens out chance, unless a
+    frame is far above that.
     """
     scatter = found.errors.scatter[..., MEAN] * (1 - 2**-found.orders)  # As observed.
     variances = shares(scatter, sizes_that_count(found)[..., SPREAD]) ** 2
     errors = np.zeros_like(found.errors.size)
-    errors[1:, :, SPREAD] = np.maximum(variances[1:].mean(axis=0), variances[1:] / 3) / 2
-    choices = (scheme.shared.choices.get(piece.dt) for piece in scheme.grid.pieces)
-    if any(choice and choice.moments == MAX_MOMENTS for choice in choices):
-        errors /= 1 - 2**-LOWEST_ORDER  # The half steps omit most of that noise too.
+    dts = scheme.grid.dts_at(found.times[1:] * (1 - 1e-9))
+    for dt in np.unique(dts):
+        frames = 1 + np.flatnonzero(dts == dt)
+        lost = np.maximum(variances[frames].mean(axis=0), variances[frames] / 3) / 2
+        # The half steps omit some of that noise too, above all in what one place observes.
+        choice = scheme.shared.choices.get(dt)
+        if choice and choice.moments == MAX_MOMENTS:
+            lost /= 1 - 2**-LOWEST_ORDER
+        elif choice and choice.moments > 1:
+            lost[:, found.species :] *= 2
+        errors[frames, :, SPREAD] = lost
     return errors
 
 
