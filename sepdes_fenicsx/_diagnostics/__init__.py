@@ -17,11 +17,11 @@ from .process_steps import longest_step
 from .refinement_comparison import (
     TIGHT_TOL,
     Comparison,
-    backend_may_cause,
     claimed_order,
     compare,
     refined,
     spurious_spreads,
+    with_tight_backend,
 )
 from .stale_data import StaleDataCheck
 from .step_check import check_step

@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._contracts import with_tol
 from .._discretization import (
     DiscreteModel,
     EvaluationPoints,
@@ -26,15 +27,15 @@ from .._discretization import (
 from .._linalg import Block, Map
 from .._parallel import global_sum
 from .._stepping import Scheme, Steps, WorkerPool
-from .negligible_sizes import NEGLIGIBLE_MEAN, TINY, negligible_sizes
 from .paired_differences import MEAN, SPREAD, Differences, paired_differences
 from .pilot_paths import PilotPaths, Window
+from .sensitivity import NEGLIGIBLE_MEAN, TINY, Sensitivity
 
 SPURIOUS_SPREAD = 0.01  # As a share of an observable's values.
 FAR = 0.1  # The error of a first step that shows a transient.
 EARLY = 0.01  # Before this share of the last frame's time, a flux may be that of an initial jump.
 RECENT = 0.75  # Frames after this share of the last frame's time are recent.
-TIGHT_TOL = 1e-12  # For the backend, if the values vary little beside their size.
+TIGHT_TOL = 1e-12  # For a backend whose usual errors would show in an observable.
 MIN_BLOCK = 2000  # Values in a block of paths. Smaller blocks gain nothing from more threads.
 
 
@@ -44,8 +45,8 @@ class Comparison:
 
     The quantities are the `species`, the observables, and the species of each field over time.
     `negligible` has for each of them the size below which no error matters, and `orders` the order
-    that it is extrapolated with. The values of some species range over only the share `variation`
-    of their size.
+    that it is extrapolated with. A backend may give the mean of each an error of `backend_errors`,
+    which shorter steps share.
     """
 
     times: np.ndarray
@@ -53,7 +54,7 @@ class Comparison:
     errors: Differences
     negligible: np.ndarray
     orders: np.ndarray
-    variation: float
+    backend_errors: np.ndarray
 
     @property
     def peaks(self) -> np.ndarray:
@@ -65,6 +66,9 @@ class Comparison:
     @property
     def scale(self) -> np.ndarray:
         return np.maximum(self.peaks, self.negligible)
+
+    def backend_may_cause(self, share: float) -> bool:
+        return bool((self.backend_errors > share * self.scale[:, MEAN]).any())
 
     def of_paths(self, paths: int) -> np.ndarray:
         """The typical errors of the statistics of so many paths, or of one path itself."""
@@ -154,26 +158,31 @@ def compare(
     if parts > 1:
         errors = _extrapolated(errors, parts, orders[:, None])
     largest = errors.size.max(axis=0)
-    sizes = largest[:species, MEAN]
-    is_rounding = (sizes > 0) & (sizes < TINY * sizes.max())
+    sizes = largest[:species]
+    is_rounding = (sizes[:, MEAN] > 0) & (sizes[:, MEAN] < TINY * sizes[:, MEAN].max())
     if not disturbance and pool.all_ranks.bcast(is_rounding.any()):
         is_rounding &= _changes_wholly(coarse, window, pool)
-    variation = quantities.variation(sizes)
-    observe = functools.partial(quantities.observed, times[-1])
-    negligible = on_each_group(
-        pool, negligible_sizes, fine.model, observe, fine_u, largest, variation, is_rounding
-    )
+    sensitivity = on_each_group(pool, quantities.sensitivity, times[-1], fine_u, sizes, is_rounding)
+    negligible = sensitivity.negligible(largest)
+    backend_errors = np.zeros(len(largest))
+    if _could_be_tighter(coarse):
+        responses = sensitivity.to_backend(window.frames[-1])
+        responses[observables[0].passage_places] = 0  # Those of what passes are in other units.
+        backend_errors[species : species + len(responses)] = coarse.backend.tol * responses
     least = SPURIOUS_SPREAD * largest[:, MEAN]
     raised = spurious_spreads(errors, species, parts) & (least > negligible[:, SPREAD])
     negligible[raised, SPREAD] = least[raised]
     observables[0].raise_negligible(negligible[species:], errors.size[:, species:], times[-1])
-    found = Comparison(np.array(times), species, errors, negligible, orders, variation.min())
+    found = Comparison(np.array(times), species, errors, negligible, orders, backend_errors)
     return pool.all_ranks.bcast(found)  # All ranks must decide alike, whatever their rounding.
 
 
 def _changes_wholly(scheme: Scheme, window: Window, pool: WorkerPool) -> np.ndarray:
     """Which species do so after the least disturbance, as rounding errors do, in any units."""
-    one_path, no_observables = dataclasses.replace(window, paths=1), ObservableSet(None, scheme.model)
+    one_path, no_observables = (
+        dataclasses.replace(window, paths=1),
+        ObservableSet(None, scheme.model),
+    )
     found = compare(scheme, scheme, one_path, [no_observables] * 2, pool, disturbance=1e-12)
     return (found.errors.bias.max(axis=0) > 1e-3 * found.peaks)[:, MEAN]
 
@@ -187,11 +196,14 @@ def spurious_spreads(errors: Differences, species: int, parts: int) -> np.ndarra
     return (coarse > parts ** (1 / 3) * fine) & (np.arange(len(fine)) >= species) & (parts > 1)
 
 
-def backend_may_cause(error: float, scheme: Scheme, steps: int, found: Comparison) -> bool:
-    """Its errors are shares of the values, offset included, and may add up over the steps."""
-    if str(scheme.integrator.noise_filter).startswith("resolvent"):  # It has no use for one.
-        return False
-    return scheme.backend.tol > max(error * found.variation / steps, TIGHT_TOL)
+def with_tight_backend(scheme: Scheme) -> Scheme:
+    backend, choices = with_tol(scheme.backend, TIGHT_TOL), dict(scheme.shared.choices)
+    return dataclasses.replace(scheme, backend=backend, shared=SetupCache(choices=choices))
+
+
+def _could_be_tighter(scheme: Scheme) -> bool:
+    uses_backend = not str(scheme.integrator.noise_filter).startswith("resolvent")
+    return uses_backend and scheme.backend.tol > TIGHT_TOL
 
 
 def on_each_group[*A, T](pool: WorkerPool, work: Callable[[*A], T], *arguments: *A) -> T:
@@ -209,7 +221,7 @@ class _Quantities:
         observables: Sequence[ObservableSet],
         parameters: ParameterValues,
     ) -> None:
-        self._coarse, self._fine = coarse.unknowns, fine.unknowns
+        self._coarse, self._fine, self._fine_model = coarse.unknowns, fine.unknowns, fine
         self._coarse_observables, self._fine_observables = observables
         self._parameters = parameters
         self._event_places = observables[0].event_places
@@ -242,7 +254,7 @@ class _Quantities:
         """Of each quantity of a Comparison."""
         found = self._of_species(coarse_u, fine_u)
         coarse_values = self._coarse_observables(t, coarse_u, self._parameters)
-        fine_values = self.observed(t, fine_u)
+        fine_values = self._fine_observables(t, fine_u, self._parameters)
         parts = self._fine.split(fine_u)
         extremes = [(u.max(initial=-np.inf), -u.min(initial=np.inf)) for u in parts]
         self._extremes = np.maximum(self._extremes, np.transpose(extremes))
@@ -262,13 +274,12 @@ class _Quantities:
             found.append(paired_differences(a, b, self._weights, self._coarse.comm))
         return found
 
-    def variation(self, sizes: np.ndarray) -> np.ndarray:
-        """The range of each species' values at the frames so far, as a share of its size."""
+    def sensitivity(
+        self, t: float, fine_u: Block, sizes: np.ndarray, is_rounding: np.ndarray
+    ) -> Sensitivity:
+        observe = functools.partial(self._fine_observables, t, parameters=self._parameters)
         ranges = global_sum(self._fine.comm, self._extremes, MPI.MAX).sum(axis=0)
-        return np.divide(ranges, sizes, out=np.ones_like(sizes), where=sizes > 0)
-
-    def observed(self, t: float, fine_u: Block) -> np.ndarray:
-        return self._fine_observables(t, fine_u, self._parameters)
+        return Sensitivity(self._fine_model, observe, fine_u, sizes, ranges, is_rounding)
 
 
 def _blocks(paths: int, model: DiscreteModel, pool: WorkerPool) -> list[range]:

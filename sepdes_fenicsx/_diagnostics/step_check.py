@@ -10,11 +10,11 @@ import numpy as np
 from .._errors import BlowUpError
 from .._linalg import Block
 from .._stepping import Scheme, TimeGrid
-from .error_check import CheckedCall, Findings, LargestError, largest_error
+from .error_check import TOO_LARGE, CheckedCall, Findings, LargestError, largest_error
 from .paired_differences import MEAN, SPREAD
 from .pilot_paths import Window
 from .pilot_plan import FRAMES, MIN_PATHS, MIN_WINDOW, PilotPlan
-from .refinement_comparison import EARLY, TIGHT_TOL, Comparison, backend_may_cause
+from .refinement_comparison import EARLY, TIGHT_TOL, Comparison, on_each_group, with_tight_backend
 
 AIM = 0.04  # The relative error that the advised step aims at.
 MAX_SHARE = 2.0  # A larger relative error says nothing more about the step that is needed.
@@ -70,6 +70,8 @@ def _check_windows(
     if not plan.whole:  # Between the windows, an observable may be much larger.
         for quantity, values in enumerate(observed, start=comparisons[0].species):
             scale[quantity] = np.fmax(scale[quantity], _largest_sizes(values))
+    if any(found.backend_may_cause(TOO_LARGE) for found in comparisons):
+        return _check_backend_and_step(call, plan, windows, observed, scale)
     judged = [
         _JudgedWindow(window, found, call.judge(found, window, scale, _is_final(call, window)))
         for window, found in zip(windows, comparisons, strict=True)
@@ -83,6 +85,31 @@ def _check_windows(
         whole = worst if worst.window.frames == windows[0].frames else judged[0]
         return Findings(whole.window.frames, time=whole.found, notes=notes, warnings=warnings)
     return Findings(notes=notes, warnings=warnings)
+
+
+def _check_backend_and_step(
+    call: CheckedCall,
+    plan: PilotPlan,
+    windows: list[Window],
+    observed: Sequence[np.ndarray],
+    scale: np.ndarray,
+) -> Findings:
+    """Shorter steps may share the backend's error, or have more of it. So it is checked apart."""
+    tight = on_each_group(call.pool, with_tight_backend, call.scheme)
+    found = call.compare(call.scheme, tight, windows[-1])
+    judged = call.judged_frames(windows[-1])
+    error = largest_error(found, judged, np.maximum(scale, found.scale), final=False)
+    step = _check_windows(dataclasses.replace(call, scheme=tight), plan, windows, observed)
+    notes = [*step.notes, f"The backend was checked: {call.verdict(error)}."]
+    warnings = list(step.warnings)
+    if error.is_large:
+        warnings.append(
+            f"The backend is too inexact: with its tol = {call.scheme.backend.tol:g}, "
+            f"{call.describe(found, error)}. That tol is a share of the values, and the observable "
+            "depends on small differences between them. Use "
+            f"backend=sx.backend({call.scheme.labels['backend']!r}, tol={TIGHT_TOL:g})."
+        )
+    return dataclasses.replace(step, notes=notes, warnings=warnings)
 
 
 def _starts_far_off(
@@ -180,18 +207,10 @@ def _warning(call: CheckedCall, plan: PilotPlan, worst: _JudgedWindow) -> str:
     if start > 0:
         figure += f", from the steps after t = {start:.4g} alone"
     advised = _dt_as_code(grid, call.steps[-1], _parts_that_do(call, plan, worst))
-    warning = (
+    return (
         f"The step is too long: with {grid} and the integrator {call.scheme.labels['integrator']}, "
         f"{figure}. Use dt = {advised} or less, or have the steps chosen with tol=0.01."
     )
-    is_of_observable = worst.error.quantity >= worst.found.species
-    if is_of_observable and backend_may_cause(AIM, call.scheme, call.steps[-1], worst.found):
-        warning += (
-            f" But the values vary by only {worst.found.variation:.1g} of their size, so the "
-            "tolerance of the backend may be the cause. First try "
-            f"backend=sx.backend({call.scheme.labels['backend']!r}, tol={TIGHT_TOL:g})."
-        )
-    return warning
 
 
 def _dt_as_code(grid: TimeGrid, steps: int, parts: int) -> str:

@@ -1,6 +1,7 @@
 """Offsets, units, fine cells at a wall and a first instant must not hide an error."""
 
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -50,8 +51,8 @@ def decaying_sine(domain, offset=0.0, size=1.0):
 
 SINES = [
     pytest.param(lambda: (sx.box(1.0, 40), 293.0, 0.01), "fem", id="offset"),
-    pytest.param(lambda: (graded_line(1e-6), 0.0, 1.0), "fem", id="graded"),
-    pytest.param(lambda: (graded_line(1e-6), 0.0, 1.0), "fv", id="graded volumes"),
+    pytest.param(lambda: (graded_line(1e-6), 293.0, 1.0), "fem", id="graded"),
+    pytest.param(lambda: (graded_line(1e-6), 293.0, 1.0), "fv", id="graded volumes"),
 ]
 
 
@@ -70,31 +71,24 @@ def test_the_flux_meets_tol(case, discretization):
     assert flux(tol=0.01) == pytest.approx(reference, rel=0.01)
 
 
-def test_an_offset_does_not_change_the_warning_of_a_flux():
-    def figure(offset):
-        sim = sx.Simulation(decaying_sine(sx.box(1.0, 40), offset, 0.01), 0.25)
-        return figure_of(warning_of(sim.run, 1.0, observe=FLUX | {"u": excess(offset)}))
-
-    def excess(offset):
-        return lambda u: (u - offset) * ufl.dx
-
-    true = np.exp(-0.5) - 0.5  # After the first step, as a share of the initial value.
-    assert true / 2 < figure(293.0) < 4 * true
+def test_an_offset_does_not_hide_the_error_of_a_flux():
+    sim = sx.Simulation(decaying_sine(sx.box(1.0, 40), 293.0, 0.01), 0.25)
+    true = (np.exp(-1) - 0.5**2) / np.exp(-0.5)  # After two steps, against the flux after one.
+    assert figure_of(warning_of(sim.run, 1.0, observe=FLUX)) == pytest.approx(true, rel=0.3)
 
 
 def test_a_noisy_species_does_not_hide_the_spread_of_another():
-    """Euler's step of 1 gives the variance 1 in place of ½."""
-    species = {
-        "p": sx.Species(drift=lambda p: 1e5 - p, noise=SCALAR, noise_coefficient=0.1, initial=1e5),
-        "c": sx.Species(noise=sx.noise("modes", functions=[1.0])),
-    }
-    sim = sx.Simulation(sx.Problem(LINE, species=species), 1.0)
-    result = sim.run(10.0, seed=1, check=False)
-    with pytest.warns(sx.AccuracyWarning):
-        result = sim.ensemble(10, 64, seed=1, observe={"p": sx.Probe(0.5, species="p")})
-    assert result.observables["p"][:, -1].std() > 0.085
-    scale = sim._pilot_checks._remembered[0][1].time.scale
-    assert scale[2, 1] == pytest.approx(scale[0, 1])  # The probe counts as its species does.
+    """The probe lies where fast diffusion takes the variance that a step of 0.02 leaves out."""
+    pressure = sx.Species(
+        diffusivity=lambda x: ufl.conditional(x[0] > 0.9, 1.0, 1e-4),
+        noise=sx.noise("modes", functions=[1.0]),
+        initial=1e5,
+        boundary={"right": sx.Dirichlet(1e5)},
+    )
+    problem = sx.Problem(sx.box(1.0, 100), species={"p": pressure, "c": sx.Species(noise=SCALAR)})
+    observe = {"probe": sx.Probe(0.95, species="p")}
+    message = warning_of(sx.Simulation(problem, 0.02).run, 1.0, seed=1, observe=observe)
+    assert "standard deviation of the observable 'probe'" in message
 
 
 def trace_beside_pressure(trace):
@@ -124,31 +118,26 @@ def test_a_species_that_is_only_rounding_is_no_obstacle(dt):
     assert 0 < abs(result.final["gap"].x.array).max() < 1e-14
 
 
-def quenched_slab():
-    """The flux at t = 0 is that of a jump across one cell, 500 times that at t = 1."""
-    return sx.Problem(
-        sx.box(1.0, 1000),
+def test_the_first_instant_does_not_set_the_size_of_a_flux():
+    """At t = 0, the flux is that of a jump across one cell."""
+    problem = sx.Problem(
+        sx.box(1.0, 2000),
         diffusivity=0.01,
-        drift=lambda u: -2 * u,
-        initial=1.0,
-        boundary=sx.Dirichlet(0.0),
+        drift=lambda u: -2 * (u - 293),
+        initial=294.0,
+        boundary=sx.Dirichlet(293.0),
         noise=None,
     )
+    assert "'flux'" in warning_of(sx.Simulation(problem, 0.25).run, 1.0, observe=FLUX)
+    result = sx.Simulation(problem).run(1.0, every=0.5, observe=FLUX)
+    t = result.times[1:]
+    exact = np.sqrt(0.01 / (np.pi * t)) * np.exp(-2 * t)
+    assert result.observables["flux"][1:] == pytest.approx(exact, rel=0.01)
 
 
-def test_the_first_instant_does_not_set_the_size_of_a_flux():
-    exact = 0.01 / np.sqrt(np.pi * 0.01) * np.exp(-2)
-    with pytest.warns(sx.AccuracyWarning):
-        result = sx.Simulation(quenched_slab(), 0.25).run(1.0, observe=FLUX)
-    chosen = sx.Simulation(quenched_slab(), integrator="semi-implicit")
-    assert chosen.run(1.0, every=0.5, observe=FLUX).observables["flux"][-1] == pytest.approx(
-        exact, rel=0.01
-    )
-
-
-def pressure_drop():
-    """At rest, the flux through the left side is 0.1."""
-    sides = {"left": sx.Dirichlet(1e5), "right": sx.Dirichlet(1e5 + 0.1)}
+def pressure_drop(drop=0.1):
+    """In the steady state, that is the flux through the left side."""
+    sides = {"left": sx.Dirichlet(1e5), "right": sx.Dirichlet(1e5 + drop)}
     return sx.Problem(
         sx.box((1.0, 1.0), 40), diffusivity=1.0, initial=1e5, boundary=sides, noise=None
     )
@@ -156,10 +145,26 @@ def pressure_drop():
 
 def test_the_warning_names_the_backend_if_an_offset_uses_up_its_tolerance():
     call = {"T": 2.0, "every": 0.5, "observe": FLUX}
-    message = warning_of(sx.Simulation(pressure_drop(), 0.01).run, **call)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        loose = sx.Simulation(pressure_drop(), 0.002).run(**call)
+    [message] = [str(w.message) for w in caught]
+    true = abs(loose.observables["flux"][-1] / 0.1 - 1)
+    assert 0.5 < figure_of(message) / true < 2
     tol = float(re.search(r"backend=sx.backend\('auto', tol=(.+?)\)", message)[1])
-    result = sx.Simulation(pressure_drop(), 0.01, backend=sx.backend("auto", tol=tol)).run(**call)
+    result = sx.Simulation(pressure_drop(), 0.002, backend=sx.backend("auto", tol=tol)).run(**call)
     assert result.observables["flux"][-1] == pytest.approx(0.1, rel=0.01)
+
+
+def test_an_error_of_the_backend_that_shorter_steps_share_is_found():
+    sim = sx.Simulation(decaying_sine(graded_line(1e-6), 293.0, 0.1), 0.01, integrator="etd-rk2")
+    assert "backend is too inexact" in warning_of(sim.run, 1.0, observe=FLUX)
+
+
+@pytest.mark.parametrize("dt", [0.01, None])
+def test_the_flux_of_a_body_at_rest_raises_no_alarm(dt):
+    result = sx.Simulation(pressure_drop(0.0), dt).run(2.0, every=0.5, observe=FLUX)
+    assert abs(result.observables["flux"]).max() < 1e-5 * 1e5
+    assert "not checked" not in result.errors.notes[0]
 
 
 def test_chosen_steps_tighten_the_backend_for_an_offset(tmp_path):

@@ -4,10 +4,12 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.special
 import scipy.stats
 import ufl
 
 import sepdes_fenicsx as sx
+from sepdes_fenicsx._discretization.noise_moments.moment_choice import choose_moments
 from sepdes_fenicsx._simulation.step_choice.search import StepSearch
 from sepdes_fenicsx._stepping import TimeGrid
 
@@ -132,6 +134,54 @@ def test_a_probe_at_a_noisy_wall_keeps_its_spread_at_an_early_frame():
     sums = (rates[:, None] + rates).clip(1e-9)
     variance = weights @ (-np.expm1(-sums * first) / sums) @ weights
     assert np.sqrt(1 - omitted / variance) == pytest.approx(1, abs=tol)
+
+
+def white_noise(cells):
+    return sx.Problem(sx.box(1.0, cells), diffusivity=1.0, noise="white", boundary=sx.Dirichlet(0))
+
+
+@pytest.mark.filterwarnings("ignore:tol = 0.01 needs about")
+@pytest.mark.parametrize("cells", [32, 64, 128])
+def test_a_probe_beside_a_wall_keeps_its_spread_under_white_noise(cells):
+    """It depends on the fastest modes, which hold too little of the variance to get moments."""
+    sim = sx.Simulation(white_noise(cells), integrator="convolution", discretization="lumped")
+    result = sim.ensemble(1, 2, seed=1, every=0.25, observe={"u": sx.Probe(1 / cells)})
+
+    angles = np.pi * np.arange(1, cells) / cells
+    rates, weights = (2 * cells * np.sin(angles / 2)) ** 2, np.sin(angles) ** 2
+    grid = TimeGrid.of(result.settings["dt"])
+    gains = {}  # The variance that the moments of one step give each mode.
+    for dt in {piece.dt for piece in grid.pieces}:
+        k = np.arange(choose_moments(sim._model, dt).moments)[:, None]
+        terms = (2 * k + 1) * scipy.special.ive(k + 0.5, rates * dt / 2) ** 2
+        gains[dt] = np.pi / rates * terms.sum(axis=0)
+    variances = np.zeros(cells - 1)
+    for dt in map(grid.dt, range(grid.nearest_index(1.0))):
+        variances = np.exp(-2 * rates * dt) * variances + gains[dt]
+    assert np.sqrt(weights @ variances / (weights @ (0.5 / rates))) == pytest.approx(1, abs=0.01)
+
+
+def test_many_steps_for_omitted_moments_name_a_remedy_that_works():
+    def steps(integrator):
+        sim = sx.Simulation(
+            white_noise(64), tol=0.03, integrator=integrator, discretization="lumped"
+        )
+        result = sim.run(1, seed=1, every=0.25, observe={"q": lambda u: u.dx(0) ** 2 * ufl.dx})
+        return TimeGrid.of(result.settings["dt"]).nearest_index(1.0)
+
+    with pytest.warns(UserWarning, match=r"sx.integrator\('convolution', moments=64\)"):
+        many = steps("convolution")
+    assert steps(sx.integrator("convolution", moments=64)) < many / 20
+
+
+def test_a_trial_in_which_no_path_misses_its_passage_is_not_believed():
+    """At 888 steps, a thousand paths show an error of over 20%, but the first 63 show only 5%."""
+    sim = sx.Simulation(
+        white_noise(64), tol=0.06, integrator="convolution", discretization="lumped"
+    )
+    observe = {"passage": sx.FirstPassage(sx.Probe(0.5), 0.7)}
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="only as √dt"):
+        sim.run(1, seed=1, every=0.25, observe=observe)
 
 
 def test_a_noisy_event_without_an_error_costs_the_fields_no_steps():

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._contracts import Integrator, with_tol
-from ..._diagnostics import TIGHT_TOL, Findings, Window, backend_may_cause, claimed_order, percent
-from ..._discretization import SetupCache, is_additive
+from ..._contracts import Integrator
+from ..._diagnostics import Findings, Window, claimed_order, percent, with_tight_backend
+from ..._discretization import is_additive
 from ..._errors import BlowUpError, ToleranceError
 from ..._parallel import warn
 from ..._stepping import Scheme, TimeGrid
@@ -23,7 +23,7 @@ from .trial import LARGE, LOWEST_ORDER, Trial, lost_to_scatter, sizes_that_count
 ACCEPTED, AIM = 0.9, 0.7  # Shares of tol. The estimates have errors of their own.
 MAX_WORK, MAX_TRIALS = 300_000, 40  # Of one integrator. Work is steps times their cost.
 RESERVE_WORK = 2000  # Integrators that may lose variance wait until the others need so much.
-MANY_STEPS = 2000  # If noisy extremes need more, a warning tells the user what takes so long.
+MANY_STEPS = 2000  # If more are needed, a warning tells the user what takes so long.
 MAX_BLOW_UPS = 8  # At about one time, after as many halvings, they are the equation's own.
 MAX_FACTOR = 16  # If the error must fall by more, a smaller refinement is tried on the way.
 TRIAL_STEPS = 50  # A further trial must promise to save so many steps.
@@ -58,12 +58,11 @@ def cheapest(searches: Sequence["StepSearch"], report: Callable[[str], object]) 
         if search.has_undone_local_plan:  # That lies in the problem, so the others would fail too.
             for other in live:
                 other.undo_local_plan()
-        if search.is_slowed_by_extremes and not has_warned:
+        if not has_warned and (cause := search.cause_of_many_steps()):
             has_warned = True
             message = (
-                f"tol = {search.tol:g} needs about {search.spans.steps:,} steps or more, because "
-                "the extremes and passage times of noisy paths converge only as √dt. This may "
-                "take long. Three times the tol takes a ninth of the steps; or give a dt."
+                f"tol = {search.tol:g} needs about {search.spans.steps:,} steps or more, which may "
+                f"take long. {cause}"
             )
             warn(search.scheme.model.unknowns.comm, message)
         if search.findings:
@@ -109,14 +108,33 @@ class StepSearch:
     def cost(self) -> float:
         return self._expected_steps * self._step_cost
 
-    @property
-    def is_slowed_by_extremes(self) -> bool:
-        """Whether the steps have become many, and the latest trial blames a noisy extreme."""
+    def cause_of_many_steps(self) -> str | None:
+        """With its remedy, if the steps have become many and the latest trial tells why."""
         trial = self._latest
         if not trial or self.spans.steps <= MANY_STEPS:
-            return False
+            return None
         worst = (trial.most * trial.weights).max(axis=(0, 2)).argmax()
-        return bool(trial.found.orders[worst] == LOWEST_ORDER)
+        if trial.found.orders[worst] == LOWEST_ORDER:
+            return (
+                "The extremes and passage times of noisy paths converge only as √dt. Three times "
+                "the tol takes a ninth of the steps; or give a dt."
+            )
+        lost = lost_to_scatter(self.scheme, trial.found)[:, trial.found.species :]
+        if self._omits_moments and (lost > self.tol).any():
+            return (
+                "An observable depends on fast noise, which the default number of moments omits. "
+                f"integrator=sx.integrator({self.scheme.labels['integrator']!r}, moments=64) may "
+                "need far fewer steps."
+            )
+        return None
+
+    @property
+    def _omits_moments(self) -> bool:
+        """Whether the noise is additive, and exact but for the moments that were not chosen."""
+        is_convolution = self.scheme.integrator.noise_filter == "convolution"
+        return bool(
+            is_convolution and self.scheme.shared.choices and is_additive(self.scheme.model)
+        )
 
     def try_steps(self) -> None:
         """Compares the present steps with their halves, and accepts or refines them."""
@@ -164,10 +182,8 @@ class StepSearch:
 
     def _try_whole_paths(self) -> str:
         trial, aim = self._trial(self.scheme), AIM * self.tol
-        if self._backend_may_be_too_loose(trial):
-            backend, choices = with_tol(self.scheme.backend, TIGHT_TOL), self.scheme.shared.choices
-            self.scheme = replace(self.scheme, backend=backend, shared=SetupCache(choices=choices))
-            self._latest = None
+        if trial.found.backend_may_cause(self.tol):
+            self.scheme, self._latest = with_tight_backend(self.scheme), None
             trial = self._trial(self.scheme)
         if self._more_moments_pay(trial):
             trial = self._trial(with_more_moments(self.scheme))
@@ -241,16 +257,9 @@ class StepSearch:
             return self._try_whole_paths()
         return f"the error over short windows is {percent(error)}"
 
-    def _backend_may_be_too_loose(self, trial: Trial) -> bool:
-        """The offset of a field counts in its size, so only observables can suffer."""
-        has_error = (trial.most * trial.weights)[:, trial.found.species :] > self.tol / 10
-        steps = self.spans.steps
-        return has_error.any() and backend_may_cause(self.tol, self.scheme, steps, trial.found)
-
     def _more_moments_pay(self, trial: Trial) -> bool:
         """With additive noise, most of the doubt may come from the moments that the steps omit."""
-        omits_moments = self.scheme.integrator.noise_filter == "convolution"
-        if not (omits_moments and self.scheme.shared.choices and is_additive(self.scheme.model)):
+        if not self._omits_moments:
             return False
         # If those moments carry too much of some spread, pilot paths with more would hide that.
         lost = lost_to_scatter(self.scheme, trial.found).max()

@@ -73,6 +73,10 @@ class Trial:
             is_refuted &= np.isfinite(predicted)
             predicted = np.maximum(predicted, lost)  # Paths that stay apart show no convergence.
             most = np.where(is_refuted, bias, np.clip(predicted, least, most))
+            # A passage is rarely missed, but then by far. By luck, no pilot path may miss it.
+            former = relative(earlier.found.errors.bias, earlier.found)[-1].clip(max=1)
+            expected = former * (earlier.frames[-1] / frames[-1]) ** LOWEST_ORDER
+            most[-1] = np.maximum(most[-1], expected * (claimed == LOWEST_ORDER))
         missed = _missed_by_moments(scheme, found)
         least, most = np.maximum(least, missed), np.maximum(most, missed)
         # Additive noise is exact but for the omitted moments, which count by themselves.
