@@ -273,15 +273,16 @@ class StepSearch:
             return False
         if is_exact_in_law(self.scheme):  # Among many frames, one may seem wrong by chance.
             return not self._tried_steps
-        return self._pays(trial, np.maximum(trial.least, trial.most / 2), paths)
+        hoped = np.maximum(trial.least, trial.most / 2)
+        return self._pays(trial, hoped, 2 * paths)  # It helps only if the error is chance.
 
     def _pays(self, trial: Trial, hoped_errors: np.ndarray, paths: int) -> bool:
-        """Whether to repeat a trial at the cost of so many paths: it may save twice as much."""
+        """Whether to repeat a trial at the cost of so many paths."""
         counts, aim = self.spans.counts, AIM * self.tol
         needed = even_factors(trial, trial.most, counts, aim)
         hoped = even_factors(trial, hoped_errors, counts, aim)
         saved, spent = USUAL_PATHS * counts @ (needed - hoped), 3 * paths * self.spans.steps
-        return bool(hoped.max() <= MAX_FACTOR and saved > 2 * spent)
+        return bool(hoped.max() <= MAX_FACTOR and saved > spent)
 
     def _refine_for(self, trial: Trial) -> None:
         """Local refinement is tried if it promises half the steps, and undone if that fails."""
