@@ -13,7 +13,7 @@ from .._linalg import Block
 from .._stepping import Scheme, WorkerPool
 from .paired_differences import SPREAD
 from .pilot_paths import Window
-from .refinement_comparison import Comparison, compare, on_each_group, refined
+from .refinement_comparison import Comparison, compare, on_each_group, refined, with_tight_backend
 
 TOO_LARGE = 0.1  # The relative error that gives a warning.
 DISTURBANCE = 0.01  # Paths count as chaotic once a change of this size has grown to TOO_LARGE.
@@ -113,6 +113,9 @@ class CheckedCall:
 
     def refined(self, parts: int) -> Scheme:
         return on_each_group(self.pool, refined, self.scheme, parts)
+
+    def with_tight_backend(self) -> Self:
+        return replace(self, scheme=on_each_group(self.pool, with_tight_backend, self.scheme))
 
     def with_shorter_steps(self, parts: int) -> Self:
         """As if the user had cut each step into so many parts."""

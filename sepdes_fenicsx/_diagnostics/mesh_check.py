@@ -9,7 +9,7 @@ import numpy as np
 from .._discretization import DiscreteModel, ObservableSet, Observe, SetupCache, discretize
 from .._problem import Problem, is_random
 from .._stepping import Scheme
-from .error_check import CheckedCall, Findings
+from .error_check import TOO_LARGE, CheckedCall, Findings
 from .paired_differences import MEAN
 from .refinement_comparison import Comparison, compare, on_each_group
 
@@ -63,6 +63,8 @@ def _compare_degrees(call: CheckedCall, problem: Problem, observe: Observe, path
     degrees = _reference_degrees(model)
     references = [on_each_group(call.pool, of_degree, degree) for degree in degrees]
     found = errors_of(_Version(call.scheme, call.observables), references[-1])
+    if found.backend_may_cause(TOO_LARGE):
+        return _compare_degrees(call.with_tight_backend(), problem, observe, paths)
     if len(references) == 2:
         doubt = _final_field_errors(errors_of(references[0], references[1]))
         rounding = 1e-9 * found.scale[: found.species, MEAN]

@@ -36,7 +36,7 @@ class PilotPaths:
     """The paths `numbers` under both schemes. The fine one takes `parts` steps for each.
 
     With a `disturbance`, the fine paths are scaled up by that share at the start of the window
-    and after a quarter of it.
+    and after a quarter of it. A block has a share for each row.
     """
 
     def __init__(
@@ -45,14 +45,16 @@ class PilotPaths:
         fine: Scheme,
         parts: int,
         window: Window,
-        disturbance: float,
+        disturbance: float | Block,
         numbers: range,
     ) -> None:
         first, last = window.frames[0], window.frames[-1]
         self._coarse = _stepper(coarse, first, window, numbers)
         self._fine = _stepper(fine, first * parts, window, numbers)
         self._parts, self._disturbance = parts, disturbance
-        self._disturbed_steps = {first, first + (last - first) // 4} if disturbance else set()
+        self._disturbed_steps = {first, first + (last - first) // 4}
+        if isinstance(disturbance, float) and not disturbance:
+            self._disturbed_steps.clear()
 
     @np.errstate(all="ignore")
     def at(self, frame: int) -> tuple[Block, Block]:

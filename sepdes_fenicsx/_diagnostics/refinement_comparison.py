@@ -29,12 +29,13 @@ from .._parallel import global_sum
 from .._stepping import Scheme, Steps, WorkerPool
 from .paired_differences import MEAN, SPREAD, Differences, paired_differences
 from .pilot_paths import PilotPaths, Window
-from .sensitivity import NEGLIGIBLE_MEAN, TINY, Sensitivity
+from .sensitivity import NEGLIGIBLE_MEAN, Sensitivity
 
 SPURIOUS_SPREAD = 0.01  # As a share of an observable's values.
 FAR = 0.1  # The error of a first step that shows a transient.
 EARLY = 0.01  # Before this share of the last frame's time, a flux may be that of an initial jump.
 RECENT = 0.75  # Frames after this share of the last frame's time are recent.
+TINY = 1e-7  # A species below this share of the largest may be only rounding.
 TIGHT_TOL = 1e-12  # For a backend whose usual errors would show in an observable.
 MIN_BLOCK = 2000  # Values in a block of paths. Smaller blocks gain nothing from more threads.
 
@@ -116,7 +117,7 @@ def compare(
     window: Window,
     observables: Sequence[ObservableSet],
     pool: WorkerPool,
-    disturbance: float = 0.0,
+    disturbance: float | Block = 0.0,
     progress: Callable[[int], object] = lambda steps: None,
 ) -> Comparison:
     """The errors of `coarse`, from a scheme that is `refined` or has better elements. Collective.
@@ -160,15 +161,15 @@ def compare(
     largest = errors.size.max(axis=0)
     sizes = largest[:species]
     is_rounding = (sizes[:, MEAN] > 0) & (sizes[:, MEAN] < TINY * sizes[:, MEAN].max())
-    if not disturbance and pool.all_ranks.bcast(is_rounding.any()):
+    if pool.all_ranks.bcast(is_rounding.any() and not np.any(disturbance)):
         is_rounding &= _changes_wholly(coarse, window, pool)
     sensitivity = on_each_group(pool, quantities.sensitivity, times[-1], fine_u, sizes, is_rounding)
     negligible = sensitivity.negligible(largest)
     backend_errors = np.zeros(len(largest))
     if _could_be_tighter(coarse):
         responses = sensitivity.to_backend(window.frames[-1])
-        responses[observables[0].passage_places] = 0  # Those of what passes are in other units.
-        backend_errors[species : species + len(responses)] = coarse.backend.tol * responses
+        responses[species:][observables[0].passage_places] = 0  # They are not in units of time.
+        backend_errors[: len(responses)] = coarse.backend.tol * responses
     least = SPURIOUS_SPREAD * largest[:, MEAN]
     raised = spurious_spreads(errors, species, parts) & (least > negligible[:, SPREAD])
     negligible[raised, SPREAD] = least[raised]
@@ -178,13 +179,12 @@ def compare(
 
 
 def _changes_wholly(scheme: Scheme, window: Window, pool: WorkerPool) -> np.ndarray:
-    """Which species do so after the least disturbance, as rounding errors do, in any units."""
-    one_path, no_observables = (
-        dataclasses.replace(window, paths=1),
-        ObservableSet(None, scheme.model),
-    )
-    found = compare(scheme, scheme, one_path, [no_observables] * 2, pool, disturbance=1e-12)
-    return (found.errors.bias.max(axis=0) > 1e-3 * found.peaks)[:, MEAN]
+    """Which species do so after a disturbance like that of rounding. Units have no part in it."""
+    unknowns, one_path = scheme.model.unknowns, dataclasses.replace(window, paths=1)
+    disturbance = 1e-11 * (1 + np.cos(np.arange(unknowns.rows + unknowns.tail) ** 2))[:, None]
+    no_observables = [ObservableSet(None, scheme.model)] * 2
+    found = compare(scheme, scheme, one_path, no_observables, pool, disturbance)
+    return (found.errors.bias.max(axis=0) > 0.1 * found.peaks)[:, MEAN]
 
 
 def spurious_spreads(errors: Differences, species: int, parts: int) -> np.ndarray:
@@ -279,7 +279,7 @@ class _Quantities:
     ) -> Sensitivity:
         observe = functools.partial(self._fine_observables, t, parameters=self._parameters)
         ranges = global_sum(self._fine.comm, self._extremes, MPI.MAX).sum(axis=0)
-        return Sensitivity(self._fine_model, observe, fine_u, sizes, ranges, is_rounding)
+        return Sensitivity(self._fine_model, observe, fine_u, t, sizes, ranges, is_rounding)
 
 
 def _blocks(paths: int, model: DiscreteModel, pool: WorkerPool) -> list[range]:

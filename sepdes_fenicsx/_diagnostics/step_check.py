@@ -14,7 +14,7 @@ from .error_check import TOO_LARGE, CheckedCall, Findings, LargestError, largest
 from .paired_differences import MEAN, SPREAD
 from .pilot_paths import Window
 from .pilot_plan import FRAMES, MIN_PATHS, MIN_WINDOW, PilotPlan
-from .refinement_comparison import EARLY, TIGHT_TOL, Comparison, on_each_group, with_tight_backend
+from .refinement_comparison import EARLY, TIGHT_TOL, Comparison
 
 AIM = 0.04  # The relative error that the advised step aims at.
 MAX_SHARE = 2.0  # A larger relative error says nothing more about the step that is needed.
@@ -95,17 +95,22 @@ def _check_backend_and_step(
     scale: np.ndarray,
 ) -> Findings:
     """Shorter steps may share the backend's error, or have more of it. So it is checked apart."""
-    tight = on_each_group(call.pool, with_tight_backend, call.scheme)
-    found = call.compare(call.scheme, tight, windows[-1])
-    judged = call.judged_frames(windows[-1])
-    error = largest_error(found, judged, np.maximum(scale, found.scale), final=False)
-    step = _check_windows(dataclasses.replace(call, scheme=tight), plan, windows, observed)
+    tight, window = call.with_tight_backend(), windows[-1]
+    found = call.compare(call.scheme, tight.scheme, window)
+    # What all but vanishes is mostly the backend's error, and no reason for a warning.
+    scale = np.max([scale, found.scale, 30 * found.negligible], axis=0)
+    error = largest_error(found, call.judged_frames(window), scale, final=False)
+    if not plan.whole and error.share:
+        growth = _growth_over_call(call, _JudgedWindow(window, found, error))
+        shares = {name: growth * getattr(error, name) for name in ("share", "certain", "possible")}
+        error = dataclasses.replace(error, **shares)
+    step = _check_windows(tight, plan, windows, observed)
     notes = [*step.notes, f"The backend was checked: {call.verdict(error)}."]
     warnings = list(step.warnings)
     if error.is_large:
         warnings.append(
             f"The backend is too inexact: with its tol = {call.scheme.backend.tol:g}, "
-            f"{call.describe(found, error)}. That tol is a share of the values, and the observable "
+            f"{call.describe(found, error)}. That tol is a share of the values, and this "
             "depends on small differences between them. Use "
             f"backend=sx.backend({call.scheme.labels['backend']!r}, tol={TIGHT_TOL:g})."
         )

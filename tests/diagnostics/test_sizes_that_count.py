@@ -71,6 +71,35 @@ def test_the_flux_meets_tol(case, discretization):
     assert flux(tol=0.01) == pytest.approx(reference, rel=0.01)
 
 
+def test_a_flux_through_a_good_conductor_is_judged():
+    """Copper at the wall passes on what the foam behind it gives off as it cures."""
+    problem = sx.Problem(
+        sx.box(0.1, 50),
+        diffusivity=lambda x: ufl.conditional(x[0] < 0.02, 1e-4, 1e-8),
+        drift=lambda x, t: ufl.conditional(x[0] < 0.02, 0, 1e-3 * ufl.exp(-t / 500)),
+        initial=293.0,
+        boundary={"left": sx.Dirichlet(293.0)},
+        noise=None,
+    )
+    assert "'flux' is off" in warning_of(sx.Simulation(problem, 250.0).run, 4000, observe=FLUX)
+
+
+def test_a_flux_through_a_stiff_robin_wall_is_judged():
+    def problem(wall):
+        return sx.Problem(
+            sx.box(1.0, 40),
+            diffusivity=0.01,
+            drift=lambda u: -2 * (u - 293),
+            initial=lambda x: 293 + ufl.sin(ufl.pi * x[0]),
+            boundary=wall,
+            noise=None,
+        )
+
+    result = sx.Simulation(problem(sx.Robin(1e3, 293e3))).run(1.0, every=0.25, observe=FLUX)
+    exact = 0.01 * np.pi * np.exp(-(2 + 0.01 * np.pi**2) * result.times[1:])
+    assert result.observables["flux"][1:] == pytest.approx(exact, rel=0.01)
+
+
 def test_an_offset_does_not_hide_the_error_of_a_flux():
     sim = sx.Simulation(decaying_sine(sx.box(1.0, 40), 293.0, 0.01), 0.25)
     true = (np.exp(-1) - 0.5**2) / np.exp(-0.5)  # After two steps, against the flux after one.
@@ -118,6 +147,15 @@ def test_a_species_that_is_only_rounding_is_no_obstacle(dt):
     assert 0 < abs(result.final["gap"].x.array).max() < 1e-14
 
 
+def test_a_wave_at_rest_takes_few_steps():
+    species = {
+        "u": sx.Species(initial=1e5, extra_form=lambda w, v: -w * v * ufl.dx),
+        "w": sx.Species(extra_form=lambda u, v: u.dx(0) * v.dx(0) * ufl.dx),
+    }
+    result = sx.Simulation(sx.Problem(sx.box(1.0, 32), species=species)).run(1.0, every=0.25)
+    assert result.settings["dt"] > 0.1
+
+
 def test_the_first_instant_does_not_set_the_size_of_a_flux():
     """At t = 0, the flux is that of a jump across one cell."""
     problem = sx.Problem(
@@ -135,11 +173,11 @@ def test_the_first_instant_does_not_set_the_size_of_a_flux():
     assert result.observables["flux"][1:] == pytest.approx(exact, rel=0.01)
 
 
-def pressure_drop(drop=0.1):
+def pressure_drop(drop=0.1, cells=40):
     """In the steady state, that is the flux through the left side."""
     sides = {"left": sx.Dirichlet(1e5), "right": sx.Dirichlet(1e5 + drop)}
     return sx.Problem(
-        sx.box((1.0, 1.0), 40), diffusivity=1.0, initial=1e5, boundary=sides, noise=None
+        sx.box((1.0, 1.0), cells), diffusivity=1.0, initial=1e5, boundary=sides, noise=None
     )
 
 
@@ -165,6 +203,25 @@ def test_the_flux_of_a_body_at_rest_raises_no_alarm(dt):
     result = sx.Simulation(pressure_drop(0.0), dt).run(2.0, every=0.5, observe=FLUX)
     assert abs(result.observables["flux"]).max() < 1e-5 * 1e5
     assert "not checked" not in result.errors.notes[0]
+
+
+def test_the_error_of_the_backend_is_not_blamed_on_the_mesh():
+    sim = sx.Simulation(pressure_drop(0.03, cells=16), 0.01)
+    result = sim.run(2.0, every=0.5, observe=FLUX, check=True)
+    assert result.errors.observables["flux"].mesh[-1] < 1e-3 * 0.03
+
+
+def test_the_backend_is_checked_for_a_species_that_a_small_difference_drives():
+    sides = {"left": sx.Dirichlet(1e5), "right": sx.Dirichlet(1e5 + 0.1)}
+    species = {
+        "p": sx.Species(diffusivity=1.0, initial=1e5, boundary=sides),
+        "c": sx.Species(drift=lambda p, c: 10 * (p - 1e5 - c)),
+    }
+    problem = sx.Problem(sx.box((1.0, 1.0), 40), species=species)
+    assert "backend is too inexact" in warning_of(sx.Simulation(problem, 0.002).run, 2.0)
+    c = sx.Simulation(problem).run(2.0, every=0.5).final["c"]
+    x = c.function_space.tabulate_dof_coordinates()[:, 0]
+    assert c.x.array == pytest.approx(0.1 * x, abs=1e-3)
 
 
 def test_chosen_steps_tighten_the_backend_for_an_offset(tmp_path):

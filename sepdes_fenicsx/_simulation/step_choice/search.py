@@ -16,7 +16,7 @@ from ..._parallel import warn
 from ..._stepping import Scheme, TimeGrid
 from .exactness import is_exact_in_law
 from .pilots import Pilots, distances, with_more_moments
-from .refinement import even_factors, local_factors
+from .refinement import alike_if_near, even_factors, local_factors
 from .spans import Spans
 from .trial import LARGE, LOWEST_ORDER, Trial, lost_to_scatter, sizes_that_count
 
@@ -279,7 +279,7 @@ class StepSearch:
     def _pays(self, trial: Trial, hoped_errors: np.ndarray, paths: int) -> bool:
         """Whether to repeat a trial at the cost of so many paths."""
         counts, aim = self.spans.counts, AIM * self.tol
-        needed = even_factors(trial, trial.most, counts, aim)
+        needed = alike_if_near(even_factors(trial, trial.most, counts, aim), counts)
         hoped = even_factors(trial, hoped_errors, counts, aim)
         saved, spent = USUAL_PATHS * counts @ (needed - hoped), 3 * paths * self.spans.steps
         return bool(hoped.max() <= MAX_FACTOR and saved > spent)
@@ -296,10 +296,8 @@ class StepSearch:
         elif 2 * counts @ local + TRIAL_STEPS < counts @ even:
             self._even_plan = (spans, even)
             self._refine(spans, local, split=True)
-        elif even.max() * spans.steps < 1.3 * (counts @ even):  # Each size costs a set-up.
-            self._refine(spans, np.full(len(even), even.max()))
         else:
-            self._refine(spans, even)
+            self._refine(spans, alike_if_near(even, counts))
 
     def _shorten_longest(self, factor: float) -> None:
         self._even_plan, sizes = None, self.spans.sizes
