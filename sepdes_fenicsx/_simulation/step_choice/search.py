@@ -18,7 +18,7 @@ from .exactness import is_exact_in_law
 from .pilots import Pilots, distances, with_more_moments
 from .refinement import alike_if_near, even_factors, local_factors
 from .spans import Spans
-from .trial import LARGE, LOWEST_ORDER, Trial, lost_to_scatter, sizes_that_count
+from .trial import LARGE, LOWEST_ORDER, Trial, lost_to_scatter, missed_share, sizes_that_count
 
 ACCEPTED, AIM = 0.9, 0.7  # Shares of tol. The estimates have errors of their own.
 MAX_WORK, MAX_TRIALS = 300_000, 40  # Of one integrator. Work is steps times their cost.
@@ -262,9 +262,13 @@ class StepSearch:
         if not self._omits_moments:
             return False
         # If those moments carry too much of some spread, pilot paths with more would hide that.
-        lost = lost_to_scatter(self.scheme, trial.found).max()
+        # If the paths scatter by more than those moments carry, the cause lies elsewhere.
+        lost = lost_to_scatter(self.scheme, trial.found)
+        missed = missed_share(self.scheme)
+        if lost.max() >= ACCEPTED * self.tol or lost[:, : trial.found.species].max() > 2 * missed:
+            return False
         hoped = 2 * trial.least - trial.most  # Among many frames, even the least may be chance.
-        return lost < ACCEPTED * self.tol and self._pays(trial, hoped, 2 * self._paths)
+        return self._pays(trial, hoped, 2 * self._paths)
 
     def _more_paths_pay(self, trial: Trial) -> bool:
         """Four times the paths halve the doubt."""

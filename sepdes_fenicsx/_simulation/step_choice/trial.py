@@ -179,11 +179,15 @@ def lost_to_scatter(scheme: Scheme, found: Comparison) -> np.ndarray:
     return errors
 
 
+def missed_share(scheme: Scheme) -> float:
+    """The largest share of a step's variance that its default number of moments misses."""
+    choices = [scheme.shared.choices.get(piece.dt) for piece in scheme.grid.pieces]
+    return max((choice.missed for choice in choices if choice), default=0.0)
+
+
 def _missed_by_moments(scheme: Scheme, found: Comparison) -> np.ndarray:
     """The relative errors from too few moments, which half steps may share. Frame 1 is step 1."""
     errors, spreads = np.zeros_like(found.errors.size), found.errors.size[..., SPREAD]
     if scheme.integrator.noise_filter == "convolution":
-        choices = [scheme.shared.choices.get(piece.dt) for piece in scheme.grid.pieces]
-        missed = max((choice.missed for choice in choices if choice), default=0.0)
-        errors[..., SPREAD] = missed / 2 * shares(spreads[1], spreads).clip(0, 1) ** 2
+        errors[..., SPREAD] = missed_share(scheme) / 2 * shares(spreads[1], spreads).clip(0, 1) ** 2
     return errors
