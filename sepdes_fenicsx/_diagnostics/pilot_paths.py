@@ -53,7 +53,7 @@ class PilotPaths:
         self._fine = _stepper(fine, first * parts, window, numbers)
         self._parts, self._disturbance = parts, disturbance
         self._disturbed_steps = {first, first + (last - first) // 4}
-        if isinstance(disturbance, float) and not disturbance:
+        if np.ndim(disturbance) == 0 and not disturbance:
             self._disturbed_steps.clear()
 
     @np.errstate(all="ignore")

@@ -158,6 +158,7 @@ def compare(
     orders = np.minimum([np.inf] * species + [*observables[0].orders], claimed_order(coarse))
     if parts > 1:
         errors = _extrapolated(errors, parts, orders[:, None])
+
     largest = errors.size.max(axis=0)
     sizes = largest[:species]
     is_rounding = (sizes[:, MEAN] > 0) & (sizes[:, MEAN] < TINY * sizes[:, MEAN].max())
@@ -165,15 +166,16 @@ def compare(
         is_rounding &= _changes_wholly(coarse, window, pool)
     sensitivity = on_each_group(pool, quantities.sensitivity, times[-1], fine_u, sizes, is_rounding)
     negligible = sensitivity.negligible(largest)
+    least = SPURIOUS_SPREAD * largest[:, MEAN]
+    raised = spurious_spreads(errors, species, parts) & (least > negligible[:, SPREAD])
+    negligible[raised, SPREAD] = least[raised]
+    observables[0].raise_negligible(negligible[species:], errors.size[:, species:], times[-1])
+
     backend_errors = np.zeros(len(largest))
     if _could_be_tighter(coarse):
         responses = sensitivity.to_backend(window.frames[-1])
         responses[species:][observables[0].passage_places] = 0  # They are not in units of time.
         backend_errors[: len(responses)] = coarse.backend.tol * responses
-    least = SPURIOUS_SPREAD * largest[:, MEAN]
-    raised = spurious_spreads(errors, species, parts) & (least > negligible[:, SPREAD])
-    negligible[raised, SPREAD] = least[raised]
-    observables[0].raise_negligible(negligible[species:], errors.size[:, species:], times[-1])
     found = Comparison(np.array(times), species, errors, negligible, orders, backend_errors)
     return pool.all_ranks.bcast(found)  # All ranks must decide alike, whatever their rounding.
 
