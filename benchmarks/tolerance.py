@@ -30,8 +30,7 @@ import numpy as np
 import sepdes_fenicsx as sx
 from cases import row, table
 from sepdes_fenicsx._diagnostics import Window, compare, pilot_paths, refined
-from sepdes_fenicsx._discretization import ObservableSet
-from sepdes_fenicsx._discretization.noise_moments.moment_choice import choose_moments
+from sepdes_fenicsx._discretization import ObservableSet, choose_moments
 from sepdes_fenicsx._simulation.step_choice.pilots import with_more_moments
 from sepdes_fenicsx._simulation.step_choice.trial import relative
 from sepdes_fenicsx._stepping import TimeGrid, block_width, make_stepper

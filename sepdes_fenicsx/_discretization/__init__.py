@@ -7,7 +7,7 @@ from .noise.increments import WienerIncrements, noise_space
 from .noise.processes import ProcessStep, StepDraws
 from .noise.random_fields import FieldSampler
 from .noise_moments import moment_choice
-from .noise_moments.moment_choice import MAX_MOMENTS, MISSED_SHARE
+from .noise_moments.moment_choice import MAX_MOMENTS, MISSED_SHARE, choose_moments
 from .noise_moments.trial_increments import TrialIncrements, is_additive, is_linear, is_timed
 from .observables.events import EventTracker
 from .observables.observable_set import Observable, ObservableSet, Observe

@@ -9,7 +9,7 @@ import scipy.stats
 import ufl
 
 import sepdes_fenicsx as sx
-from sepdes_fenicsx._discretization.noise_moments.moment_choice import choose_moments
+from sepdes_fenicsx._discretization import choose_moments
 from sepdes_fenicsx._simulation.step_choice.search import StepSearch
 from sepdes_fenicsx._stepping import TimeGrid
 

@@ -15,12 +15,6 @@ def even_factors(trial: Trial, errors: np.ndarray, counts: np.ndarray, aim: floa
     return factors
 
 
-def alike_if_near(factors: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The largest factor for all spans, if that adds few steps. Each size costs a set-up."""
-    is_near = factors.max() * counts.sum() < 1.3 * (counts @ factors)
-    return np.full(len(factors), factors.max()) if is_near else factors
-
-
 def local_factors(trial: Trial, errors: np.ndarray, counts: np.ndarray, aim: float) -> np.ndarray:
     """The spans in which a frame's error has built up are refined most."""
     factors, sizes = np.ones(len(counts)), trial.found.errors.size

@@ -10,13 +10,13 @@ import numpy as np
 
 from ..._contracts import Integrator
 from ..._diagnostics import Findings, Window, claimed_order, percent, with_tight_backend
-from ..._discretization import is_additive
+from ..._discretization import choose_moments, is_additive
 from ..._errors import BlowUpError, ToleranceError
 from ..._parallel import warn
 from ..._stepping import Scheme, TimeGrid
 from .exactness import is_exact_in_law
 from .pilots import Pilots, distances, with_more_moments
-from .refinement import alike_if_near, even_factors, local_factors
+from .refinement import even_factors, local_factors
 from .spans import Spans
 from .trial import LARGE, LOWEST_ORDER, Trial, lost_to_scatter, missed_share, sizes_that_count
 
@@ -236,8 +236,19 @@ class StepSearch:
         frames, is_asked = self._compared_frames(grid := self.spans.grid())
         if not np.isin(frames, trial.frames_on(grid))[is_asked].all():
             return math.inf
+        if trial.found.species < len(trial.found.orders) and self._omits_more(grid):
+            return math.inf  # What that costs an observable, only a trial can tell.
         predicted = trial.predicted(grid, frames, trial.orders)[is_asked][1:].max()
         return float(predicted) + trial.uncancelled(grid, frames)
+
+    def _omits_more(self, grid: TimeGrid) -> bool:
+        """Whether shorter steps take fewer moments, and miss much more of the noise."""
+        choices, model = self.scheme.shared.choices, self.scheme.model
+        if self.scheme.integrator.noise_filter != "convolution" or not choices:
+            return False
+        sizes = {piece.dt for piece in grid.pieces}
+        choices |= {dt: choose_moments(model, dt) for dt in sorted(sizes - choices.keys())}
+        return max(choices[dt].missed for dt in sizes) > 2 * missed_share(self.scheme)
 
     def _paths_part(self, trial: Trial) -> bool:
         """Chaos is only tested for once finer steps have failed to keep the paths together."""
@@ -268,7 +279,7 @@ class StepSearch:
         if lost.max() >= ACCEPTED * self.tol or lost[:, : trial.found.species].max() > 2 * missed:
             return False
         hoped = 2 * trial.least - trial.most  # Among many frames, even the least may be chance.
-        return self._pays(trial, hoped, 2 * self._paths)
+        return self._pays(trial, hoped, self._paths)
 
     def _more_paths_pay(self, trial: Trial) -> bool:
         """Four times the paths halve the doubt."""
@@ -283,7 +294,7 @@ class StepSearch:
     def _pays(self, trial: Trial, hoped_errors: np.ndarray, paths: int) -> bool:
         """Whether to repeat a trial at the cost of so many paths."""
         counts, aim = self.spans.counts, AIM * self.tol
-        needed = alike_if_near(even_factors(trial, trial.most, counts, aim), counts)
+        needed = even_factors(trial, trial.most, counts, aim)
         hoped = even_factors(trial, hoped_errors, counts, aim)
         saved, spent = USUAL_PATHS * counts @ (needed - hoped), 3 * paths * self.spans.steps
         return bool(hoped.max() <= MAX_FACTOR and saved > spent)
@@ -300,8 +311,10 @@ class StepSearch:
         elif 2 * counts @ local + TRIAL_STEPS < counts @ even:
             self._even_plan = (spans, even)
             self._refine(spans, local, split=True)
+        elif even.max() * spans.steps < 1.3 * (counts @ even):  # Each size costs a set-up.
+            self._refine(spans, np.full(len(even), even.max()))
         else:
-            self._refine(spans, alike_if_near(even, counts))
+            self._refine(spans, even)
 
     def _shorten_longest(self, factor: float) -> None:
         self._even_plan, sizes = None, self.spans.sizes
