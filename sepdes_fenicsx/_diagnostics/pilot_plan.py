@@ -115,7 +115,7 @@ class _Costs:
         modes = sum(math.prod(counts) for counts in reported if isinstance(counts, list))
         self.calls: float = effort * calls
         self.per_path = effort * (values + modes / 4)
-        if not noise_filter.startswith("resolvent"):  # Such a scheme has no use for the backend.
+        if scheme.uses_backend:
             self.per_path *= scheme.backend.relative_cost
         self.own_matrices, layers = 0.0, model.dependences
         new_matrices = 300 * CALLS + 2 * SETUP[model.unknowns.nodes.mesh.topology.dim] * values

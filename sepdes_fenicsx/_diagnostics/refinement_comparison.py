@@ -29,7 +29,7 @@ from .._parallel import global_sum
 from .._stepping import Scheme, Steps, WorkerPool
 from .paired_differences import MEAN, SPREAD, Differences, paired_differences
 from .pilot_paths import PilotPaths, Window
-from .sensitivity import NEGLIGIBLE_MEAN, Sensitivity
+from .sensitivity import NEGLIGIBLE_MEAN, ObservableSensitivity
 
 SPURIOUS_SPREAD = 0.01  # As a share of an observable's values.
 FAR = 0.1  # The error of a first step that shows a transient.
@@ -59,7 +59,7 @@ class Comparison:
 
     @property
     def peaks(self) -> np.ndarray:
-        """The largest size of each quantity. The first moments of an observable do not count."""
+        """The largest size of each quantity. The first instants of an observable do not count."""
         sizes = self.errors.size.copy()
         sizes[self.times < EARLY * self.times[-1], self.species :] = 0
         return sizes.max(axis=0)
@@ -172,7 +172,7 @@ def compare(
     observables[0].raise_negligible(negligible[species:], errors.size[:, species:], times[-1])
 
     backend_errors = np.zeros(len(largest))
-    if _could_be_tighter(coarse):
+    if coarse.uses_backend and coarse.backend.tol > TIGHT_TOL:
         responses = sensitivity.to_backend(window.frames[-1])
         responses[species:][observables[0].passage_places] = 0  # They are not in units of time.
         backend_errors[: len(responses)] = coarse.backend.tol * responses
@@ -201,11 +201,6 @@ def spurious_spreads(errors: Differences, species: int, parts: int) -> np.ndarra
 def with_tight_backend(scheme: Scheme) -> Scheme:
     backend, choices = with_tol(scheme.backend, TIGHT_TOL), dict(scheme.shared.choices)
     return dataclasses.replace(scheme, backend=backend, shared=SetupCache(choices=choices))
-
-
-def _could_be_tighter(scheme: Scheme) -> bool:
-    uses_backend = not str(scheme.integrator.noise_filter).startswith("resolvent")
-    return uses_backend and scheme.backend.tol > TIGHT_TOL
 
 
 def on_each_group[*A, T](pool: WorkerPool, work: Callable[[*A], T], *arguments: *A) -> T:
@@ -278,10 +273,12 @@ class _Quantities:
 
     def sensitivity(
         self, t: float, fine_u: Block, sizes: np.ndarray, is_rounding: np.ndarray
-    ) -> Sensitivity:
+    ) -> ObservableSensitivity:
         observe = functools.partial(self._fine_observables, t, parameters=self._parameters)
         ranges = global_sum(self._fine.comm, self._extremes, MPI.MAX).sum(axis=0)
-        return Sensitivity(self._fine_model, observe, fine_u, t, sizes, ranges, is_rounding)
+        return ObservableSensitivity(
+            self._fine_model, observe, fine_u, t, sizes, ranges, is_rounding
+        )
 
 
 def _blocks(paths: int, model: DiscreteModel, pool: WorkerPool) -> list[range]:

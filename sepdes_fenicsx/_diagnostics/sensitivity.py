@@ -25,7 +25,7 @@ CONSTANT = 1e-9  # A species that varies by less than this share of its size is 
 _KNOWN_LAYERS = WeakKeyDictionary[Pencil, dict[float, Block]]()
 
 
-class Sensitivity:
+class ObservableSensitivity:
     """Of the observables × paths that `observe` gives on the nodal values `u`. Collective.
 
     Args:

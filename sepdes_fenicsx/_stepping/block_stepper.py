@@ -105,6 +105,15 @@ class Scheme:
         return bool(layers.data.species or differing & ModelVariants(self.model).per_path())
 
     @property
+    def uses_backend(self) -> bool:
+        return not str(self.integrator.noise_filter).startswith("resolvent")
+
+    @property
+    def has_default_moments(self) -> bool:
+        """Whether its steps take moments of the noise, whose number the core has chosen."""
+        return self.integrator.noise_filter == "convolution" and bool(self.shared.choices)
+
+    @property
     def may_be_replayed(self) -> bool:
         """Whether nothing that shows before the first step keeps the steps in Python."""
         model, integrator = self.model, self.integrator

@@ -8,6 +8,7 @@ import pytest
 import ufl
 
 import sepdes_fenicsx as sx
+from tests.diagnostics.test_default_check import figure_of, warning_of
 from tests.diagnostics.wrong_runs import LINE, SCALAR
 
 pytestmark = [
@@ -16,16 +17,6 @@ pytestmark = [
     pytest.mark.filterwarnings("error::UserWarning"),
 ]
 FLUX = {"flux": sx.Flux("left")}
-
-
-def warning_of(call, *arguments, **keywords):
-    with pytest.warns(sx.AccuracyWarning) as caught:
-        call(*arguments, **keywords)
-    return str(caught[0].message)
-
-
-def figure_of(message):
-    return int(re.search(r"about (\d+)%", message)[1]) / 100
 
 
 def graded_line(smallest):

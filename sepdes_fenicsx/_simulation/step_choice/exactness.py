@@ -19,7 +19,6 @@ def has_explicit_terms(model: DiscreteModel) -> bool:
 def is_exact_in_law(scheme: Scheme) -> bool:
     """Whether steps of any size give the right statistics, but for the moments that they omit."""
     model = scheme.model
-    has_chosen_moments = scheme.integrator.noise_filter == "convolution" and scheme.shared.choices
-    if scheme.trackers or not (has_chosen_moments and is_additive(model)):
+    if scheme.trackers or not (scheme.has_default_moments and is_additive(model)):
         return False
     return not (has_explicit_terms(model) or varies(*model.dependences.data.data))

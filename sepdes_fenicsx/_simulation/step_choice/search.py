@@ -131,10 +131,7 @@ class StepSearch:
     @property
     def _omits_moments(self) -> bool:
         """Whether the noise is additive, and exact but for the moments that were not chosen."""
-        is_convolution = self.scheme.integrator.noise_filter == "convolution"
-        return bool(
-            is_convolution and self.scheme.shared.choices and is_additive(self.scheme.model)
-        )
+        return self.scheme.has_default_moments and is_additive(self.scheme.model)
 
     def try_steps(self) -> None:
         """Compares the present steps with their halves, and accepts or refines them."""
@@ -243,9 +240,9 @@ class StepSearch:
 
     def _omits_more(self, grid: TimeGrid) -> bool:
         """Whether shorter steps take fewer moments, and miss much more of the noise."""
-        choices, model = self.scheme.shared.choices, self.scheme.model
-        if self.scheme.integrator.noise_filter != "convolution" or not choices:
+        if not self.scheme.has_default_moments:
             return False
+        choices, model = self.scheme.shared.choices, self.scheme.model
         sizes = {piece.dt for piece in grid.pieces}
         choices |= {dt: choose_moments(model, dt) for dt in sorted(sizes - choices.keys())}
         return max(choices[dt].missed for dt in sizes) > 2 * missed_share(self.scheme)
